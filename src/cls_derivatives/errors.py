@@ -1,0 +1,44 @@
+"""The errors and warnings that the package raises."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class ClsError(Exception):
+    """A failure that the package can explain in one message. Exit status 1."""
+
+
+class InputError(ClsError, ValueError):
+    """Bad input; the message names the cause. Exit status 2."""
+
+
+class RangeError(InputError):
+    """A limit lies outside the range that could be scanned."""
+
+
+class FitError(ClsError, RuntimeError):
+    """The fit to the data, or too many fits to toys, failed."""
+
+
+class StorageError(ClsError):
+    """Toys or results could not be written."""
+
+
+class ClsWarning(UserWarning):
+    """Something that the reader of a result should know."""
+
+
+class SlowModelWarning(ClsWarning):
+    """The model cannot be compiled and runs on the zfit loop."""
+
+
+def available(wanted: str, names: Iterable[str], most: int = 30) -> str:
+    """The end of a message about an unknown name: the nearest match, and what there is."""
+    known = [str(name) for name in names]
+    by_lower_case = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(wanted.lower(), by_lower_case, n=1)
+    hint = f"Did you mean '{by_lower_case[near[0]]}'? " if near else ""
+    more = f" and {len(known) - most} more" if len(known) > most else ""
+    return f"{hint}Available: {', '.join(known[:most]) or 'none'}{more}."

@@ -1,0 +1,61 @@
+"""All that one command found: its results, the fit, the toys' health and the provenance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .result import Result
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """One channel's data and best fit, ready to draw. Curves are in events per bin."""
+
+    channel: str
+    label: str
+    edges: list[float]
+    #: None in a blind analysis.
+    counts: list[float] | None
+    #: Where the curves are given; None where they hold one value a bin.
+    x: list[float] | None
+    total: list[float]
+    components: dict[str, list[float]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class FitSummary:
+    """The fit to the data: (value, error) by parameter name, with None for an unknown error."""
+
+    parameters: dict[str, tuple[float, float | None]]
+    spectra: list[Spectrum] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Analysis(Mapping[str, Result]):
+    """Results by name (the test statistic, for toys), and what they have in common."""
+
+    results: dict[str, Result]
+    title: str = ""
+    #: Of the whole analysis; each result has its own as well.
+    warnings: list[str] = field(default_factory=list)
+    fit: FitSummary | None = None
+    #: The toys' health: engine, ensemble, total, retried, failed, smallest_effective_size and so on.
+    toys: dict[str, Any] | None = None
+    #: Config, data checksums, seeds; plain JSON types.
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def all_warnings(self) -> list[str]:
+        own = [text for result in self.results.values() for text in result.warnings]
+        return list(dict.fromkeys(self.warnings + own))
+
+    def __getitem__(self, name: str) -> Result:
+        return self.results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
