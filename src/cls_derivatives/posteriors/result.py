@@ -81,6 +81,11 @@ class Result:
     def _all(self) -> Replicated[Curves]:
         return Replicated(self.curves, self.replicas, self.inflation)
 
+    @property
+    def is_combination(self) -> bool:
+        """If so, `cls` is the share of the posterior above s, and `clsb` that of the likelihood."""
+        return self.details.get("kind") == "combination"
+
     def knows(self, column: str) -> bool:
         """Whether the curves determine this one of `COLUMNS`."""
         clsb, cls = self.curves.clsb is not None, self.curves.cls is not None
@@ -174,6 +179,7 @@ class Result:
         """The upper limit from `cls` or `clsb`: observed, or expected `band` σ from the median."""
         if not 0 < cl < 1:
             raise InputError(f"A confidence level must lie between 0 and 1 (0.95 for 95%), not {cl}.")
+        estimator = "cls" if estimator == "posterior" else estimator
         posterior = Posterior(self._curve(estimator, band))
         curve, value = posterior.curve, float(posterior.quantile(cl))
         low, high = curve.measured
@@ -189,11 +195,13 @@ class Result:
         if band is None and estimator in self.interpolation_error:
             wiggle = np.interp(value, *self.interpolation_error[estimator])
             error = float(np.hypot(error, wiggle * (1 - cl) / curve.density(value)))
-        return Limit(estimator, cl, value, error, band, outside)
+        name = "posterior" if self.is_combination and estimator == "cls" else estimator
+        return Limit(name, cl, value, error, band, outside)
 
     def limits(self, levels: Sequence[float] = LEVELS) -> list[Limit]:
         """Every observed limit that the curves give."""
-        return self._found([(cl, name, None) for name in _NAMES if self.knows(name) for cl in levels])
+        names = ["cls"] if self.is_combination else list(_NAMES)
+        return self._found([(cl, name, None) for name in names if self.knows(name) for cl in levels])
 
     def expected_limits(self, levels: Sequence[float] = LEVELS) -> list[Limit]:
         """Every expected CLs limit that the curves give."""
