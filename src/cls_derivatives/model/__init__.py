@@ -1,0 +1,1 @@
+"""The zfit model that a config describes."""
