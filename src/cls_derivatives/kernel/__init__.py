@@ -1,0 +1,1 @@
+"""From a zfit loss to machine code: formulas, their derivatives, and the compiler."""

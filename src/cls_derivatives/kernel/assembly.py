@@ -1,0 +1,337 @@
+"""Formulas written as LLVM functions that work on eight events at a time.
+
+Every function has the signature (values, centres, x, counts, sizes, stride, out). `x` and
+`counts` hold one row of `stride` numbers a channel, of which `sizes[channel]` are in use.
+"""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .formula import WEIGHT, Formula, Table, X, in_order
+
+#: The same on every processor, so that sums are taken in the same order.
+LANES = 8
+_VECTOR = f"<{LANES} x double>"
+_LIBM = {"erfc": "erfc", "atan": "atan", "sin": "sin", "cos": "cos", "lgamma": "lgamma"}
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
+_COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
+_MANTISSA, _EXPONENT_ONE = (1 << 52) - 1, 1023 << 52
+_LN2_HIGH = float(np.float32(math.log(2)))
+_LN2_LOW = -1.904654299957768e-09  # ln 2 - _LN2_HIGH
+# Chebyshev fit of (e^r - 1 - r) / r² on |r| ≤ ln(2) / 2: near minimax, and exact at r = 0.
+_EXP = (
+    np.polynomial.Chebyshev.interpolate(
+        lambda r: sum(r**k / math.factorial(k + 2) for k in range(18)), 8, domain=[-0.3467, 0.3467]
+    )
+    .convert(kind=np.polynomial.Polynomial)
+    .coef
+)
+
+
+def _hex(value: float) -> str:
+    return f"0x{struct.pack('>d', value).hex().upper()}"
+
+
+class Module:
+    """The text of an LLVM module."""
+
+    def __init__(self) -> None:
+        self._functions: list[str] = []
+        self._tables: dict[Table, str] = {}
+
+    def add(
+        self,
+        name: str,
+        numbers: Mapping[int, Formula] | None = None,
+        rows: Sequence[Sequence[Formula] | Formula] = (),
+    ) -> None:
+        """A function that writes `numbers` to `out` by index, or `rows` to the rows of `out`.
+
+        A row is a list of numbers, or one formula to evaluate at the first `sizes[0]` values of `x`.
+        """
+        self._functions.append(_Function(self, numbers or {}, rows).text(name))
+
+    def table(self, table: Table) -> str:
+        return self._tables.setdefault(table, f"@table{len(self._tables)}")
+
+    def __str__(self) -> str:
+        lines = [f"declare double @{name}(double) nounwind memory(none)" for name in _LIBM.values()]
+        for kind, suffix in (("double", "f64"), (_VECTOR, f"v{LANES}f64")):
+            lines += [f"declare {kind} @llvm.{name}.{suffix}({kind})" for name in _INTRINSICS.values()]
+        for table, name in self._tables.items():
+            padded = np.r_[table.values, np.full(LANES, table.values[-1])]
+            items = ", ".join(f"double {_hex(value)}" for value in padded)
+            lines.append(f"{name} = private constant [{len(padded)} x double] [{items}]")
+        lines.append(
+            'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+        )
+        return "\n".join(lines + self._functions)
+
+
+class _Arithmetic:
+    """Instructions on one number, or on a vector of them."""
+
+    def __init__(self, emit: Callable[[str], str], lanes: int) -> None:
+        self.emit, self.lanes = emit, lanes
+        self.real, self.integer, self.truth = (
+            kind if lanes == 1 else f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1")
+        )
+
+    def number(self, value: float) -> str:
+        return _hex(value) if self.lanes == 1 else f"splat (double {_hex(value)})"
+
+    def whole(self, value: int) -> str:
+        return str(value) if self.lanes == 1 else f"splat (i64 {value})"
+
+    def op(self, name: str, a: str, b: str | float) -> str:
+        return self.emit(f"{name} contract {self.real} {a}, {b if isinstance(b, str) else self.number(b)}")
+
+    def bits(self, name: str, a: str, b: str | int) -> str:
+        return self.emit(f"{name} {self.integer} {a}, {b if isinstance(b, str) else self.whole(b)}")
+
+    def test(self, name: str, a: str, b: str | float) -> str:
+        return self.emit(f"fcmp {name} {self.real} {a}, {b if isinstance(b, str) else self.number(b)}")
+
+    def select(self, test: str, a: str | float, b: str | float) -> str:
+        a, b = (v if isinstance(v, str) else self.number(v) for v in (a, b))
+        return self.emit(f"select {self.truth} {test}, {self.real} {a}, {self.real} {b}")
+
+    def as_bits(self, a: str) -> str:
+        return self.emit(f"bitcast {self.real} {a} to {self.integer}")
+
+    def as_real(self, a: str) -> str:
+        return self.emit(f"bitcast {self.integer} {a} to {self.real}")
+
+    def polynomial(self, x: str, coefficients: Sequence[float]) -> str:
+        """Estrin's scheme: its chain of dependent steps is shorter than Horner's."""
+        terms = [self.number(c) for c in coefficients]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            odd = terms[-1:] if len(terms) % 2 else []
+            terms = [self.op("fadd", self.op("fmul", b, x), a) for a, b in pairs] + odd
+            x = self.op("fmul", x, x)
+        return terms[0]
+
+    def exp(self, a: str) -> str:
+        """Saturates at e^±700, so that nothing downstream is subnormal or infinite."""
+        a = self.select(self.test("olt", a, -700.0), -700.0, a)
+        a = self.select(self.test("ogt", a, 700.0), 700.0, a)
+        rounder = 1.5 * 2.0**52 + 1023
+        shifted = self.op("fadd", self.op("fmul", a, 1 / math.log(2)), rounder)
+        k = self.op("fsub", shifted, rounder)
+        r = self.op("fsub", self.op("fsub", a, self.op("fmul", k, _LN2_HIGH)), self.op("fmul", k, _LN2_LOW))
+        scale = self.as_real(self.bits("shl", self.as_bits(shifted), 52))
+        return self.op("fmul", self.polynomial(r, [1.0, 1.0, *_EXP]), scale)
+
+    def log(self, a: str) -> str:
+        # a = m 2^k with m between √½ and √2; ln m = 2 artanh((m - 1) / (m + 1)).
+        root_half = struct.unpack(">q", struct.pack(">d", math.sqrt(0.5)))[0]
+        moved = self.bits("add", self.as_bits(a), _EXPONENT_ONE - root_half)
+        k = self.op("fsub", self.small_real(self.bits("lshr", moved, 52)), 1023.0)
+        m = self.as_real(self.bits("add", self.bits("and", moved, _MANTISSA), root_half))
+        t = self.op("fdiv", self.op("fsub", m, 1.0), self.op("fadd", m, 1.0))
+        series = self.polynomial(self.op("fmul", t, t), [2 / (2 * n + 1) for n in range(10)])
+        value = self.op("fadd", self.op("fmul", k, math.log(2)), self.op("fmul", t, series))
+        special = self.select(self.test("oeq", a, 0.0), -math.inf, math.nan)
+        return self.select(
+            self.test("ogt", a, 0.0), self.select(self.test("olt", a, math.inf), value, a), special
+        )
+
+    def small_real(self, whole: str) -> str:
+        """A whole number below 2^52 as a real, without the conversion that AVX2 lacks."""
+        return self.op("fsub", self.as_real(self.bits("or", whole, 0x433 << 52)), 2.0**52)
+
+    def each(self, a: str, function: Callable[[str], str]) -> str:
+        if self.lanes == 1:
+            return function(a)
+        result = "poison"
+        for lane in range(self.lanes):
+            value = function(self.emit(f"extractelement {self.real} {a}, i32 {lane}"))
+            result = self.emit(f"insertelement {self.real} {result}, double {value}, i32 {lane}")
+        return result
+
+    def fold(self, name: str, a: str) -> str:
+        """The sum or the product of a vector's lanes."""
+        width = self.lanes
+        while width > 1:
+            halves = []
+            for start in (0, width // 2):
+                picks = ", ".join(f"i32 {start + i}" for i in range(width // 2))
+                source = f"<{width} x double>"
+                halves.append(
+                    self.emit(f"shufflevector {source} {a}, {source} poison, <{width // 2} x i32> <{picks}>")
+                )
+            width //= 2
+            a = self.emit(f"{name} <{width} x double> {halves[0]}, {halves[1]}")
+        return self.emit(f"extractelement <1 x double> {a}, i32 0")
+
+
+class _Function:
+    def __init__(
+        self, module: Module, numbers: Mapping[int, Formula], rows: Sequence[Sequence[Formula] | Formula]
+    ) -> None:
+        self._module, self._lines = module, ["entry:"]
+        self._block = "entry"
+        self._scalar, self._vector = _Arithmetic(self._emit, 1), _Arithmetic(self._emit, LANES)
+        self._known: dict[Formula, str] = {}
+        pointwise = {r: row for r, row in enumerate(rows) if isinstance(row, Formula)}
+        listed = {(0, i): value for i, value in numbers.items()}
+        for r, row in enumerate(rows):
+            listed |= {} if isinstance(row, Formula) else {(r, i): value for i, value in enumerate(row)}
+        self._numbers([*listed.values(), *pointwise.values()])
+        for (r, i), value in listed.items():
+            self._lines.append(f"store double {self._known[value]}, ptr {self._address('%out', r, str(i))}")
+        if pointwise:
+            self._loop(0, [], pointwise)
+
+    def text(self, name: str) -> str:
+        inputs = ", ".join(
+            f"ptr noalias readonly %{n}" for n in ("values", "centres", "x", "counts", "sizes")
+        )
+        body = "\n".join(self._lines)
+        return f"define void @{name}({inputs}, i64 %stride, ptr noalias %out) #0 {{\n{body}\nret void\n}}"
+
+    def _emit(self, instruction: str) -> str:
+        name = f"%t{len(self._lines)}"
+        self._lines.append(f"{name} = {instruction}")
+        return name
+
+    def _address(self, base: str, row: int, index: str) -> str:
+        if row:
+            index = self._emit(f"add i64 {self._emit(f'mul i64 %stride, {row}')}, {index}")
+        return self._emit(f"getelementptr double, ptr {base}, i64 {index}")
+
+    def _load(self, base: str, row: int, index: str, kind: str = "double") -> str:
+        return self._emit(f"load {kind}, ptr {self._address(base, row, index)}, align 8")
+
+    def _numbers(self, roots: list[Formula]) -> None:
+        """Computes every plain number, with all sums of one depth over one set of points in one loop."""
+        depth: dict[Formula, int] = {}
+        stages: dict[int, list[Formula]] = defaultdict(list)
+        for part in in_order(roots):
+            depth[part] = max((depth[arg] for arg in part.args), default=0) + part.op.startswith("total")
+            if not part.pointwise:
+                stages[depth[part]].append(part)
+        for stage in sorted(stages):
+            loops: dict[Any, list[Formula]] = defaultdict(list)
+            for part in stages[stage]:
+                if part.op.startswith("total"):
+                    loops[part.data].append(part)
+            for points, sums in loops.items():
+                self._loop(points, sums, {})
+            for part in stages[stage]:
+                if part not in self._known:
+                    self._known[part] = self._operate(part, [self._known[a] for a in part.args], self._scalar)
+
+    def _operate(self, part: Formula, args: list[str], math_: _Arithmetic) -> str:
+        op = part.op
+        if op == "constant":
+            return math_.number(part.data)
+        if op in ("parameter", "centre"):
+            return self._load("%values" if op == "parameter" else "%centres", 0, str(part.data))
+        if op == "count":
+            return self._load("%counts", part.data[0], str(part.data[1]))
+        if op in ("add", "mul"):
+            return math_.op(f"f{op}", args[0], args[1])
+        if op == "inverse":
+            return math_.op("fdiv", math_.number(1.0), args[0])
+        if op in ("exp", "log"):
+            return math_.exp(args[0]) if op == "exp" else math_.log(args[0])
+        if op in _COMPARISONS:
+            return math_.select(math_.test(_COMPARISONS[op], args[0], args[1]), 1.0, 0.0)
+        if op == "where":
+            return math_.select(math_.test("one", args[0], 0.0), args[1], args[2])
+        if op in _INTRINSICS:
+            suffix = "f64" if math_.lanes == 1 else f"v{LANES}f64"
+            return self._emit(f"call {math_.real} @llvm.{_INTRINSICS[op]}.{suffix}({math_.real} {args[0]})")
+        if op in _LIBM:
+            return math_.each(args[0], lambda a: self._emit(f"call double @{_LIBM[op]}(double {a})"))
+        last, table = float(len(part.data.values) - 1), self._module.table(part.data)
+        index = math_.select(math_.test("ogt", args[0], 0.0), args[0], 0.0)
+        index = math_.select(math_.test("olt", index, last), index, last)
+        return math_.each(index, lambda a: self._load(table, 0, self._emit(f"fptosi double {a} to i64")))
+
+    def _spread(self, kind: str, value: str) -> str:
+        vector = f"<{LANES} x {kind}>"
+        first = self._emit(f"insertelement {vector} poison, {kind} {value}, i32 0")
+        return self._emit(f"shufflevector {vector} {first}, {vector} poison, <{LANES} x i32> zeroinitializer")
+
+    def _loop(self, points: Any, sums: list[Formula], rows: dict[int, Formula]) -> None:
+        """One pass over a set of points. It runs at least once, with the spare lanes masked."""
+        v = self._vector
+        if isinstance(points, int):
+            size, sources, row = self._load("%sizes", 0, str(points), "i64"), ("%x", "%counts"), points
+        else:
+            size, sources, row = str(len(points[0].values)), tuple(map(self._module.table, points)), 0
+        order = in_order([*(part.args[0] for part in sums), *rows.values()], lambda part: part.pointwise)
+        known = {part: self._spread("double", self._known[part]) for part in order if not part.pointwise}
+        sizes = self._spread("i64", size)
+        before, loop = self._block, f"loop{len(self._lines)}"
+        self._lines += [f"br label %{loop}", f"{loop}:"]
+        phis: list[tuple[int, str, str]] = []
+
+        def carry(kind: str, start: str) -> str:
+            phis.append((len(self._lines), kind, start))
+            return self._emit("")
+
+        index = carry("i64", "0")
+        states = [
+            [carry(v.real, v.number(0.0))]
+            if part.op == "total"
+            else [carry(v.real, v.number(1.0)), carry(v.integer, v.whole(0)), carry(v.real, v.number(0.0))]
+            for part in sums
+        ]
+        offsets = "<" + ", ".join(f"i64 {i}" for i in range(LANES)) + ">"
+        live = v.bits("icmp slt", v.bits("add", self._spread("i64", index), offsets), sizes)
+        for part in order:
+            if part is X or part is WEIGHT:
+                known[part] = self._load(sources[part is WEIGHT], row, index, v.real)
+            elif part.pointwise:
+                known[part] = self._operate(part, [known[arg] for arg in part.args], v)
+        for r, part in rows.items():
+            self._lines.append(
+                f"store {v.real} {known[part]}, ptr {self._address('%out', r, index)}, align 8"
+            )
+        updated = [
+            self._accumulate(known[part.args[0]], live, state)
+            for part, state in zip(sums, states, strict=True)
+        ]
+        following = self._emit(f"add i64 {index}, {LANES}")
+        again = self._emit(f"icmp slt i64 {following}, {size}")
+        ends = [following, *(value for state in updated for value in state)]
+        for (line, kind, start), end in zip(phis, ends, strict=True):
+            self._lines[line] += f"phi {kind} [{start}, %{before}], [{end}, %{loop}]"
+        self._block = f"after_{loop}"
+        self._lines += [f"br i1 {again}, label %{loop}, label %{self._block}", f"{self._block}:"]
+        for part, state in zip(sums, updated, strict=True):
+            self._known[part] = (
+                v.fold("fadd", state[0]) if part.op == "total" else self._log_of(state, following)
+            )
+
+    def _accumulate(self, term: str, live: str, state: list[str]) -> list[str]:
+        v = self._vector
+        if len(state) == 1:
+            return [v.select(live, v.op("fadd", state[0], term), state[0])]
+        # A product, with its exponent split off each time, saves a logarithm an event.
+        term = v.select(live, term, 1.0)
+        product = v.as_bits(v.op("fmul", state[0], term))
+        usable = self._emit(f"and {v.truth} {v.test('ogt', term, 1e-300)}, {v.test('olt', term, 1e300)}")
+        return [
+            v.as_real(v.bits("or", v.bits("and", product, _MANTISSA), _EXPONENT_ONE)),
+            v.bits("add", state[1], v.bits("lshr", product, 52)),
+            v.select(usable, state[2], math.nan),
+        ]
+
+    def _log_of(self, state: list[str], lanes_done: str) -> str:
+        v, s = self._vector, self._scalar
+        exponents = v.fold("fadd", v.op("fadd", v.small_real(state[1]), state[2]))
+        bias = s.op("fmul", self._emit(f"sitofp i64 {lanes_done} to double"), 1023.0)
+        powers = s.op("fmul", s.op("fsub", exponents, bias), math.log(2))
+        return s.op("fadd", powers, s.log(v.fold("fmul", state[0])))

@@ -1,0 +1,290 @@
+"""Formulas as shared graphs of scalar operations, simplified as they are built.
+
+Truth values are the numbers 0 and 1. A formula is `pointwise` if it depends on the observable;
+`total` and `total_log` sum such a formula over a set of points, and are plain numbers again.
+"""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats
+
+NUMPY: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "mul": np.multiply,
+    "inverse": lambda a: np.divide(1.0, a),
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "floor": np.floor,
+    "erfc": special.erfc,
+    "atan": np.arctan,
+    "sin": np.sin,
+    "cos": np.cos,
+    "lgamma": special.gammaln,
+    "less": lambda a, b: np.less(a, b) * 1.0,
+    "less_equal": lambda a, b: np.less_equal(a, b) * 1.0,
+    "equal": lambda a, b: np.equal(a, b) * 1.0,
+    "where": lambda test, a, b: np.where(test != 0, a, b),
+}
+
+
+class NotCompilable(Exception):
+    """Part of a model has no formula; the message names it."""
+
+
+class Table:
+    """Constant numbers that formulas share by identity."""
+
+    def __init__(self, values: Floats) -> None:
+        self.values = np.ascontiguousarray(values, dtype=float)
+
+
+class Formula:
+    """One operation. Equal formulas are the same object; build them with the functions below."""
+
+    __slots__ = ("__weakref__", "args", "data", "op", "pointwise")
+    op: str
+    args: tuple[Formula, ...]
+    data: Any
+    pointwise: bool
+
+    def __add__(self, other: Term) -> Formula:
+        return _add(self, constant(other))
+
+    def __mul__(self, other: Term) -> Formula:
+        return _mul(self, constant(other))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Formula:
+        return self * -1.0
+
+    def __sub__(self, other: Term) -> Formula:
+        return ZERO if other is self else self + -constant(other)
+
+    def __rsub__(self, other: Term) -> Formula:
+        return constant(other) - self
+
+    def __truediv__(self, other: Term) -> Formula:
+        return self * apply("inverse", other)
+
+    def __rtruediv__(self, other: Term) -> Formula:
+        return constant(other) / self
+
+
+Term = Formula | float
+_KNOWN: weakref.WeakValueDictionary[Any, Formula] = weakref.WeakValueDictionary()
+
+
+def node(op: str, args: tuple[Formula, ...] = (), data: Any = None) -> Formula:
+    key = (op, tuple(map(id, args)), data)
+    found = _KNOWN.get(key)
+    if found is None:
+        found = _KNOWN[key] = Formula()
+        found.op, found.args, found.data = op, args, data
+        summed = op in ("total", "total_log")
+        found.pointwise = op in ("x", "weight") or (not summed and any(arg.pointwise for arg in args))
+    return found
+
+
+def constant(value: Term) -> Formula:
+    if isinstance(value, Formula):
+        return value
+    return node("constant", data=math.nan if value != value else float(value) + 0.0)
+
+
+ZERO, ONE = constant(0.0), constant(1.0)
+X = node("x")
+#: A bin's count, or a quadrature weight.
+WEIGHT = node("weight")
+
+
+def parameter(index: int) -> Formula:
+    return node("parameter", data=index)
+
+
+def centre(index: int) -> Formula:
+    """The observed value of a constraint, which frequentist toys draw anew."""
+    return node("centre", data=index)
+
+
+def count(channel: int, index: int) -> Formula:
+    """The events in one bin."""
+    return node("count", data=(channel, index))
+
+
+def lookup(table: Table, index: Formula) -> Formula:
+    """The table's entry at `index`, rounded down and kept within the table."""
+    if index.op == "constant":
+        return constant(table.values[int(np.clip(index.data, 0, len(table.values) - 1))])
+    return node("lookup", (index,), table)
+
+
+def total(term: Formula, points: int | tuple[Table, Table]) -> Formula:
+    """The sum over a channel's data, or over fixed points with their weights."""
+    if term is ZERO:
+        return ZERO
+    factor, rest = _split(term) if term.pointwise else (ONE, term)
+    return factor * node("total", (rest,), points)
+
+
+def total_log(term: Formula, channel: int) -> Formula:
+    """The sum of logarithms over a channel's events; NaN unless every term is positive."""
+    return node("total_log", (term,), channel)
+
+
+def apply(op: str, *terms: Term) -> Formula:
+    args = tuple(map(constant, terms))
+    if all(arg.op == "constant" for arg in args):
+        with np.errstate(all="ignore"):
+            return constant(float(NUMPY[op](*(arg.data for arg in args))))
+    first = args[0]
+    if op in ("add", "mul"):
+        return _add(*args) if op == "add" else _mul(*args)
+    if op == "where" and (first.op == "constant" or args[1] is args[2]):
+        return args[2] if first is ZERO else args[1]
+    if op == "inverse" and first.op == "inverse":
+        return first.args[0]
+    if op == "inverse" and first.pointwise and (parts := _split(first))[0] is not ONE:
+        return apply(op, parts[0]) * apply(op, parts[1])
+    if op == "log" and first.op == "exp":
+        return first.args[0]
+    return node(op, args)
+
+
+def where(test: Term, yes: Term, no: Term) -> Formula:
+    return apply("where", test, yes, no)
+
+
+def maximum(a: Term, b: Term) -> Formula:
+    return where(apply("less", a, b), b, a)
+
+
+def minimum(a: Term, b: Term) -> Formula:
+    return where(apply("less", b, a), b, a)
+
+
+def power(base: Term, exponent: Term) -> Formula:
+    base, exponent = constant(base), constant(exponent)
+    if exponent.op == "constant" and float(2 * exponent.data).is_integer() and abs(exponent.data) <= 64:
+        n = abs(exponent.data)
+        result = apply("sqrt", base) if n % 1 else ONE
+        square, left = base, int(n)
+        while left:
+            result, square, left = result * square if left % 2 else result, square * square, left // 2
+        return 1 / result if exponent.data < 0 else result
+    return apply("exp", exponent * apply("log", base))
+
+
+def add_all(terms: Iterable[Term]) -> Formula:
+    return sum(map(constant, terms), ZERO)
+
+
+def _add(a: Formula, b: Formula) -> Formula:
+    if a.op == b.op == "constant":
+        return constant(a.data + b.data)
+    if a is ZERO or b is ZERO:
+        return b if a is ZERO else a
+    if b.pointwise < a.pointwise or b.op == "constant":
+        a, b = b, a
+    if b.op == "add" and _foldable(a, b.args[0], b):
+        return _add(_add(a, b.args[0]), b.args[1])
+    return node("add", (a, b))
+
+
+def _mul(a: Formula, b: Formula) -> Formula:
+    if a.op == b.op == "constant":
+        return constant(a.data * b.data)
+    if a is ZERO or b is ZERO:
+        return ZERO
+    if a is ONE or b is ONE:
+        return b if a is ONE else a
+    if b.pointwise < a.pointwise or b.op == "constant":
+        a, b = b, a
+    if a.pointwise:
+        # Factors that are the same for every event move outwards, and so out of the event loop.
+        (factor_a, a), (factor_b, b) = _split(a), _split(b)
+        return _mul(_mul(factor_a, factor_b), node("mul", (a, b)))
+    if b.op == "mul" and _foldable(a, b.args[0], b):
+        return _mul(_mul(a, b.args[0]), b.args[1])
+    return node("mul", (a, b))
+
+
+def _foldable(a: Formula, inner: Formula, outer: Formula) -> bool:
+    return a.op == inner.op == "constant" or (outer.pointwise and not a.pointwise and not inner.pointwise)
+
+
+def _split(term: Formula) -> tuple[Formula, Formula]:
+    """A pointwise formula as (common factor, the rest)."""
+    if term.op == "mul" and not term.args[0].pointwise:
+        return term.args[0], term.args[1]
+    return ONE, term
+
+
+def in_order(roots: Iterable[Formula], descend: Callable[[Formula], bool] | None = None) -> list[Formula]:
+    """Every formula under `roots`, each after its arguments; only those of nodes that pass `descend`."""
+    order: list[Formula] = []
+    seen: set[Formula] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        formula, ready = stack.pop()
+        if ready:
+            order.append(formula)
+        elif formula not in seen:
+            seen.add(formula)
+            stack.append((formula, True))
+            if descend is None or descend(formula):
+                stack.extend((arg, False) for arg in reversed(formula.args))
+    return order
+
+
+def substitute(formula: Formula, old: Formula, new: Formula) -> Formula:
+    """`formula` with `new` in place of `old`, outside its sums."""
+    changed = {old: new}
+    for part in in_order([formula], lambda f: f.op != "total" and f.pointwise >= old.pointwise):
+        if part.op != "total" and any(arg in changed for arg in part.args):
+            args = [changed.get(arg, arg) for arg in part.args]
+            changed[part] = lookup(part.data, args[0]) if part.op == "lookup" else apply(part.op, *args)
+    return changed.get(formula, formula)
+
+
+def parameters_of(*formulas: Formula) -> list[int]:
+    return sorted(part.data for part in in_order(formulas) if part.op == "parameter")
+
+
+class Evaluator:
+    """Formulas evaluated with NumPy (or with `functions` of another library), for set-up work."""
+
+    def __init__(self, formulas: Iterable[Formula], functions: dict[str, Callable[..., Any]] = NUMPY) -> None:
+        self._formulas, self._functions = list(formulas), functions
+        self._order = in_order(self._formulas, lambda f: f.op != "total")
+
+    def __call__(self, values: Any, centres: Any = (), x: Any = None, weight: Any = None) -> list[Any]:
+        known: dict[Formula, Any] = {X: x, WEIGHT: weight}
+        with np.errstate(all="ignore"):
+            for part in self._order:
+                args = [] if part.op == "total" else [known[arg] for arg in part.args]
+                if part.op == "constant":
+                    known[part] = np.float64(part.data)
+                elif part.op in ("parameter", "centre"):
+                    known[part] = (values if part.op == "parameter" else centres)[part.data]
+                elif part.op == "lookup":
+                    table = part.data.values
+                    known[part] = table[np.clip(args[0], 0, len(table) - 1).astype(int)]
+                elif part.op == "total":
+                    points, weights = part.data
+                    known[part] = Evaluator(part.args)(values, centres, points.values, weights.values)[
+                        0
+                    ].sum()
+                elif args:
+                    known[part] = self._functions[part.op](*args)
+        return [known[formula] for formula in self._formulas]

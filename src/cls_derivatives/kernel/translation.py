@@ -1,0 +1,191 @@
+"""A zfit loss read as a `Likelihood`, and checked against zfit's own values."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import zfit
+
+from ..arrays import Floats
+from ..errors import InputError, available
+from . import formula as f
+from .formula import Evaluator, Formula, NotCompilable
+from .likelihood import Channel, Likelihood, Parameters
+from .penalties import Penalties
+from .shapes import Shapes, window_of
+from .tracing import Tracer
+
+_UNBINNED = (zfit.loss.UnbinnedNLL, zfit.loss.ExtendedUnbinnedNLL)
+_BINNED = (zfit.loss.BinnedNLL, zfit.loss.ExtendedBinnedNLL)
+STANDARD_LOSSES = _UNBINNED + _BINNED
+
+
+def is_binned(data: Any) -> bool:
+    return isinstance(data, zfit.interface.ZfitBinnedData)
+
+
+class Translation:
+    """The parameters and constraints of a loss, which every engine needs; `likelihood()` adds the rest."""
+
+    def __init__(self, loss: Any, poi: Any, blind: bool = False) -> None:
+        if not loss.model:
+            raise InputError(f"Toys need a loss with a model and data; this {type(loss).__name__} has none.")
+        own = list(loss.get_params(floating=None, is_yield=None))
+        if not any(p is poi for p in own):
+            raise InputError(
+                f"The parameter of interest '{poi.name}' is not an independent parameter of the loss. "
+                + available(poi.name, [p.name for p in loss.get_params()])
+            )
+        self.loss, self.blind = loss, blind
+        self.floating = [poi, *(p for p in loss.get_params() if p is not poi)]
+        self.parameters = Parameters(
+            [p.name for p in self.floating],
+            *(np.array([float(get(p)) for p in self.floating]) for get in _VALUE_AND_LIMITS),
+        )
+        self._tracer = Tracer(self.floating)
+        self._shapes = Shapes(self._tracer, self.floating, self.parameters.start)
+        self.penalties = Penalties(list(loss.constraints), self._tracer, self.parameters)
+        self.data = [_observed(c, *pair) for c, pair in enumerate(zip(loss.model, loss.data, strict=True))]
+        if blind and not loss.is_extended:
+            raise InputError(
+                "A blind analysis needs an extended model: otherwise the data set the event count."
+            )
+
+    def likelihood(self) -> Likelihood:
+        """Raises `NotCompilable`, naming the part that has no formula."""
+        if type(self.loss) not in STANDARD_LOSSES:
+            raise NotCompilable(f"the loss is a {type(self.loss).__name__}")
+        if any(limits is not None for limits in self.loss.fit_range):
+            raise NotCompilable("the loss has a fit_range")
+        channels = [self._channel(c, model) for c, model in enumerate(self.loss.model)]
+        if counts := self.penalties.constraints.counts:
+            means, observed = zip(*counts, strict=True)
+            channels.append(Channel("Poisson constraints", list(means), np.array(observed), auxiliary=True))
+        return Likelihood(self.parameters, channels, self.penalties.constraints)
+
+    @contextlib.contextmanager
+    def at(self, values: Floats, steps: Floats | None = None) -> Iterator[None]:
+        """zfit's parameters at these values for a while; with `steps`, also floating with these step sizes."""
+        settings = [(p.floating, p.stepsize if p.has_stepsize else None) for p in self.floating]
+        before = [tf.raw_ops.ReadVariableOp(resource=p.handle, dtype=tf.float64) for p in self.floating]
+        try:
+            for parameter, value in zip(self.floating, values, strict=True):
+                parameter.assign(value)
+            for parameter, step in zip(self.floating, [] if steps is None else steps, strict=False):
+                parameter.floating, parameter.stepsize = True, step
+            yield
+        finally:
+            for parameter, value, setting in zip(self.floating, before, settings, strict=True):
+                parameter.assign(value)
+                parameter.floating, parameter.stepsize = setting
+
+    def check(self, likelihood: Likelihood, trials: list[Floats]) -> None:
+        """Raises `NotCompilable` unless the formulas give zfit's values at each set of parameters."""
+        # zfit's numerical integrals are coarser than the kernel's.
+        tolerance = 3e-3 if self._shapes.numerical else 1e-8
+        penalty = Evaluator([f.add_all(likelihood.constraints.terms())])
+        gaps = []
+        for values in trials:
+            with self.at(values), _eagerly():
+                for model, channel in zip(self.loss.model, likelihood.channels, strict=False):
+                    ours, theirs = self._both(model, channel, values)
+                    gap = np.abs(ours - theirs).max() / np.abs(theirs).max(initial=1e-300)
+                    if np.isfinite(theirs).all() and not gap < tolerance:
+                        raise NotCompilable(
+                            f"the PDF '{model.name}': its formula is {gap:.1e} off zfit's value"
+                        )
+                theirs = sum(self._penalty(constraint) for constraint in self.loss.constraints)
+                gaps.append(penalty(values, likelihood.constraints.centres)[0] - theirs)
+        if np.ptp(gaps) > 1e-6 * max(1.0, np.abs(gaps).max() * 1e-4):
+            raise InputError(
+                "The constraints change with the parameters in a way that toys cannot follow. "
+                "Is a constraint's observation or width itself a floating parameter?"
+            )
+
+    def _penalty(self, constraint: Any) -> float:
+        if any(constraint is other for other in self.penalties.corrected):
+            means, counts = (
+                np.array([float(p.value()) for p in constraint._ordered_params]),
+                constraint.observation,
+            )
+            return float(np.sum(means - np.asarray(counts, dtype=float) * np.log(means + 1e-300)))
+        return float(np.sum(constraint.value()))
+
+    def _both(self, model: Any, channel: Channel, values: Floats) -> tuple[Floats, Floats]:
+        size = channel.fixed_size
+        if channel.window:
+            # Uneven on purpose: a round number may be a bin edge, where the two may differ.
+            low, high = channel.window
+            x = low + (high - low) * np.sort(np.arange(1, 400) * 0.6180339887498949 % 1)
+            theirs = np.asarray(model.pdf(x)) * float(
+                model.get_yield().value() if size is None else max(size, 1)
+            )
+        else:
+            x = np.arange(len(channel.data), dtype=float)
+            theirs = np.ravel(model.counts() if size is None else model.rel_counts() * max(size, 1))
+        expected = channel.expected
+        ours = Evaluator(expected if isinstance(expected, list) else [expected])(values, x=x)
+        return np.ravel(ours), theirs
+
+    def _channel(self, c: int, model: Any) -> Channel:
+        data, extended = self.data[c], self.loss.is_extended
+        name = f"'{model.name}'" if len(self.data) == 1 else f"{c} ('{model.name}')"
+        if type(self.loss) in _BINNED:
+            size = None if extended else int(data.sum())
+            bins, factor = self._shapes.bins(model, extended), float(size or 1)
+            expected = bins * factor if isinstance(bins, Formula) else [part * factor for part in bins]
+            return Channel(name, expected, data, fixed_size=size)
+        try:
+            window = window_of(model.norm)
+        except NotCompilable as reason:
+            raise NotCompilable(f"the PDF '{model.name}': {reason}") from None
+        if extended:
+            total = self._shapes.number(model.get_yield())
+            return Channel(name, self._shapes.intensity(model), data[:, 0], window, total)
+        total = f.constant(max(len(data), 1))
+        return Channel(name, self._shapes.density(model) * total, data[:, 0], window, total, len(data))
+
+
+_VALUE_AND_LIMITS = (lambda p: p.value(), lambda p: p.lower, lambda p: p.upper)
+
+
+@contextlib.contextmanager
+def _eagerly() -> Iterator[None]:
+    """A few evaluations are quicker without building graphs."""
+    before = tf.config.functions_run_eagerly()
+    tf.config.run_functions_eagerly(True)
+    try:
+        yield
+    finally:
+        tf.config.run_functions_eagerly(before)
+
+
+def _observed(c: int, model: Any, data: Any) -> Floats:
+    """The counts of the bins, or the events as rows."""
+    if is_binned(data):
+        counts = np.ravel(np.asarray(data.values(), dtype=float))
+        if not np.all(np.isfinite(counts) & (counts >= 0)):
+            raise InputError(f"Data set {c} has negative or undefined counts, which no toy can have.")
+        return counts
+    if data.has_weights and not np.all(np.asarray(data.weights) == 1):
+        raise InputError(
+            f"Data set {c} has event weights. Toys are unweighted events, so weighted data have no place "
+            "among them and the p-values would be wrong."
+        )
+    events = np.asarray(data.value(model.obs), dtype=float).reshape(-1, len(model.obs))
+    inside = np.asarray(model.norm.inside(events)) if len(events) else np.array([], dtype=bool)
+    if not inside.all():
+        raise InputError(f"Data set {c} has {np.sum(~inside)} events outside the range of its model.")
+    if (
+        data.space.has_limits
+        and float(np.sum(data.space.volume)) < float(np.sum(model.norm.volume)) * 0.999999
+    ):
+        raise InputError(
+            f"Data set {c} covers less than the range over which its model is normalised. "
+            "Give both the same range, so that toys and data cover the same events."
+        )
+    return events
