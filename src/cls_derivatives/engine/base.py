@@ -1,0 +1,86 @@
+"""What both engines offer."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..arrays import Array, Floats
+from ..kernel.likelihood import Constraints, Parameters
+from ..kernel.quantiles import DEVIATES
+from .recipe import Fit, Recipe, Toys
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """What is known of the likelihood around the values from which every fit starts."""
+
+    start: Floats
+    #: The change of each parameter that moves the expectation by one standard deviation.
+    steps: Floats
+    #: The Fisher information, in those steps.
+    information: Floats
+    #: Where the density first touches zero.
+    s_min: float
+    linear: bool
+    #: Whether the density can be negative at positive s.
+    signed: bool
+    #: Parameter values like those that toys will be drawn from.
+    samples: list[Floats]
+
+
+class Engine(ABC):
+    """Generates and fits toys of one likelihood. `on(terrain)` makes it ready to fit."""
+
+    name: str
+    #: Whether copies can work side by side, in threads and on other machines.
+    parallel: bool
+    #: An upper bound on the error of a precise fit's NLL.
+    nll_error: float
+    #: Why the model is not compiled.
+    reason = ""
+    terrain: Terrain
+
+    def __init__(self, parameters: Parameters, constraints: Constraints) -> None:
+        self.parameters = parameters
+        self.centres = constraints.centres
+        tables = [DEVIATES if m.offsets is None else m.offsets for m in constraints.measurements]
+        self.offsets = np.array(tables, dtype=float).reshape(-1, len(DEVIATES))
+
+    def on(self, terrain: Terrain) -> Self:
+        engine = copy.copy(self)
+        engine.terrain = terrain
+        return engine
+
+    def with_lowest_s(self, lowest: float) -> Self:
+        engine = copy.copy(self)
+        engine.parameters = replace(self.parameters, lower=np.r_[lowest, self.parameters.lower[1:]])
+        return engine
+
+    @abstractmethod
+    def cost(self, recipe: Recipe) -> float:
+        """Roughly, in seconds, what a toy takes. From the model alone, so the same on every machine."""
+
+    @abstractmethod
+    def cells(self, values: Floats) -> Floats:
+        """The expected events in fine cells that cover every channel."""
+
+    @abstractmethod
+    def nll(self, values: Floats) -> Floats:
+        """The NLL of the data for each row of `values`."""
+
+    @abstractmethod
+    def fit(self, tested: Floats) -> Fit:
+        """Precise fits to the data."""
+
+    @abstractmethod
+    def toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
+        """The toys with these numbers in the stream `key`, each at its generating point."""
+
+    @abstractmethod
+    def with_toy_as_data(self, recipe: Recipe, key: Array, number: int, point: int) -> Self:
+        """An engine whose data and constraint centres are those of one toy."""

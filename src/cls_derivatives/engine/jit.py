@@ -1,0 +1,65 @@
+"""How Numba compiles the engine's routines, and how they call a kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import compiler, compiler_machinery, lowering, typed_passes
+from numba.extending import intrinsic, register_jitable
+
+Routine = TypeVar("Routine", bound=Callable[..., Any])
+
+# Without Numba's runtime nothing counts references, and nothing can allocate.
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+
+
+class _SmallLower(lowering.Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+        if not self.flags.forceinline:
+            self.function.attributes.add("noinline")
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _SmallLowering(typed_passes.NativeLowering):
+    _name = "cls_derivatives_small_lowering"
+    lowering_class = _SmallLower
+
+
+class _Small(compiler.Compiler):
+    """Leaves loops as they are. Over a few parameters, unrolled ones run slower and compile far slower."""
+
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            (_SmallLowering if p is typed_passes.NativeLowering else p, text) for p, text in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+def _decorator(**options: Any) -> Callable[[Routine], Routine]:
+    return cast(Callable[[Routine], Routine], register_jitable(no_cfunc_wrapper=True, **options, **OPTIONS))
+
+
+routine = _decorator(pipeline_class=_Small)
+inlined = _decorator(pipeline_class=_Small, forceinline=True)
+#: For loops that are long enough to gain from vector instructions.
+vectorised = _decorator(forceinline=True)
+
+
+@intrinsic
+def call(_: Any, *arguments: Any) -> Any:
+    """call(function, values, centres, x, counts, sizes, stride, out), all addresses but the stride."""
+
+    def write(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+        address, *rest = (builder.extract_value(packed[0], i) for i in range(8))
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 7)
+        builder.call(builder.inttoptr(address, kind.as_pointer()), rest)
+        return context.get_dummy_value()
+
+    return numba.void(numba.types.StarArgTuple.from_types(arguments)), write

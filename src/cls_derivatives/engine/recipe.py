@@ -1,0 +1,102 @@
+"""What an engine is asked to make, and what it returns. Both engines share these."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Floats
+
+# Bits of a toy's status.
+RETRIED, FAILED, REDRAWN = 1, 2, 4
+
+
+class Priors(NamedTuple):
+    """The nuisance parameters that hybrid toys draw: θ = table(cholesky @ z) for standard normal z."""
+
+    drawn: Array
+    tables: Floats
+    cholesky: Floats
+    #: `shifted_share` of the toys draw z around `shift`, and are weighted back. This reaches rare
+    #: outcomes that come about through a nuisance parameter's tail.
+    shift: Floats
+    shifted_share: float = 0.0
+
+
+class Recipe(NamedTuple):
+    #: The parameter values at each generating point.
+    truth: Floats
+    #: The same at a slightly larger s, for derivatives.
+    nearby: Floats
+    #: The values of s, in rising order, at which each toy is fitted beside s = 0 and s free.
+    tested: Floats
+    priors: Priors
+    #: Whether the constraints' centres fluctuate.
+    frequentist: bool
+    #: Whether each toy gets its weight at every generating point.
+    reweight: bool
+    #: Whether only s differs between the points, and the density is linear in it.
+    linear: bool
+
+
+class Toys(NamedTuple):
+    """A row a toy."""
+
+    #: The index of its generating point.
+    point: Array
+    status: Array
+    best_fit: Floats
+    nll_best: Floats
+    #: At the engine's start value of s, which is zero unless s is no signal strength.
+    nll_zero: Floats
+    #: -dNLL/ds at s = 0, with the nuisance parameters profiled.
+    score: Floats
+    #: The NLL at each tested s.
+    profile: Floats
+    #: Its density at each generating point over their mean, and the derivative of that.
+    weight: Floats
+    weight_slope: Floats
+
+    @classmethod
+    def empty(cls, recipe: Recipe, points: Array) -> Toys:
+        size, columns = len(points), len(recipe.truth) if recipe.reweight else 0
+        return cls(
+            np.ascontiguousarray(points, dtype=np.int64),
+            np.zeros(size, dtype=np.uint8),
+            *(np.empty(size) for _ in range(4)),
+            *(np.empty((size, n)) for n in (len(recipe.tested), columns, columns)),
+        )
+
+    def select(self, which: Array | slice) -> Toys:
+        return Toys(*(column[which] for column in self))
+
+    def fitted(self) -> Toys:
+        """Without the toys whose fits failed."""
+        failed = self.status & FAILED > 0
+        return self.select(~failed) if failed.any() else self
+
+
+class Fit(NamedTuple):
+    """The fits to one data set: a single toy's record, and the parameter values behind it."""
+
+    record: Toys
+    best: Floats
+    zero: Floats
+    #: A row for each tested s.
+    path: Floats
+
+
+def stream_key(seed: int, *purpose: int) -> Array:
+    """The key from which every toy of one seed and one purpose takes its random numbers."""
+    return np.random.SeedSequence(seed, spawn_key=purpose).generate_state(4, np.uint64)
+
+
+def no_priors() -> Priors:
+    return Priors(np.zeros(0, dtype=np.int64), np.zeros((0, 2)), np.zeros((0, 0)), np.zeros(0))
+
+
+def fit_only(start: Floats, tested: Floats) -> Recipe:
+    """The recipe for fits to data that are already there."""
+    truth = np.array([start], dtype=float)
+    return Recipe(truth, truth, np.array(tested, dtype=float), no_priors(), False, False, False)

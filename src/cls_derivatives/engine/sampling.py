@@ -1,0 +1,133 @@
+"""Draws one toy: true parameter values, constraint centres and events."""
+
+from __future__ import annotations
+
+import math
+
+from ..arrays import Array, Floats
+from .jit import inlined, routine
+from .native import AUXILIARY, EVENTS, Data, Model, ToyMemory, evaluate, evaluate_at
+from .randomness import normal, poisson, quantile, uniform
+from .recipe import Priors
+
+DRAWN, DRAWN_AGAIN, NO_ROOM, UNDEFINED = range(4)
+#: The envelope lies this far above the larger end of each grid cell; the grid is made to suit.
+HEADROOM = 1.03
+
+
+@inlined
+def draw_nuisances(priors: Priors, bounds: Floats, state: Array, values: Floats, z: Floats) -> float:
+    """Returns the weight that undoes the shifted draws."""
+    size = len(priors.drawn)
+    while True:
+        shifted = priors.shifted_share > 0 and uniform(state) < priors.shifted_share
+        inside, exponent = True, 0.0
+        for k in range(size):
+            z[k] = normal(state) + (priors.shift[k] if shifted else 0.0)
+            exponent += priors.shift[k] * (z[k] - priors.shift[k] / 2)
+            deviate = 0.0
+            for m in range(k + 1):
+                deviate += priors.cholesky[k, m] * z[m]
+            i = priors.drawn[k]
+            values[i] = quantile(priors.tables[k], deviate)
+            inside &= bounds[0, i] <= values[i] <= bounds[1, i]
+        if inside:
+            return 1 / (1 + priors.shifted_share * math.expm1(exponent)) if priors.shifted_share else 1.0
+
+
+@routine
+def draw_data(
+    model: Model, offsets: Floats, frequentist: bool, values: Floats, data: Data, memory: ToyMemory
+) -> int:
+    channels, outcome = len(model.kind), DRAWN
+    evaluate(model.means, values, data, memory.means)
+    for m in range(len(offsets) if frequentist else 0):
+        data.centres[m] = memory.means[channels + m] - quantile(offsets[m], normal(memory.random))
+    for c in range(channels):
+        if model.kind[c] == AUXILIARY and not frequentist:
+            continue
+        evaluate_at(model.density[c], values, model.grid[c], model.grid_size, c, memory.on_grid[c])
+        if model.kind[c] == EVENTS:
+            outcome = max(outcome, _draw_events(model, c, values, data, memory))
+        else:
+            outcome = max(outcome, _draw_counts(model, c, data, memory))
+    return outcome
+
+
+@inlined
+def _cell_of(cumulative: Floats, cells: int, position: float) -> int:
+    """A binary search without branches."""
+    cell = 0
+    while cells > 1:
+        half = cells >> 1
+        cell += half * (cumulative[cell + half] <= position)
+        cells -= half
+    return cell
+
+
+@inlined
+def _draw_events(model: Model, c: int, values: Floats, data: Data, memory: ToyMemory) -> int:
+    """Thins a Poisson process under a stepped envelope.
+
+    That gives the Poisson count of the density cut at zero, without its integral.
+    """
+    state, scratch, grid, density = memory.random, memory.scratch, model.grid[c], memory.on_grid[c, 0]
+    cumulative, height, proposed, bar = scratch[2], scratch[3], scratch[4], scratch[5]
+    cells, wanted, room = model.grid_size[c] - 1, model.fixed_size[c], data.x.shape[1] - 8
+    lift = 0.0
+    for attempt in range(60):
+        total = 0.0
+        for j in range(cells):
+            height[j] = max(density[j], density[j + 1], 0.0) * HEADROOM + lift + density[j] * 0.0
+            cumulative[j] = total
+            total += height[j] * (grid[j + 1] - grid[j])
+        if not total < 1e12 or (total == 0 and wanted > 0):
+            return UNDEFINED
+        kept, excess = 0, 0.0
+        while True:
+            size = poisson(state, total) if wanted < 0 else wanted - kept
+            if size > room:
+                return NO_ROOM
+            for i in range(size):
+                position = uniform(state) * total
+                j = _cell_of(cumulative, cells, position)
+                proposed[i], bar[i] = grid[j] + (position - cumulative[j]) / height[j], height[j]
+            data.sizes[c] = size
+            evaluate_at(model.density[c], values, proposed, data.sizes, c, scratch)
+            for i in range(size):
+                excess = max(excess, scratch[0, i] - bar[i])
+                data.x[c, kept], memory.sensitivity[c, kept] = proposed[i], scratch[1, i] / scratch[0, i]
+                kept += uniform(state) * bar[i] < scratch[0, i]
+            if kept >= wanted:
+                break
+        data.sizes[c] = kept
+        if excess == 0:
+            return DRAWN_AGAIN if attempt else DRAWN
+        lift = 2 * (lift + excess)
+    return UNDEFINED
+
+
+@inlined
+def _draw_counts(model: Model, c: int, data: Data, memory: ToyMemory) -> int:
+    state, mean, cumulative = memory.random, memory.on_grid[c, 0], memory.scratch[2]
+    bins, wanted = model.grid_size[c], model.fixed_size[c]
+    total = 0.0
+    for b in range(bins):
+        cumulative[b] = total
+        total += max(mean[b], 0.0) + mean[b] * 0.0
+        memory.sensitivity[c, b] = memory.on_grid[c, 1, b] / mean[b]
+    if not total < 1e15:
+        return UNDEFINED
+    # A fixed number of events: Poisson counts for most of them, then the rest one by one.
+    factor = 1.0 if wanted < 0 else max(wanted - 3 * math.sqrt(wanted), 0.0) / total
+    while True:
+        drawn = 0
+        for b in range(bins):
+            n = poisson(state, factor * mean[b])
+            data.counts[c, b] = n
+            drawn += n
+        if wanted < 0 or drawn <= wanted:
+            break
+    for _ in range(wanted - drawn):
+        data.counts[c, _cell_of(cumulative, bins, uniform(state) * total)] += 1
+    return DRAWN

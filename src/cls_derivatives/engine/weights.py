@@ -1,0 +1,206 @@
+"""A toy's density at every generating point, which lets it inform every s."""
+
+from __future__ import annotations
+
+import math
+
+from ..arrays import Floats
+from .jit import inlined, routine, vectorised
+from .native import AUXILIARY, EVENTS, SPARE, Data, Model, ToyMemory, evaluate, evaluate_at
+from .recipe import Recipe
+
+# Rows of ToyMemory.by_point. The density is PRODUCT × exp(LOG), and its derivative is
+# (DERIVATIVE + PRODUCT × SCORE) × exp(LOG).
+DISTANCE, PRODUCT, DERIVATIVE, LOG, SCORE, BY_POINT = range(6)
+#: Rounding may put a density that is exactly zero this far below it.
+_ZERO = -1e-12
+
+
+@inlined
+def set_weights(
+    model: Model,
+    recipe: Recipe,
+    values: Floats,
+    data: Data,
+    memory: ToyMemory,
+    factor: float,
+    weight: Floats,
+    slope: Floats,
+) -> None:
+    rows, points = memory.by_point, len(weight)
+    if recipe.linear:
+        _linear(model, recipe.truth, values, data, memory)
+    else:
+        _general(model, recipe, values, data, memory)
+    top = -math.inf
+    for k in range(points):
+        if rows[PRODUCT, k] > 0:
+            top = max(top, rows[LOG, k])
+    total = 0.0
+    for k in range(points):
+        size = math.exp(min(rows[LOG, k] - top, 600.0))
+        weight[k] = rows[PRODUCT, k] * size
+        slope[k] = (rows[DERIVATIVE, k] + rows[PRODUCT, k] * rows[SCORE, k]) * size
+        total += weight[k]
+    factor *= points / total
+    for k in range(points):
+        weight[k] *= factor
+        slope[k] *= factor
+
+
+@routine
+def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: ToyMemory) -> None:
+    """Each event's density at s, over its true one, is 1 + (s - s_true) × its sensitivity."""
+    rows, points, channels = memory.by_point, len(truth), len(model.kind)
+    for k in range(rows.shape[1]):
+        rows[DISTANCE, k] = truth[k, 0] - values[0] if k < points else 0.0
+        rows[PRODUCT, k], rows[DERIVATIVE, k], rows[LOG, k], rows[SCORE, k] = 1.0, 0.0, 0.0, 0.0
+    for c in range(channels):
+        if model.kind[c] == AUXILIARY:
+            continue
+        unbinned, size, sensitivity = model.kind[c] == EVENTS, data.sizes[c], memory.sensitivity[c]
+        if unbinned:
+            rate = memory.means[len(memory.means) - channels + c]
+        else:
+            rate, size = _bins(
+                rows, points, memory.on_grid[c, 1], sensitivity, data.counts[c], size, memory.scratch[0]
+            )
+            sensitivity = memory.scratch[0]
+        for i in range(size, size + 4):
+            sensitivity[i] = 0.0
+        for i in range(0, size, 4):
+            _multiply(rows, sensitivity[i], sensitivity[i + 1], sensitivity[i + 2], sensitivity[i + 3])
+            if i % 64 == 60 or (i + 4 >= size and channels > 1):
+                _rescale(rows, points, model.parameters[2, 0])
+        on_grid, low, high = memory.on_grid[c], -math.inf, math.inf
+        for j in range(model.grid_size[c]):
+            root = -on_grid[0, j] / on_grid[1, j]
+            low = max(low, root) if on_grid[1, j] > 0 else low
+            high = min(high, root) if on_grid[1, j] < 0 else high
+        for k in range(points):
+            distance, cut, cut_slope = rows[DISTANCE, k], 0.0, 0.0
+            if not low <= distance <= high:
+                cut, cut_slope = _cut_away(model.grid[c], model.grid_size[c], unbinned, on_grid, distance)
+            if model.fixed_size[c] > 0:
+                cut_slope /= 1 + cut / model.fixed_size[c]
+                cut = model.fixed_size[c] * math.log1p(cut / model.fixed_size[c])
+            rows[LOG, k] -= distance * rate + cut
+            rows[SCORE, k] -= rate + cut_slope
+
+
+@vectorised
+def _multiply(rows: Floats, a: float, b: float, c: float, d: float) -> None:
+    """Four events at once, so that the vectorised loop over the points has work to do."""
+    distance, product, derivative = rows[DISTANCE], rows[PRODUCT], rows[DERIVATIVE]
+    for k in range(len(distance)):
+        p, q = product[k], derivative[k]
+        p, q = _times(p, q, distance[k], a)
+        p, q = _times(p, q, distance[k], b)
+        p, q = _times(p, q, distance[k], c)
+        product[k], derivative[k] = _times(p, q, distance[k], d)
+
+
+@inlined
+def _times(p: float, q: float, distance: float, sensitivity: float) -> tuple[float, float]:
+    ratio = 1 + distance * sensitivity
+    sensitivity = sensitivity if ratio > _ZERO else 0.0
+    ratio = ratio if ratio > 0 else 0.0
+    return p * ratio, q * ratio + p * sensitivity
+
+
+@inlined
+def _rescale(rows: Floats, points: int, step: float) -> None:
+    for k in range(points):
+        size = rows[PRODUCT, k] + abs(rows[DERIVATIVE, k]) * step
+        if size > 1e30 or 0 < size < 1e-30:
+            rows[PRODUCT, k] /= size
+            rows[DERIVATIVE, k] /= size
+            rows[LOG, k] += math.log(size)
+
+
+@inlined
+def _bins(
+    rows: Floats, points: int, slope: Floats, sensitivity: Floats, counts: Floats, bins: int, single: Floats
+) -> tuple[float, int]:
+    """Takes in the bins with several events, and lists those with one. Returns dN/ds and that number."""
+    rate, listed = 0.0, 0
+    for b in range(bins):
+        rate += slope[b]
+        if counts[b] == 1:
+            single[listed] = sensitivity[b]
+            listed += 1
+        elif counts[b] > 1 and sensitivity[b] != 0:
+            for k in range(points):
+                ratio = 1 + rows[DISTANCE, k] * sensitivity[b]
+                if ratio > 0:
+                    rows[LOG, k] += counts[b] * math.log(ratio)
+                    rows[SCORE, k] += counts[b] * sensitivity[b] / ratio
+                else:
+                    rows[PRODUCT, k], rows[DERIVATIVE, k] = 0.0, 0.0
+    return rate, listed
+
+
+@routine
+def _cut_away(
+    grid: Floats, size: int, unbinned: bool, on_grid: Floats, distance: float
+) -> tuple[float, float]:
+    """The events gained by cutting the density at zero, and the derivative of that with respect to s."""
+    cut = slope = 0.0
+    if not unbinned:
+        for b in range(size):
+            mean = on_grid[0, b] + distance * on_grid[1, b]
+            if mean < _ZERO * abs(on_grid[0, b]):
+                cut, slope = cut - mean, slope - on_grid[1, b]
+        return cut, slope
+    for j in range(0, size - 2, 2):
+        # Over each pair of cells the density is a parabola, y + b u + a u² for u from -1 to 1.
+        f0, f, f2 = on_grid[1, j], on_grid[1, j + 1], on_grid[1, j + 2]
+        y0, y, y2 = (
+            on_grid[0, j] + distance * f0,
+            on_grid[0, j + 1] + distance * f,
+            on_grid[0, j + 2] + distance * f2,
+        )
+        if min(y0, y, y2) >= _ZERO * abs(on_grid[0, j + 1]):
+            continue
+        a, b, half = (y0 + y2) / 2 - y, (y2 - y0) / 2, grid[j + 1] - grid[j]
+        first = second = 1.0
+        if max(y0, y, y2) > 0:
+            q = -(b + math.copysign(math.sqrt(max(b * b - 4 * a * y, 0.0)), b)) / 2
+            first, second = min(max(q / a, -1.0), 1.0), min(max(y / q, -1.0), 1.0)
+        start = -1.0
+        for end in (min(first, second), max(first, second), 1.0):
+            u = (start + end) / 2
+            if end > start and y + u * (b + u * a) < 0:
+                width, square = (end - start) * half, (start * start + start * end + end * end) / 3
+                cut -= width * (y + b * u + a * square)
+                slope -= width * (f + (f2 - f0) / 2 * u + ((f0 + f2) / 2 - f) * square)
+            start = end
+    return cut, slope
+
+
+@routine
+def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: ToyMemory) -> None:
+    """The whole likelihood at each point and just beside it."""
+    rows, other, scratch, drawn = memory.by_point, memory.values[SPARE], memory.scratch, recipe.priors.drawn
+    for k in range(len(recipe.truth)):
+        here = beside = 0.0
+        for side in range(2):
+            for i in range(len(values)):
+                other[i] = recipe.nearby[k, i] if side else recipe.truth[k, i]
+            for n in range(len(drawn)):
+                other[drawn[n]] = values[drawn[n]]
+            evaluate(model.value, other, data, memory.means)
+            log = -memory.means[1] if math.isfinite(memory.means[1]) else -math.inf
+            # Without drawn values the density is that of a fit, and so nowhere negative.
+            for c in range(len(model.kind) if len(drawn) and (other[0] < 0 or model.signed) else 0):
+                evaluate_at(model.density[c], other, model.grid[c], model.grid_size, c, scratch)
+                cut = _cut_away(model.grid[c], model.grid_size[c], model.kind[c] == EVENTS, scratch, 0.0)[0]
+                size = model.fixed_size[c]
+                log -= size * math.log1p(cut / size) if size > 0 else cut
+            here, beside = log if side == 0 else here, log
+        top = max(here, beside)
+        rows[LOG, k], rows[PRODUCT, k], rows[DERIVATIVE, k], rows[SCORE, k] = top, 0.0, 0.0, 0.0
+        if top > -math.inf:
+            rows[PRODUCT, k] = math.exp(here - top)
+            gain = math.exp(beside - top) - rows[PRODUCT, k]
+            rows[DERIVATIVE, k] = gain / (recipe.nearby[k, 0] - recipe.truth[k, 0])

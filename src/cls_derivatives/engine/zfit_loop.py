@@ -1,0 +1,263 @@
+"""The engine for whatever cannot be compiled: one toy at a time, on zfit's own PDFs."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import zfit
+from scipy.optimize import minimize
+
+from ..arrays import Array, Floats
+from ..errors import FitError, InputError
+from ..kernel.formula import Evaluator
+from ..kernel.quantiles import DEVIATES
+from ..kernel.translation import Translation
+from .base import Engine, Terrain
+from .recipe import FAILED, RETRIED, Fit, Recipe, Toys, fit_only
+from .zfit_toy import ZfitToy
+
+
+def is_custom(minimizer: Any) -> bool:
+    """Whether a minimiser is the user's own work, and so must be the one that fits the toys."""
+    return minimizer is not None and (
+        not type(minimizer).__module__.startswith("zfit.") or "minimize" in vars(minimizer)
+    )
+
+
+class ZfitLoop(Engine):
+    """SLSQP fits each toy, as it can keep the density from going negative; zfit's minimiser is the second try.
+
+    A custom minimiser gets every toy's free fit, and its verdict counts.
+    """
+
+    name, parallel, nll_error = "zfit", False, 1e-7
+
+    def __init__(self, translation: Translation, minimizer: Any, reason: str) -> None:
+        constraints = translation.penalties.constraints
+        super().__init__(translation.parameters, constraints)
+        self.reason, self._translation, self._toy = reason, translation, ZfitToy(translation)
+        self._custom, self._minimizer = is_custom(minimizer), minimizer or zfit.minimize.Minuit(verbosity=0)
+        self._means = Evaluator(
+            [m.mean for m in constraints.measurements] + [mean for mean, _ in constraints.counts]
+        )
+        self._data, self._centres = translation.data, self._toy.centres.numpy()
+
+    def on(self, terrain: Terrain) -> Self:
+        with self._restoring():
+            for typical, cells in zip(self._toy.typical, self._toy.cells(terrain.start), strict=True):
+                typical.assign(np.maximum(cells, 1e-6 * np.mean(np.abs(cells)) or 1.0))
+        return super().on(terrain)
+
+    def with_lowest_s(self, lowest: float) -> Self:
+        if lowest < self.parameters.lower[0]:
+            raise InputError(
+                f"Toys need {self.parameters.names[0]} = 0. Set its lower limit to zero or below."
+            )
+        return self
+
+    def cost(self, recipe: Recipe) -> float:
+        return 0.03 * (2 + len(recipe.tested))
+
+    def cells(self, values: Floats) -> Floats:
+        with self._restoring():
+            return np.concatenate(self._toy.cells(values))
+
+    def nll(self, values: Floats) -> Floats:
+        with self._restoring():
+            self._toy.load(self._data, self._centres)
+            return np.array([float(self._toy.objective(row)[0][0]) for row in np.atleast_2d(values)])
+
+    def fit(self, tested: Floats) -> Fit:
+        record = Toys.empty(fit_only(self.terrain.start, tested), np.zeros(1))
+        with self._restoring():
+            self._toy.load(self._data, self._centres)
+            return Fit(record, *self._analyse(tested, record, 0, custom=False))
+
+    def toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
+        toys = Toys.empty(recipe, points)
+        with self._restoring():
+            for t, (number, point) in enumerate(zip(numbers, points, strict=True)):
+                values, factor, data, centres = self._draw(recipe, key, number, point)
+                self._toy.load(data, centres)
+                if recipe.reweight:
+                    toys.weight[t], toys.weight_slope[t] = factor * self._weights(recipe, values)
+                self._analyse(recipe.tested, toys, t, self._custom)
+                if t == 19 and np.all(toys.status[:20] & FAILED):
+                    raise FitError(
+                        "The fits to the first 20 toys all failed, even when retried. Check the minimiser."
+                    )
+        return toys
+
+    def with_toy_as_data(self, recipe: Recipe, key: Array, number: int, point: int) -> Self:
+        engine = copy.copy(self)
+        with self._restoring():
+            engine._data, engine._centres = self._draw(recipe, key, number, point)[2:]
+        return engine
+
+    def _restoring(self) -> Any:
+        return self._translation.at(self.parameters.start)
+
+    def _draw(
+        self, recipe: Recipe, key: Array, number: int, point: int
+    ) -> tuple[Floats, float, list[Floats], Floats]:
+        random, priors, values = (
+            np.random.default_rng([*key, number]),
+            recipe.priors,
+            recipe.truth[point].copy(),
+        )
+        while True:
+            z = random.normal(size=len(priors.drawn)) + priors.shift * (
+                random.random() < priors.shifted_share
+            )
+            drawn = [
+                np.interp(y, DEVIATES, table)
+                for y, table in zip(priors.cholesky @ z, priors.tables, strict=True)
+            ]
+            values[priors.drawn] = drawn
+            if np.all(((self.parameters.lower <= values) & (values <= self.parameters.upper))[priors.drawn]):
+                break
+        factor = 1 / (1 + priors.shifted_share * np.expm1(priors.shift @ (z - priors.shift / 2)))
+        centres = self._centres
+        if recipe.frequentist:
+            means, first = np.array(self._means(values), dtype=float), len(self.offsets)
+            offsets = [np.interp(random.normal(), DEVIATES, table) for table in self.offsets]
+            centres = np.r_[means[:first] - offsets, random.poisson(np.maximum(means[first:], 0))]
+        cells = self._toy.cells(values)
+        return (
+            values,
+            factor,
+            [self._events(c, values, np.maximum(part, 0), random) for c, part in enumerate(cells)],
+            centres,
+        )
+
+    def _events(self, c: int, values: Floats, cells: Floats, random: np.random.Generator) -> Floats:
+        channel = self._toy.channels[c]
+        wanted = channel.fixed_size
+        if channel.binned:
+            return (
+                random.poisson(cells) if wanted is None else random.multinomial(wanted, cells / cells.sum())
+            ) * 1.0
+        # Thinning a uniform Poisson process gives the count of the density cut at zero.
+        ceiling, events = 1.3 * cells.max() * len(cells) / channel.volume, channel.points[:0]
+        while True:
+            size = random.poisson(ceiling * channel.volume)
+            x = channel.place(random.random((size + 1, channel.points.shape[1])))
+            density = np.asarray(self._toy.densities[c](values, x))[:size]
+            if density.max(initial=0) > ceiling:
+                ceiling, events = 2 * density.max(), events[:0]
+                continue
+            events = np.r_[events, x[:size][random.random(size) * ceiling < density]]
+            if wanted is None or len(events) >= wanted:
+                return events[:wanted]
+
+    def _weights(self, recipe: Recipe, values: Floats) -> Floats:
+        def log_density(point: Floats) -> float:
+            point = point.copy()
+            point[recipe.priors.drawn] = values[recipe.priors.drawn]
+            log = float(self._toy.log_density(point))
+            if len(recipe.priors.drawn) and (point[0] < 0 or self.terrain.signed):
+                for channel, cells in zip(self._toy.channels, self._toy.cells(point), strict=True):
+                    cut, size = -np.minimum(cells, 0).sum(), channel.fixed_size
+                    log -= size * np.log1p(cut / size) if size else cut
+            return log
+
+        logs = np.nan_to_num(
+            [[log_density(p) for p in points] for points in (recipe.truth, recipe.nearby)], nan=-np.inf
+        )
+        here, beside = np.exp(logs - logs[0].max())
+        return np.array([here, (beside - here) / (recipe.nearby - recipe.truth)[:, 0]]) / here.mean()
+
+    def _analyse(self, tested: Floats, toys: Toys, t: int, custom: bool) -> tuple[Floats, Floats, Floats]:
+        def fit(start: Floats, first: int) -> tuple[float, Floats]:
+            nll, values, status = self._fit(start, first, custom and first == 0)
+            toys.status[t] |= status
+            return nll, values
+
+        origin, path = self.terrain.start, np.empty((len(tested), len(self.terrain.start)))
+        toys.nll_zero[t], zero = fit(origin, 1)
+        toys.score[t] = -float(self._toy.objective(zero)[1][0, 0])
+        for order in (np.flatnonzero(tested >= origin[0]), np.flatnonzero(tested < origin[0])[::-1]):
+            before = zero
+            for k in order:
+                known = tested[k] == origin[0]
+                toys.profile[t, k], path[k] = (
+                    (toys.nll_zero[t], zero) if known else fit(np.r_[tested[k], before[1:]], 1)
+                )
+                before = path[k]
+        inside = (self.parameters.lower[0] <= tested) & (tested <= self.parameters.upper[0])
+        candidates = np.r_[toys.nll_zero[t], np.where(inside, toys.profile[t], np.inf)]
+        start = np.r_[zero[None], path][np.argmin(np.nan_to_num(candidates, nan=np.inf))].copy()
+        if start[0] == 0 and not self.terrain.linear:
+            start[0] = min(self.terrain.steps[0], self.parameters.upper[0])
+        toys.nll_best[t], best = fit(start, 0)
+        toys.best_fit[t] = best[0]
+        return best, zero, path
+
+    def _fit(self, start: Floats, first: int, custom: bool) -> tuple[float, Floats, int]:
+        nll, values = self._slsqp(start, first)
+        if np.isinf(nll) or (np.isfinite(nll) and not custom):
+            return nll, values, 0
+        for attempt in range(3):
+            found = self._with_zfit(values if np.isfinite(nll) and attempt < 2 else start, first)
+            if found is not None:
+                again = self._slsqp(found, first)
+                status = RETRIED if attempt or not np.isfinite(nll) else 0
+                if np.isfinite(nll) or np.isfinite(again[0]):
+                    return (*(again if again[0] < nll - 1e-6 or np.isnan(nll) else (nll, values)), status)
+        return np.nan, start, RETRIED | FAILED
+
+    def _slsqp(self, start: Floats, first: int) -> tuple[float, Floats]:
+        """The NLL is infinite where no values keep the density positive, and NaN if the fit failed."""
+        steps = self.terrain.steps[first:]
+
+        def values_at(pulls: Floats) -> Floats:
+            return np.r_[start[:first], start[first:] + steps * pulls]
+
+        @functools.lru_cache(maxsize=2)
+        def evaluated(pulls: bytes) -> tuple[Floats, Floats]:
+            values, slopes = map(np.asarray, self._toy.objective(values_at(np.frombuffer(pulls))))
+            return np.nan_to_num(values, nan=1e10), np.nan_to_num(slopes[:, first:]) * steps
+
+        pulls, converged = np.zeros(len(steps)), True
+        if len(steps):
+            offset = evaluated(pulls.tobytes())[0][0]
+            bounds = (np.c_[self.parameters.lower, self.parameters.upper] - start[:, None])[first:] / steps[
+                :, None
+            ]
+            guards = {
+                "type": "ineq",
+                "fun": lambda p: evaluated(p.tobytes())[0][1:] - 1e-9,
+                "jac": lambda p: evaluated(p.tobytes())[1][1:],
+            }
+            found = minimize(
+                lambda p: evaluated(p.tobytes())[0][0] - offset,
+                pulls,
+                jac=lambda p: evaluated(p.tobytes())[1][0],
+                method="SLSQP",
+                bounds=bounds,
+                constraints=guards if first == 0 or start[0] < 0 or self.terrain.signed else (),
+                options={"ftol": 1e-10, "maxiter": 300},
+            )
+            pulls, converged = found.x, found.success
+        nll, *lowest = evaluated(pulls.tobytes())[0]
+        if min(lowest) < -1e-5 and first == 1 and start[0] < self.terrain.s_min:
+            return np.inf, values_at(pulls)
+        return (nll if converged and nll < 1e10 else np.nan), values_at(pulls)
+
+    def _with_zfit(self, start: Floats, first: int) -> Floats | None:
+        floating = self._toy.floating
+        with self._translation.at(start, self.terrain.steps / 10), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                result = self._minimizer.minimize(
+                    loss=self._toy.zfit_loss(), **({"params": floating[1:]} if first else {})
+                )
+                if result.converged:
+                    return np.r_[start[:first], [result.params[p]["value"] for p in floating[first:]]]
+            except Exception:  # a minimiser may signal failure with any exception
+                return None
+        return None

@@ -1,0 +1,198 @@
+"""A zfit model with data that can be swapped: what the zfit loop draws, weighs and fits."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import zfit
+from scipy.stats import qmc
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..kernel import formula as f
+from ..kernel.likelihood import FLOOR, poisson_term
+from ..kernel.tracing import TENSORFLOW
+from ..kernel.translation import STANDARD_LOSSES, Translation, is_binned
+
+#: Below this share of the typical density the logarithm goes on as a parabola, so that a minimiser
+#: that oversteps finds its way back.
+_SOFT = 1e-12
+
+
+def _variable(value: Floats, shape: list[int | None]) -> Any:
+    return tf.Variable(value, shape=shape, dtype=tf.float64, trainable=False)
+
+
+class ZfitChannel:
+    def __init__(self, model: Any, data: Any, observed: Floats, extended: bool) -> None:
+        self.model, self.binned, self._like = model, is_binned(data), data
+        self.fixed_size = None if extended else int(observed.sum() if self.binned else len(observed))
+        self.data = _variable(observed, [None, *observed.shape[1:]])
+        if not self.binned:
+            self.boxes = np.array([[np.ravel(part.v1.lower), np.ravel(part.v1.upper)] for part in model.norm])
+            self.volume = float(np.prod(self.boxes[:, 1] - self.boxes[:, 0], axis=1).sum())
+            dimensions = self.boxes.shape[2]
+            count = 4096 if dimensions == 1 else 16384
+            unit = qmc.Sobol(dimensions, scramble=False).random(count)
+            #: Evenly spread over the range, each standing for the same volume.
+            self.points = self.place(unit + 0.5 / count)
+
+    def place(self, unit: Floats) -> Floats:
+        """Points of the unit cube mapped evenly onto the range."""
+        volumes = np.prod(self.boxes[:, 1] - self.boxes[:, 0], axis=1) / self.volume
+        starts = np.cumsum(volumes) - volumes
+        box = np.searchsorted(starts, unit[:, 0], side="right") - 1
+        unit = np.c_[(unit[:, 0] - starts[box]) / volumes[box], unit[:, 1:]]
+        return self.boxes[box, 0] + unit * (self.boxes[box, 1] - self.boxes[box, 0])
+
+    def density(self, x: Any) -> Any:
+        events = zfit.Data(x, obs=self.model.obs)
+        return (
+            self.model.ext_pdf(events)
+            if self.fixed_size is None
+            else self.model.pdf(events) * max(self.fixed_size, 1)
+        )
+
+    def cells(self) -> Any:
+        if not self.binned:
+            return self.density(self.points) * (self.volume / len(self.points))
+        counts = (
+            self.model.counts()
+            if self.fixed_size is None
+            else self.model.rel_counts() * max(self.fixed_size, 1)
+        )
+        return tf.reshape(counts, [-1])
+
+    def terms(self) -> tuple[Any, Any, Any]:
+        """The expected total, and the expectation and count of each event or bin."""
+        if self.binned:
+            means = self.cells()
+            return tf.reduce_sum(means), means, self.data
+        total = self.model.get_yield().value() if self.fixed_size is None else tf.constant(0.0, tf.float64)
+        # One point more, as some PDFs cannot take an empty sample.
+        means = self.density(tf.concat([self.points[:1], self.data], 0))[1:] * self.volume
+        return tf.reduce_sum(total), means, tf.ones_like(means)
+
+    def as_zfit_data(self) -> Any:
+        values = self.data.numpy()
+        if not self.binned:
+            return zfit.Data(values, obs=self.model.space)
+        values = values.reshape(np.shape(self._like.values()))
+        return zfit.data.BinnedData.from_tensor(self._like.space, values, values)
+
+
+class ZfitToy:
+    """Each function takes the parameter values, and leaves zfit's parameters at them."""
+
+    def __init__(self, translation: Translation) -> None:
+        loss, constraints = translation.loss, translation.penalties.constraints
+        if any(limits is not None for limits in loss.fit_range):
+            raise InputError(
+                "A loss with a fit_range cannot be used in toys. Put the range on the model and the data."
+            )
+        self._loss, self.floating = loss, translation.floating
+        self.channels = [
+            ZfitChannel(*parts, loss.is_extended)
+            for parts in zip(loss.model, loss.data, translation.data, strict=True)
+        ]
+        observed = np.r_[constraints.centres, [count for _, count in constraints.counts]]
+        #: The measurements' centres, then the Poisson constraints' counts.
+        self.centres = _variable(observed, [len(observed)])
+        first = len(constraints.measurements)
+        measured = [m.term for m in constraints.measurements]
+        measured += [
+            poisson_term(mean, f.centre(first + j)) for j, (mean, _) in enumerate(constraints.counts)
+        ]
+        means = [mean for mean, _ in constraints.counts]
+        self._penalties = f.Evaluator([f.add_all(measured), f.add_all(constraints.fixed), *means], TENSORFLOW)
+        self._standard = type(loss) in STANDARD_LOSSES
+        self._own_loss = None
+
+        vector = tf.TensorSpec([len(self.floating)], tf.float64)
+        self.cells = self._graph(lambda: [channel.cells() for channel in self.channels], vector)
+        self.log_density = self._graph(self._log_density, vector)
+        self.objective = self._graph(self._objective, vector) if self._standard else self._eager_objective
+        self.densities = {
+            c: self._graph(
+                channel.density, vector, tf.TensorSpec([None, channel.points.shape[1]], tf.float64)
+            )
+            for c, channel in enumerate(self.channels)
+            if not channel.binned
+        }
+        self.typical = [_variable(np.ones(1), [None]) for _ in self.channels]
+
+    def load(self, data: list[Floats], centres: Floats) -> None:
+        for channel, values in zip(self.channels, data, strict=True):
+            channel.data.assign(values)
+        self.centres.assign(centres)
+        if not self._standard:
+            self._own_loss = self._loss.create_new(
+                data=[c.as_zfit_data() for c in self.channels], constraints=[]
+            )
+
+    def zfit_loss(self) -> Any:
+        """For zfit's minimisers, which know no guards: a negative density costs a steep penalty instead."""
+        return self._lasting_loss if self._standard else self._new_loss()
+
+    @cached_property
+    def _lasting_loss(self) -> Any:
+        return self._new_loss()
+
+    def _new_loss(self) -> Any:
+        def value(_: Any) -> Any:
+            return self._nll() + 1e3 * tf.reduce_sum(tf.minimum(self._guards(), 0.0) ** 2)
+
+        return zfit.loss.SimpleLoss(value, self.floating, errordef=0.5, gradient="zfit")
+
+    def _assign(self, values: Any) -> None:
+        for i, parameter in enumerate(self.floating):
+            parameter.assign(values[i])
+
+    def _graph(self, function: Any, *signature: Any) -> Any:
+        def assigned(values: Any, *rest: Any) -> Any:
+            self._assign(values)
+            return function(*rest)
+
+        return tf.function(assigned, input_signature=signature, autograph=False)
+
+    def _constraints(self) -> list[Any]:
+        values = self._penalties([p.value() for p in self.floating], self.centres)
+        return [tf.convert_to_tensor(value, tf.float64) for value in values]
+
+    def _log_density(self) -> Any:
+        log = -self._constraints()[0]
+        for channel in self.channels:
+            total, means, counts = channel.terms()
+            log += tf.reduce_sum(tf.math.xlogy(counts, tf.maximum(means + FLOOR, 0.0))) - total
+        return log
+
+    def _nll(self) -> Any:
+        nll = tf.add_n(self._constraints()[:2])
+        if self._own_loss is not None:
+            return nll + self._own_loss.value(full=True) / (2 * self._own_loss.errordef)
+        for channel in self.channels:
+            total, means, counts = channel.terms()
+            below = tf.minimum(means - _SOFT, 0.0) / 1e-3
+            nll += total - tf.reduce_sum(counts * (tf.math.log(tf.maximum(means, _SOFT)) + below - below**2))
+        return nll
+
+    def _guards(self) -> Any:
+        lowest = [
+            tf.reduce_min(c.cells() / typical) for c, typical in zip(self.channels, self.typical, strict=True)
+        ]
+        return tf.stack(lowest + self._constraints()[2:])
+
+    def _objective(self) -> tuple[Any, Any]:
+        """The NLL and then the guards, with a row of derivatives for each."""
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch(self.floating)
+            values = [self._nll(), *tf.unstack(self._guards())]
+        slopes = [tf.stack(tape.gradient(v, self.floating, unconnected_gradients="zero")) for v in values]
+        return tf.stack(values), tf.stack(slopes)
+
+    def _eager_objective(self, values: Floats) -> tuple[Any, Any]:
+        self._assign(values)
+        return self._objective()

@@ -1,0 +1,197 @@
+"""From the sums over toys to curves, with their jackknife replicas."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from ..arrays import Floats
+from ..curves.curve import Curve, Curves
+from ..errors import InputError
+from ..posteriors.result import BANDS, Points, Result
+from . import counts
+from .counts import ABOVE, BACKGROUND, BELOW, HISTOGRAM, NEXT, PREVIOUS, SLOPE, TIED, Tally
+from .plan import Plan
+from .statistics import depends_on_s
+
+#: A point whose ln CL is less certain than this ends the measured part of a curve.
+_TOO_UNCERTAIN = 0.5
+
+
+class TooFewToys(InputError):
+    pass
+
+
+class Estimate:
+    """One statistic's curves. Arrays have a row for all toys, then one without each group."""
+
+    def __init__(self, plan: Plan, tally: Tally, statistic: str, estimator: str = "pooled") -> None:
+        self._plan, self._statistic, self._moving = plan, statistic, depends_on_s(statistic)
+        used = tally.sums[counts.POINTS][:, counts.MADE].sum(axis=1) > 0
+        self._inflation = float(np.sqrt(max(used.sum() - 1, 0)))
+        self._sums, self._points = (_jackknife(tally.sums[name][used]) for name in (statistic, counts.POINTS))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.minus_log, self._slope, self._clb, self._p0 = (
+                self._plain() if estimator == "plain" else self._pooled()
+            )
+        self._steps_in_s = plan.discrete and self._moving and estimator == "pooled"
+
+    def result(self, expected: bool = True) -> Result:
+        plan, s, rows = self._plan, self._plan.s, len(self._sums)
+        bands = {band: self._expected_curves(band) for band in BANDS} if expected else {}
+        bands = {band: curves for band, curves in bands.items() if curves[0]}
+        clsb, cls = ([None] * rows, [None] * rows) if plan.blind else self._observed_curves()
+        if plan.blind and expected and not bands:
+            raise self._too_few()
+        best, *replicas = (
+            Curves(
+                clsb[r],
+                cls[r],
+                None if plan.blind else (s, self._clb[r]),
+                {band: curves[0][r] for band, curves in bands.items()},
+                {band: curves[1][r] for band, curves in bands.items()},
+                None if plan.blind else float(self._p0[r]),
+            )
+            for r in range(rows)
+        )
+        result = Result(best, replicas, self._inflation, self._statistic, plan.poi)
+        if not plan.blind:
+            self._describe(result)
+        return result
+
+    def levels(self) -> dict[str, Floats]:
+        """CLs+b, CLb and CLs at the points, as they came out: neither smoothed nor made monotone."""
+        clsb = np.exp(-self.minus_log)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {"clsb": clsb, "clb": self._clb, "cls": clsb / self._clb}
+
+    def expected_levels(self, band: float) -> tuple[Floats, Floats]:
+        """ln CLs+b and ln CLb for the outcome `band` standard deviations from the background's median."""
+        bins = self._plan.edges[self._statistic].shape[1] + 1
+        signal = self._sums[:, HISTOGRAM : HISTOGRAM + bins]
+        background = self._sums[:, HISTOGRAM + bins :] if self._moving else signal[:, :, [self._plan.zero]]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            signal, background = (
+                np.broadcast_to(np.cumsum(h, axis=1) / h.sum(axis=1, keepdims=True), signal.shape)
+                for h in (signal, background)
+            )
+            top = np.argmax(background >= ndtr(band), axis=1)[:, None]
+            low, high = (
+                [np.take_along_axis(c, at, axis=1)[:, 0] for c in (signal, background)]
+                for at in (np.maximum(top - 1, 0), top)
+            )
+            (s0, b0), (s1, b1) = (ndtri(np.minimum(pair, 1 - 1e-16)) for pair in (low, high))
+            between = np.where(b1 > b0, s0 + (s1 - s0) * (band - b0) / (b1 - b0), np.nan)
+            # In an odd bin all toys tie, so the whole of it counts.
+            whole = (top[:, 0] % 2 == 1) | ~np.isfinite(between)
+            return log_ndtr(np.where(whole, s1, between)), log_ndtr(np.where(whole, b1, band))
+
+    def _pooled(self) -> tuple[Floats, Floats, Floats, Floats]:
+        sums, s, zero = self._sums, self._plan.s, self._plan.zero
+        passing, failing = sums[:, BELOW] + sums[:, TIED], sums[:, ABOVE]
+        total = passing + failing
+        passing_slope = sums[:, SLOPE + BELOW] + sums[:, SLOPE + TIED]
+        slope = (sums[:, SLOPE + ABOVE] - failing * passing_slope / passing) / total
+        self._smooth_slope = slope
+        clb = np.broadcast_to((passing / total)[:, [zero]], total.shape)
+        if self._moving:
+            # The threshold moves with s. That term is small, so a central difference is enough for it.
+            width = np.diff(s)
+            up, down = sums[:, NEXT, :-1] / width, -sums[:, PREVIOUS, 1:] / width
+            inner = (up[:, 1:] * width[:-1] + down[:, :-1] * width[1:]) / (width[1:] + width[:-1])
+            slope = slope - np.c_[up[:, 0], inner, down[:, -1]] / passing
+            clb = sums[:, BACKGROUND] / total[:, [zero]]
+        return np.log1p(failing / passing), slope, clb, ((sums[:, TIED] + failing) / total)[:, zero]
+
+    def _plain(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The paper's estimator: each point's own toys, and central differences."""
+        made, zero = self._points[:, counts.MADE], self._plan.zero
+        clsb = self._sums[:, counts.PLAIN] / made
+        clb = self._sums[:, counts.PLAIN_BACKGROUND] / made[:, [zero]] if self._moving else clsb[:, [zero]]
+        p0 = 1 - self._sums[:, counts.PLAIN_BELOW, zero] / made[:, zero]
+        return (
+            -np.log(clsb),
+            -np.gradient(clsb, self._plan.s, axis=1) / clsb,
+            np.broadcast_to(clb, clsb.shape),
+            p0,
+        )
+
+    def _error(self, values: Floats) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return self._inflation * np.std(values[1:], axis=0)
+
+    def _measured_to(self, *minus_logs: Floats) -> int:
+        """One past the last point of the stretch from s = 0 in which every replica has toys."""
+        good = np.all([self._error(values) < _TOO_UNCERTAIN for values in minus_logs], axis=0)
+        return self._plan.zero + int(np.argmin(np.r_[good[self._plan.zero :], False]))
+
+    def _observed_curves(self) -> tuple[list[Curve | None], list[Curve | None]]:
+        s, zero = self._plan.s, self._plan.zero
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_clb = np.log(self._clb)
+            end = self._measured_to(self.minus_log, log_clb)
+        if end < zero + 2:
+            raise self._too_few()
+        # Below the lowest point at which toys fail, the tail is continued rather than set to zero.
+        empty = np.flatnonzero(
+            ~np.all((self.minus_log[:, :zero] > 0) & (self._slope[:, :zero] < np.inf), axis=0)
+        )
+        seen, positive = slice(empty[-1] + 1 if len(empty) else 0, end), slice(zero, end)
+        clsb = [
+            Curve(s[seen], height[seen], slope[seen], lower=self._plan.lower)
+            for height, slope in zip(self.minus_log, self._slope, strict=True)
+        ]
+        if not self._moving:
+            return [*clsb], [curve.from_zero() for curve in clsb]
+        heights = self.minus_log[:, positive] + log_clb[:, positive]
+        slopes = self._slope[:, positive] + np.gradient(log_clb[:, seen], s[seen], axis=1)[:, zero - end :]
+        heights[:, 0] = 0.0
+        return [*clsb], [Curve(s[positive], *pair) for pair in zip(heights, slopes, strict=True)]
+
+    def _expected_curves(self, band: int) -> tuple[list[Curve], list[Curve]]:
+        log_clsb, log_clb = self.expected_levels(band)
+        part = slice(self._plan.zero, self._measured_to(log_clsb))
+        s = self._plan.s[part]
+        if len(s) < 2:
+            return [], []
+
+        def curves(heights: Floats) -> list[Curve]:
+            slopes = CubicSpline(s, heights, axis=1)(s, 1)
+            return [Curve(s, *pair) for pair in zip(heights, slopes, strict=True)]
+
+        return curves((log_clb[:, part] - log_clsb[:, part]) * (s > 0)), curves(-log_clsb[:, part])
+
+    def _describe(self, result: Result) -> None:
+        s = self._plan.s
+        for name, values in self.levels().items():
+            shown = np.isfinite(values).all(axis=0) & ((s >= 0) | (name != "cls"))
+            result.points[name] = Points(s[shown], values[0, shown], self._error(values[:, shown]))
+        with np.errstate(invalid="ignore"):
+            drop = np.diff(self.minus_log, axis=1)
+            rising = (drop[0] < -5 * self._error(drop) - 1e-3) & (self.minus_log[0, 1:] < 7)
+        if rising.any():
+            result.warnings.append(
+                f"CLs+b from {self._statistic} rises with {self._plan.poi} near {s[np.argmax(rising)]:.3g}. "
+                "δ and φ come from the nearest falling curve; R gives a smooth one."
+            )
+        if self._steps_in_s:
+            # Where outcomes change order the curve jumps, and the points do not show where.
+            smooth = (self._smooth_slope[0, 1:] + self._smooth_slope[0, :-1]) / 2 * np.diff(s)
+            jumps = np.nan_to_num(np.abs(drop[0] - smooth), posinf=0.0) / 2
+            steps = (np.repeat(s, 2)[1:-1], np.repeat(jumps, 2))
+            result.interpolation_error = {"cls": steps, "clsb": steps}
+
+    def _too_few(self) -> TooFewToys:
+        made = int(self._points[0, counts.MADE].sum())
+        return TooFewToys(
+            f"{made:,} toys are too few to measure the curves of {self._statistic}. Ask for more."
+        )
+
+
+def _jackknife(by_group: Floats) -> Floats:
+    # Summed rather than subtracted: one group may hold nearly all of a tail's weight.
+    before = np.cumsum(by_group, axis=0)
+    after = np.cumsum(by_group[::-1], axis=0)[::-1]
+    nothing = np.zeros_like(by_group[:1])
+    return np.r_[before[-1:], np.r_[nothing, before[:-1]] + np.r_[after[1:], nothing]]

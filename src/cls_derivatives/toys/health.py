@@ -1,0 +1,44 @@
+"""Failed fits: when they end a run, and what the reader is told of them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..errors import FitError
+
+#: Beyond this share of failed toys, what is left is no fair sample.
+MOST_FAILED = 0.25
+
+
+def check_failures(failed: int, total: int) -> None:
+    if failed > MOST_FAILED * total:
+        raise FitError(
+            f"The fits to {failed:,} of {total:,} toys failed, even when retried. Check the minimiser, and give "
+            "limits or constraints to parameters that the data do not determine."
+        )
+
+
+def with_fractions(health: dict[str, int]) -> dict[str, Any]:
+    return health | {
+        f"{name}_fraction": health[name] / max(health["total"], 1) for name in ("retried", "failed")
+    }
+
+
+def failure_warnings(health: dict[str, Any]) -> list[str]:
+    total, retried, failed = health["total"], health["retried"], health["failed"]
+    found = []
+    if failed:
+        found.append(
+            f"The fits to {failed:,} of {total:,} toys ({100 * failed / total:.2g}%) failed even when retried. "
+            "Those toys are left out, which can move a p-value by about that share."
+        )
+    if retried - failed > 0.01 * total:
+        found.append(
+            f"The fits to {retried - failed:,} of {total:,} toys ({100 * (retried - failed) / total:.2g}%) failed at first, and succeeded when retried."
+        )
+    if health["redrawn"] > 1e-3 * total:
+        found.append(
+            f"{100 * health['redrawn'] / total:.2g}% of the toys had a density sharper than the sampler expected and "
+            "were drawn again. Give the widths of narrow peaks a lower limit."
+        )
+    return found

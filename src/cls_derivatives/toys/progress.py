@@ -1,0 +1,35 @@
+"""The progress bar."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+from rich import progress as bars
+from rich.console import Console
+
+
+@contextlib.contextmanager
+def progress_bar(visible: bool) -> Iterator[Callable[[int, int], None]]:
+    """On standard error; a log file gets a line now and then instead."""
+    console = Console(stderr=True)
+    columns = (
+        bars.TextColumn("toys"),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeRemainingColumn(),
+    )
+    with bars.Progress(
+        *columns, console=console, transient=True, disable=not (visible and console.is_terminal)
+    ) as bar:
+        task, logged = bar.add_task("", total=None), time.monotonic()
+
+        def show(made: int, total: int) -> None:
+            nonlocal logged
+            bar.update(task, completed=made, total=total)
+            if visible and not console.is_terminal and (made == total or time.monotonic() > logged + 30):
+                console.print(f"{made:,} of {total:,} toys", highlight=False)
+                logged = time.monotonic()
+
+        yield show

@@ -1,0 +1,186 @@
+"""Makes toys until a total or a precision is reached, and turns them into results."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..engine.base import Engine
+from ..errors import InputError, RangeError
+from ..posteriors.result import LEVELS, Result
+from . import counts
+from .counts import Tally
+from .estimation import Estimate, TooFewToys
+from .health import check_failures, failure_warnings, with_fractions
+from .plan import GROUPS, Plan
+from .progress import progress_bar
+from .store import ToyFile
+from .workers import Workers
+
+MAX_TOYS = 10**12
+#: The zfit loop would take weeks to reach a precision, so it stops here unless given a total.
+SLOW_TOYS = 2048
+_FEW_EFFECTIVE_TOYS = 100
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Relative standard errors to reach: of the CLs limits, and of δ as a share of its peak."""
+
+    limit: float = 0.001
+    delta: float = 0.003
+    max_toys: int = 20_000_000
+
+
+class Scan:
+    """The toys of one plan; with `stored`, they go to disk as they are made."""
+
+    def __init__(self, plan: Plan, stored: ToyFile | None = None, estimator: str = "pooled") -> None:
+        self.plan, self.stored, self.estimator = plan, stored, estimator
+        self.tally = stored.tally if stored else Tally()
+        self.warnings = list(stored.warnings) if stored else []
+
+    def run(
+        self, engine: Engine, seed: int, goal: int | Precision, workers: Workers, progress: bool = False
+    ) -> None:
+        """Each round's size follows from the toys before it, so a resumed run takes the same course."""
+        if not engine.parallel:
+            workers = Workers(1)
+            if isinstance(goal, Precision):
+                goal = replace(goal, max_toys=min(goal.max_toys, SLOW_TOYS))
+        with progress_bar(progress) as show:
+            if not isinstance(goal, Precision):
+                if not 1 <= goal <= MAX_TOYS:
+                    raise InputError(f"The number of toys must lie between 1 and {MAX_TOYS:.0e}, not {goal}.")
+                self._make(engine, seed, goal, workers, show)
+                return
+            first = GROUPS * len(self.plan.s) * max(1, min(16, self.plan.block // 64))
+            total = min(max(first, self.stored.target if self.stored else 0), goal.max_toys)
+            while True:
+                self._make(engine, seed, total, workers, show)
+                shortfall, total = self.shortfall(goal), self.tally.total
+                if shortfall <= 1 or total >= goal.max_toys:
+                    break
+                total = min(GROUPS * math.ceil(total * min(1.15 * shortfall**2, 10) / GROUPS), goal.max_toys)
+        if 1 < shortfall < np.inf:
+            self.warnings.append(
+                f"The errors are {shortfall:.2g} times the precision asked for, after the largest number of "
+                f"toys allowed ({goal.max_toys:,}). Ask for more toys, or raise precision.max_toys."
+            )
+
+    def shortfall(self, goal: Precision) -> float:
+        """The largest ratio of an error to its goal."""
+        ratios = [0.0]
+        for name in self.plan.statistics:
+            try:
+                result = Estimate(self.plan, self.tally, name, self.estimator).result(
+                    expected=self.plan.blind
+                )
+                posterior = result.expected() if self.plan.blind else result.phi
+            except InputError:
+                return np.inf
+            limits, top = posterior.quantile(LEVELS), posterior.curve.measured[1]
+            if np.all(limits <= top):
+                ratios += [*posterior.quantile_error(LEVELS) / limits / goal.limit]
+            elif top < self.plan.s[-1]:
+                return np.inf
+            if not self.plan.blind:
+                s = np.linspace(*result.delta.curve.measured, 200)
+                ratios.append(np.max(result.delta.error(s)) / result.delta(result.delta.mode) / goal.delta)
+        return float(np.nanmax(ratios))
+
+    def results(self) -> dict[str, Result]:
+        if not self.tally.total:
+            raise TooFewToys("There are no toys yet.")
+        results = {
+            name: Estimate(self.plan, self.tally, name, self.estimator).result()
+            for name in self.plan.statistics
+        }
+        for result in results.values():
+            result.warnings += self._gaps(result)
+            result.details |= {
+                "estimator": self.estimator,
+                "scanned": [float(self.plan.s[0]), float(self.plan.s[-1])],
+            }
+        return results
+
+    def require_limit(
+        self, result: Result, cl: float, estimator: str = "cls", band: int | None = None
+    ) -> None:
+        """Raises a `RangeError` that says what stands in the way of this limit, if anything does."""
+        try:
+            result.limit(cl, estimator, band)
+        except RangeError as error:
+            posterior = (
+                result.expected(band, estimator)
+                if band is not None
+                else result.phi
+                if estimator == "cls"
+                else result.delta
+            )
+            curve, top = posterior.curve, self.plan.s[-1]
+            if curve(curve.measured[1]) < 1 - cl:
+                raise
+            if curve.measured[1] < top:
+                cause = "More toys would extend it."
+            elif self.plan.bounded:
+                cause = (
+                    f"The parameter '{self.plan.poi}' is bounded at {top:g}: raise or remove its upper limit."
+                )
+            else:
+                cause = "It hardly falls any more; is the signal efficiency consistent with zero?"
+            raise RangeError(f"{error} {cause} The {self.tally.total:,} toys are kept.") from None
+
+    def health(self) -> dict[str, Any]:
+        _, weight, squared = self.tally.sums[counts.POINTS].sum(axis=0)
+        return with_fractions(self.tally.health()) | {
+            "smallest_effective_size": round(float(np.min(weight**2 / np.maximum(squared, 1e-300)))),
+            "points": len(self.plan.s),
+        }
+
+    def all_warnings(self) -> list[str]:
+        health = self.health()
+        found = self.warnings + failure_warnings(health)
+        if health["smallest_effective_size"] < _FEW_EFFECTIVE_TOYS:
+            found.append(
+                f"Some points rest on as few as {health['smallest_effective_size']} effective toys, "
+                "so the errors themselves are uncertain."
+            )
+        return found
+
+    def _gaps(self, result: Result) -> list[str]:
+        found = []
+        wanted = [] if self.plan.blind else [("clsb", None)]
+        for estimator, band in wanted + [("cls", band) for band in result.curves.expected][-1:]:
+            try:
+                self.require_limit(result, max(LEVELS) if band else min(LEVELS), estimator, band)
+            except RangeError as error:
+                found.append(str(error))
+        if not self.plan.blind and (below := result.delta.mass_outside[0]) > 0.05 and self.plan.lower < 0:
+            found.append(
+                f"δ from {result.name} leaves {below:.0%} of its mass below {self.plan.poi} = {self.plan.s[0]:.4g}, "
+                "where the scan ends because the signal can go no lower."
+            )
+        return found
+
+    def _make(
+        self, engine: Engine, seed: int, total: int, workers: Workers, show: Callable[[int, int], None]
+    ) -> None:
+        from .blocks import make_block
+
+        spans = self.tally.missing(seed, total, self.plan.block)
+        if spans and self.stored and self.stored.target != total:
+            self.stored.set_target(total)
+        with contextlib.closing(workers.map(make_block, (engine, self.plan), spans)) as blocks:
+            made = self.tally.total
+            for block in blocks:
+                (self.stored or self.tally).add(block)
+                made += block.span.stop - block.span.start
+                show(made, total)
+        health = self.tally.health()
+        check_failures(health["failed"], health["total"])

@@ -1,0 +1,48 @@
+"""The test statistics. Each is larger for more signal-like data, so CLs+b = P(T ≤ T observed)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Floats
+from ..engine.recipe import Toys
+
+STATISTICS = ("R", "Q", "q", "qtilde")
+
+
+def depends_on_s(statistic: str) -> bool:
+    return statistic != "R"
+
+
+def statistic_values(statistic: str, toys: Toys, s: Floats, step: float) -> Floats:
+    """A row a toy, and a column for each tested s; a single column for R. In standard deviations, roughly."""
+    best, lowest, zero = toys.best_fit[:, None], toys.nll_best[:, None], toys.nll_zero[:, None]
+    if statistic == "R":
+        return _signed_root(best, zero - lowest)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if statistic == "q":
+            return _signed_root(best - s, toys.profile - lowest)
+        # ln Q / s, whose limit at s = 0 is the score.
+        per_s = step * np.where(s == 0, toys.score[:, None], (zero - toys.profile) / s)
+        if statistic == "Q":
+            return np.arcsinh(per_s)
+        # For s > 0, the signed root of q-tilde. As s falls to zero that orders deficits by their score
+        # and puts them below every excess; keeping this order continues the curve to negative s.
+        deficit = np.where(s > 0, -_signed_root(s, toys.profile - zero), _below_zero(per_s))
+        excess = _signed_root(best - s, toys.profile - lowest)
+        return np.where(best < 0, deficit, excess)
+
+
+def tie_width(value: Floats, nll_error: float) -> Floats:
+    """How far from `value` a statistic may be and still count as equal to it."""
+    with np.errstate(invalid="ignore"):
+        return np.fmax(np.sqrt(value**2 + 4 * nll_error) - np.abs(value), 3e-5)
+
+
+def _signed_root(sign: Floats, gain: Floats) -> Floats:
+    return np.copysign(np.sqrt(2 * np.maximum(gain, 0.0)), sign)
+
+
+def _below_zero(per_s: Floats) -> Floats:
+    """A rising map onto the negative numbers, which is the identity for clear deficits."""
+    return np.where(per_s < -0.01, per_s, -1e-4 / (0.02 + np.maximum(per_s, -0.01)))
