@@ -1,0 +1,282 @@
+"""The components of a model. Shapes and their arguments have zfit's meaning."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..errors import available
+from .fields import Bins, PerBin, Positive, Section, Value
+from .sources import Source
+
+#: What an argument is, where that limits its values.
+ROLES = {"yield": "yield", "factor": "yield", "fraction": "fraction"}
+ROLES |= dict.fromkeys(("sigma", "sigmal", "sigmar", "lambd", "delta"), "width")
+ROLES |= dict.fromkeys(("alphal", "alphar"), "threshold") | dict.fromkeys(("n", "nl", "nr"), "power")
+
+
+class Part(Section):
+    """What every component has."""
+
+    zfit_class: ClassVar[str] = ""
+    roles: ClassVar[dict[str, str]] = {}
+
+    yield_: Value | None = Field(None, alias="yield")
+    """Events expected in the window."""
+    fraction: Value | None = None
+    """The share of the sum that holds this component. One component of that sum has none."""
+    label: str | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        """The shape's own keys."""
+        return {key: value for key, value in self if key not in (*Part.model_fields, "shape")}
+
+    def values(self) -> Iterator[tuple[str, float | str, str | None]]:
+        """Each key that holds a number or formula, with its value and role."""
+        for key, value in ({"yield": self.yield_, "fraction": self.fraction} | self._own_values()).items():
+            for item in value if isinstance(value, list) else [value]:
+                if item is not None:
+                    yield key, item, (ROLES | self.roles).get(key)
+
+    def _own_values(self) -> dict[str, Any]:
+        return self.arguments() if self.zfit_class else {}
+
+    @property
+    def is_extended(self) -> bool:
+        return self.yield_ is not None
+
+
+class Gauss(Part):
+    zfit_class = "Gauss"
+    shape: Literal["gauss"]
+    mu: Value
+    sigma: Value
+
+
+class BifurGauss(Part):
+    zfit_class = "BifurGauss"
+    shape: Literal["bifur_gauss"]
+    mu: Value
+    sigmal: Value
+    sigmar: Value
+
+
+class CrystalBall(Part):
+    zfit_class = "CrystalBall"
+    roles: ClassVar = {"alpha": "signed threshold"}
+    shape: Literal["crystal_ball"]
+    mu: Value
+    sigma: Value
+    alpha: Value
+    n: Value
+
+
+class DoubleCB(Part):
+    zfit_class = "DoubleCB"
+    shape: Literal["double_cb"]
+    mu: Value
+    sigma: Value
+    alphal: Value
+    nl: Value
+    alphar: Value
+    nr: Value
+
+
+class GeneralizedCB(Part):
+    zfit_class = "GeneralizedCB"
+    shape: Literal["generalized_cb"]
+    mu: Value
+    sigmal: Value
+    alphal: Value
+    nl: Value
+    sigmar: Value
+    alphar: Value
+    nr: Value
+
+
+class GaussExpTail(Part):
+    zfit_class = "GaussExpTail"
+    roles: ClassVar = {"alpha": "signed threshold"}
+    shape: Literal["gauss_exp_tail"]
+    mu: Value
+    sigma: Value
+    alpha: Value
+
+
+class JohnsonSU(Part):
+    zfit_class = "JohnsonSU"
+    shape: Literal["johnson_su"]
+    mu: Value
+    lambd: Value
+    gamma: Value
+    delta: Value
+
+
+class Cauchy(Part):
+    zfit_class = "Cauchy"
+    roles: ClassVar = {"gamma": "width"}
+    shape: Literal["cauchy"]
+    m: Value
+    gamma: Value
+    """Half the width at half maximum."""
+
+
+class Exponential(Part):
+    zfit_class = "Exponential"
+    shape: Literal["exponential"]
+    slope: Value
+    """The density is proportional to exp(slope x)."""
+
+
+class Uniform(Part):
+    shape: Literal["uniform"]
+
+
+class Chebyshev(Part):
+    zfit_class = "Chebyshev"
+    shape: Literal["chebyshev"]
+    coeffs: list[Value] = Field(min_length=1, max_length=20)
+    """From order 1; that of order 0 is 1."""
+
+
+class Legendre(Part):
+    zfit_class = "Legendre"
+    shape: Literal["legendre"]
+    coeffs: list[Value] = Field(min_length=1, max_length=20)
+    """From order 1; that of order 0 is 1."""
+
+
+class Bernstein(Part):
+    zfit_class = "Bernstein"
+    roles: ClassVar = {"coeffs": "yield"}
+    shape: Literal["bernstein"]
+    coeffs: list[Value] = Field(min_length=2, max_length=20)
+    """All of them. Fix one, since only their ratios matter."""
+
+
+class Kde(Part):
+    """A smooth, fixed shape from simulated events."""
+
+    shape: Literal["kde"]
+    source: Source
+    bandwidth: Positive | None = None
+    """The Gaussian kernel's σ, in the observable's unit. By default from Silverman's rule."""
+
+
+class Histogram(Part):
+    """A fixed shape in steps, from simulation."""
+
+    shape: Literal["histogram"]
+    source: Source
+    bins: Bins | None = None
+    """By default those of the source, or else of the observable."""
+
+
+class Variation(Section):
+    """A template with one nuisance parameter at +1 and at -1."""
+
+    up: Source
+    down: Source
+    scale: Positive = 1.0
+    """As in a Combine datacard: 0.5 says that the two lie at ±2σ."""
+
+
+class BinErrors(Section):
+    """An independent, constrained factor for each bin."""
+
+    type: Literal["poisson", "gaussian"]
+    sigma: PerBin | None = None
+    """Absolute errors of the template's contents. By default its own statistical errors."""
+
+
+class Template(Part):
+    """Expected counts in the bins of a binned likelihood."""
+
+    shape: Literal["template"]
+    source: Source
+    factor: Value | None = None
+    """Multiplies the template's contents; instead of 'yield'."""
+    variations: dict[str, Variation] = Field(default_factory=dict)
+    """By nuisance parameter. One that is not defined elsewhere gets a unit Gaussian constraint."""
+    bin_errors: BinErrors | None = None
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if self.fraction is not None or (self.yield_ is not None and self.factor is not None):
+            raise ValueError("a template takes a 'yield' or a 'factor', not both, and no 'fraction'.")
+        return self
+
+    def _own_values(self) -> dict[str, Any]:
+        return {"factor": self.factor, "variations": [f"`{name}`" for name in self.variations]}
+
+    @property
+    def is_extended(self) -> bool:
+        return True
+
+
+class Sum(Part):
+    """Components added by their yields, or by fractions."""
+
+    shape: Literal["sum"]
+    components: dict[str, Component] = Field(min_length=2)
+
+    @model_validator(mode="after")
+    def _adds_up(self) -> Self:
+        if any(isinstance(part, Template) for part in self.components.values()):
+            raise ValueError("a template cannot be inside a sum; list it among the channel's components.")
+        if by_yields(self.components) and (self.yield_ is not None or self.fraction is not None):
+            raise ValueError("its components have yields, so it takes no 'yield' or 'fraction' of its own.")
+        return self
+
+    @property
+    def is_extended(self) -> bool:
+        return self.yield_ is not None or by_yields(self.components)
+
+
+def by_yields(components: dict[str, Any]) -> bool:
+    """Whether the components add by yields. Raises unless they add by yields or by fractions."""
+    with_yield = [name for name, part in components.items() if part.is_extended]
+    with_fraction = [name for name, part in components.items() if part.fraction is not None]
+    if len(with_yield) == len(components) and not with_fraction:
+        return True
+    if not with_yield and len(with_fraction) == len(components) - 1:
+        return False
+    raise ValueError(
+        f"give each of {', '.join(components)} a 'yield', or all but one a 'fraction'. "
+        f"With a yield: {', '.join(with_yield) or 'none'}. With a fraction: {', '.join(with_fraction) or 'none'}."
+    )
+
+
+def walk(components: dict[str, Any], prefix: str) -> Iterator[tuple[str, Part]]:
+    """Every component at any depth, with its dotted key."""
+    for name, part in components.items():
+        yield f"{prefix}components.{name}", part
+        if isinstance(part, Sum):
+            yield from walk(part.components, f"{prefix}components.{name}.")
+
+
+def tag_reader(key: str, union: Any, default: str | None = None) -> BeforeValidator:
+    """Reads the key that selects a class, in any spelling: DoubleCB is double_cb."""
+    tags = [get_args(kind.model_fields[key].annotation)[0] for kind in get_args(union)]
+    spellings = {tag.replace("_", ""): tag for tag in tags}
+
+    def read(given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        if given.get(key, default) is None:
+            raise ValueError(f"the key '{key}' is missing. {available('', tags)}")
+        word = str(given.get(key, default))
+        tag = spellings.get("".join(filter(str.isalnum, word)).lower())
+        if tag is None:
+            raise ValueError(f"unknown {key} '{word}'. {available(word, tags)}")
+        return given | {key: tag}
+
+    return BeforeValidator(read)
+
+
+_Peak = Gauss | BifurGauss | CrystalBall | DoubleCB | GeneralizedCB | GaussExpTail | JohnsonSU | Cauchy
+_Shape = _Peak | Exponential | Uniform | Chebyshev | Legendre | Bernstein | Kde | Histogram | Template | Sum
+Component = Annotated[_Shape, Field(discriminator="shape"), tag_reader("shape", _Shape)]
+Sum.model_rebuild()

@@ -1,0 +1,203 @@
+"""The top level of a config."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PrivateAttr, field_validator, model_validator
+
+from .components import Component, Template, by_yields, walk
+from .definitions import Definitions
+from .fields import Count, Number, Points, PositiveCount, Section, Share, one_or_more
+from .parameters import Constraint, ParameterEntry
+from .sources import Observable, Observed
+
+Statistic = Literal["R", "Q", "q", "qtilde"]
+CrossCheck = Literal["likelihood", "profile", "mcmc", "asymptotic", "gaussian"]
+#: The name of the only channel of a config in the short form.
+MAIN = "main"
+
+
+class Precision(Section):
+    """When to stop making toys."""
+
+    limit: Share = 0.001
+    """The relative standard error of the limits."""
+    delta: Share = 0.003
+    """The standard error of δ, relative to its peak."""
+    max_toys: PositiveCount = 20_000_000
+
+
+class Scan(Section):
+    """The values of the parameter of interest. What is left out is found from the model."""
+
+    min: Number | None = None
+    max: Number | None = None
+    points: Points | None = None
+
+    @model_validator(mode="after")
+    def _rising(self) -> Self:
+        if self.max is not None and self.max <= max(self.min or 0.0, 0.0):
+            raise ValueError(f"max ({self.max:g}) must be positive and above min.")
+        return self
+
+
+class Coverage(Section):
+    """The study that the coverage command makes."""
+
+    values: Annotated[list[Number], Field(min_length=1)] | None = None
+    """True values of the parameter of interest."""
+    points: Points = 9
+    experiments: PositiveCount = 4000
+    cl: Share = 0.95
+    truth: Literal["ensemble", "fixed"] = "ensemble"
+
+
+class Channel(Section):
+    """One data set and its model."""
+
+    observable: Observable | None = None
+    """By default the top-level one."""
+    data: Observed | None = None
+    """Keys that it lacks come from the top-level 'data'."""
+    components: dict[str, Component] = Field(min_length=1)
+    label: str | None = None
+
+    @property
+    def is_binned(self) -> bool:
+        templates = any(isinstance(part, Template) for part in self.components.values())
+        return templates or (self.data is not None and self.data.is_binned)
+
+
+class Config(Section):
+    """A limit-setting run of cls-derivatives."""
+
+    title: str = ""
+    poi: str
+    """The name of the parameter of interest."""
+    statistics: Annotated[list[Statistic], Field(min_length=1), one_or_more(Statistic)] = ["R"]
+    ensemble: Literal["hybrid", "frequentist"] = "hybrid"
+    likelihood: Literal["unbinned", "binned"] = "unbinned"
+    """Counts, histograms and templates make it binned."""
+    blind: bool = False
+    """Expected limits only; the observed events are not read."""
+    seed: Count = 1
+    toys: PositiveCount | None = None
+    """The total. Without it, toys are made until the precision is reached."""
+    precision: Precision = Field(default_factory=Precision)
+    estimator: Literal["pooled", "plain"] = "pooled"
+    scan: Scan = Field(default_factory=Scan)
+    engine: Literal["auto", "compiled", "zfit"] = "auto"
+    workers: PositiveCount | None = None
+    scheduler: str | None = None
+    """The address of a Dask scheduler."""
+    cross_checks: Annotated[list[CrossCheck], one_or_more(CrossCheck)] = []
+    coverage: Coverage = Field(default_factory=Coverage)
+
+    observable: Observable | None = None
+    data: Observed | None = None
+    components: Annotated[dict[str, Component], Field(min_length=1)] | None = None
+    """The model of a single channel."""
+    channels: Annotated[dict[str, Channel], Field(min_length=1)] | None = None
+    """Several channels, fitted together."""
+    parameters: dict[str, ParameterEntry] = Field(default_factory=dict)
+    constraints: dict[str, Constraint] = Field(default_factory=dict)
+    """By the name of the parameter."""
+    loss: str | None = None
+    """file.py:function, which returns a zfit loss; instead of a model in the config."""
+
+    _path: Path | None = PrivateAttr(None)
+
+    @property
+    def path(self) -> Path | None:
+        """The file that this config came from."""
+        return self._path
+
+    @property
+    def folder(self) -> Path:
+        """Where relative paths start."""
+        return self._path.parent if self._path else Path.cwd()
+
+    @field_validator("statistics", "cross_checks")
+    @classmethod
+    def _once_each(cls, names: list[Any]) -> list[Any]:
+        return list(dict.fromkeys(names))
+
+    def all_channels(self) -> dict[str, Channel]:
+        """The channels of either form, with what they inherit filled in."""
+        channels = {MAIN: Channel(components=self.components)} if self.components else self.channels or {}
+        return {
+            name: channel.model_copy(
+                update={
+                    "observable": channel.observable or self.observable or Observable(),
+                    "data": self._data_of(channel),
+                }
+            )
+            for name, channel in channels.items()
+        }
+
+    def _data_of(self, channel: Channel) -> Observed | None:
+        own, shared = channel.data, self.data
+        if own is None or shared is None or own.counts is not None:
+            return own or shared
+        keys = shared.model_dump(exclude_defaults=True) | own.model_dump(exclude_unset=True)
+        if shared.cut and own.cut:
+            keys["cut"] = f"({shared.cut}) && ({own.cut})"
+        return Observed.model_validate(keys)
+
+    def prefix(self, channel: str) -> str:
+        """How a channel's keys start, for messages."""
+        return f"channels.{channel}." if self.channels else ""
+
+    def definitions(self) -> Definitions:
+        channels = self.all_channels().items()
+        parts = [part for name, channel in channels for part in walk(channel.components, self.prefix(name))]
+        return Definitions(self.poi, self.parameters, self.constraints, parts)
+
+    @model_validator(mode="after")
+    def _one_model(self) -> Self:
+        forms = [key for key in ("components", "channels", "loss") if getattr(self, key) is not None]
+        if len(forms) != 1:
+            found = " and ".join(forms) or "none"
+            raise ValueError(f"give the model as one of 'components', 'channels' and 'loss'; found {found}.")
+        if self.loss is None:
+            self._check_channels()
+            self.definitions()
+        elif not self.loss.rpartition(":")[0].endswith(".py"):
+            raise ValueError(f"loss: write it as file.py:function, not '{self.loss}'.")
+        elif self.parameters or self.constraints or (self.data and self.data.model_fields_set - {"file"}):
+            raise ValueError("the 'loss' function defines its own parameters, constraints and selection.")
+        elif self.likelihood == "binned":
+            raise ValueError("likelihood: the 'loss' function decides whether it is binned.")
+        return self
+
+    def _check_channels(self) -> None:
+        channels, extended, selections = self.all_channels(), set(), {}
+        for name, channel in channels.items():
+            at, data = self.prefix(name), channel.data
+            try:
+                extended.add(by_yields(channel.components))
+            except ValueError as error:
+                raise ValueError(f"{at}components: {error}") from None
+            if not self.blind and (data is None or (data.file is None and data.counts is None)):
+                raise ValueError(f"{at}data needs a 'file' or 'counts', unless the analysis is blind.")
+            if data is not None and data.file and channel.observable:
+                selection = (data.model_dump_json(), channel.observable.name, channel.observable.range)
+                if selections.setdefault(selection, name) != name:
+                    raise ValueError(
+                        f"the channels '{selections[selection]}' and '{name}' select the same events, "
+                        "which would count twice. Give each its own cut or file."
+                    )
+        if len(extended) > 1:
+            raise ValueError("either every channel has yields, or none has.")
+        if self.blind and extended == {False}:
+            raise ValueError("a blind analysis needs yields: with fractions, the data set the event count.")
+        binned = [name for name, channel in channels.items() if channel.is_binned]
+        if binned and self.likelihood == "unbinned":
+            if "likelihood" in self.model_fields_set or len(binned) < len(channels):
+                raise ValueError(
+                    f"the channel '{binned[0]}' has counts, a histogram or a template, so it needs "
+                    "'likelihood: binned'. In an unbinned fit, write a control count as a Poisson constraint."
+                )
+            self.likelihood = "binned"

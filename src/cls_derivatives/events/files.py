@@ -1,0 +1,80 @@
+"""Finding ROOT files, and the trees and histograms in them."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import hashlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import uproot
+
+from ..errors import InputError, available
+
+_CLASSES = {"tree": r"TTree|TNtupleD?|ROOT::(Experimental::)?RNTuple", "histogram": r"TH1[CSILFD]"}
+
+
+def find(patterns: list[str], folder: Path) -> list[Path]:
+    """The files that paths and glob patterns name. Every pattern must match, and no file twice."""
+    found: list[Path] = []
+    for pattern in patterns:
+        if "://" in pattern:
+            raise InputError(f"{pattern} is not a local file. Copy it, or give its path on a mounted disk.")
+        path = folder / Path(pattern).expanduser()
+        wild = glob.glob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True)  # noqa: PTH207
+        matches = [path] if path.exists() else sorted(folder / match for match in wild)
+        if not matches:
+            beside = sorted(file.name for file in path.parent.glob("*.root"))
+            raise InputError(f"There is no file {path}. {available(path.name, beside)}")
+        found += [match.resolve() for match in matches]
+    if len(set(found)) < len(found):
+        twice = next(path for path in found if found.count(path) > 1)
+        raise InputError(f"{twice} is listed twice, so its events would count twice.")
+    return found
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """A ROOT file. Whatever goes wrong in decoding it is reported as that file's fault."""
+    try:
+        with path.open("rb") as file:
+            if file.read(4) != b"root":
+                raise InputError(f"{path} is not a ROOT file.")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        # Plain reads: a memory map would count the whole file as resident memory.
+        handler = uproot.source.file.MultithreadedFileSource
+        with uproot.open({path: None}, array_cache=None, handler=handler, use_threads=False) as file:
+            yield file
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        raise InputError(f"Cannot read {path}; it may be truncated or damaged ({reason:.150}).") from error
+
+
+def pick(file: Any, path: Path, name: str | None, kind: str) -> Any:
+    """The tree or histogram of this name, or the only one."""
+    classes = file.classnames(cycle=False)
+    names = [key for key, class_ in classes.items() if re.fullmatch(_CLASSES[kind], class_)]
+    if name is None and len(names) == 1:
+        return file[names[0]]
+    if name is None and names:
+        raise InputError(f"{path} has several trees: choose one with 'tree'. {available('', names)}")
+    bare = (name or "").strip("/").partition(";")[0]
+    if name and bare in names:
+        return file[name.strip("/")]
+    if bare in classes:
+        raise InputError(f"'{name}' in {path} is a {classes[bare]}, not a {kind}. {available(bare, names)}")
+    others = "" if names else f" It holds: {', '.join(f'{k} ({c})' for k, c in list(classes.items())[:10])}."
+    wanted = f"{kind} '{name}'" if name else kind
+    raise InputError(f"{path} has no {wanted}. {available(bare, names)}{others if classes else ''}")

@@ -1,0 +1,160 @@
+"""The selected values of one observable, read in chunks from TTrees and RNTuples."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from ..arrays import Floats
+from ..config.expression import Expression
+from ..config.sources import Source
+from ..errors import InputError, available
+from .columns import evaluate, widened
+from .files import opened, pick
+
+#: Rows times branches in one chunk.
+CHUNK = 1_000_000
+_UNIT_FACTORS = (1e3, 1e-3, 1e6, 1e-6)
+
+
+@dataclass
+class Events:
+    """The entries in the window, and what became of the others."""
+
+    values: Floats
+    weights: Floats | None
+    #: read = cut + nan + out_of_range + selected
+    tally: dict[str, int]
+    notes: list[str] = field(default_factory=list)
+
+
+def read_events(paths: list[Path], source: Source, name: str, window: tuple[float, float]) -> Events:
+    """`name` is the branch where the source gives none."""
+    texts = (source.branch or f"`{name}`", source.cut, source.weight)
+    observable, cut, weight = (Expression(text) if text else None for text in texts)
+    assert observable is not None
+    branches = list(dict.fromkeys(n for e in (observable, cut, weight) if e for n in e.names))
+    tally = dict.fromkeys(("read", "cut", "nan", "out_of_range", "selected"), 0)
+    values, weights, shared_rows = [np.empty(0)], [np.empty(0)], 0
+    lowest, highest = math.inf, -math.inf
+    in_other_units: Counter[float] = Counter()
+    for path in paths:
+        for columns, rows in _chunks(path, source.tree, branches):
+            x, passed, w, row = _entries(columns, rows, observable, cut, weight)
+            x = x * source.unit_factor
+            defined = passed & np.isfinite(x)
+            inside = defined & _within(x, window)
+            if w is not None and not np.isfinite(w[inside]).all():
+                raise InputError(f"The weight '{source.weight}' is NaN or infinite for events in {path}.")
+            stages = [len(x), passed.sum(), defined.sum(), inside.sum(), 0]
+            for key, number in zip(tally, [len(x), *-np.diff(stages)], strict=True):
+                tally[key] += int(number)
+            values.append(x[inside])
+            weights.append(np.empty(0) if w is None else w[inside])
+            shared_rows += 0 if row is None else int(np.sum(np.diff(row[inside]) == 0))
+            x = x[defined]
+            lowest, highest = min(lowest, x.min(initial=math.inf)), max(highest, x.max(initial=-math.inf))
+            in_other_units.update({f: int(_within(x * f, window).sum()) for f in _UNIT_FACTORS})
+    events = Events(np.concatenate(values), np.concatenate(weights) if weight else None, tally)
+    what = f"'{source.branch or name}' in {paths[0].name}{' and others' if len(paths) > 1 else ''}"
+    _review(events, what, window, (lowest, highest), in_other_units, source)
+    if shared_rows:
+        events.notes.append(
+            f"{shared_rows} entries of {what} share a row with another. They are taken as independent "
+            "events; pick one a row with [0] if they are not."
+        )
+    return events
+
+
+def _within(x: Floats, window: tuple[float, float]) -> Any:
+    return (x >= window[0]) & (x < window[1])
+
+
+def _chunks(path: Path, name: str | None, branches: list[str]) -> Iterator[tuple[dict[str, Any], int]]:
+    with opened(path) as file:
+        tree = pick(file, path, name, "tree")
+        known = [*tree.keys(), *tree.keys(full_paths=False)]
+        for branch in branches:
+            if branch not in known:
+                raise InputError(
+                    f"The tree '{tree.name}' in {path} has no branch '{branch}'. "
+                    + available(branch, dict.fromkeys(known))
+                )
+        step = max(CHUNK // max(len(branches), 2), 1)
+        for start in range(0, tree.num_entries, step):
+            stop, columns = min(start + step, tree.num_entries), {}
+            for branch in branches:
+                column = tree[branch].array(entry_start=start, entry_stop=stop)
+                try:
+                    columns[branch] = widened(column)
+                except TypeError as error:
+                    raise InputError(f"Cannot use the branch '{branch}' in {path}: {error}.") from None
+            yield columns, stop - start
+
+
+def _entries(
+    columns: dict[str, Any],
+    rows: int,
+    observable: Expression,
+    cut: Expression | None,
+    weight: Expression | None,
+) -> tuple[Floats, Any, Floats | None, Any]:
+    """Flat values, whether each passes the cut, its weight and, for lists, its row."""
+    x = evaluate(observable, columns, rows)
+
+    def beside(expression: Expression | None, values: Any = None) -> Any:
+        values = evaluate(expression, columns, rows) if expression else values
+        if expression and values.ndim > x.ndim:
+            raise expression.refuse(
+                "it gives a list for each value of the observable. Reduce it with any(), all(), sum() or [0]"
+            )
+        try:
+            return ak.to_numpy(ak.ravel(ak.broadcast_arrays(values, x)[0] if x.ndim > 1 else values))
+        except ValueError:
+            raise (expression or observable).refuse(
+                "its lists differ in length from the observable's"
+            ) from None
+
+    flat = beside(None, x)
+    passed = np.abs(beside(cut)) > 0 if cut else np.ones(len(flat), dtype=bool)
+    row = beside(None, np.arange(rows)) if x.ndim > 1 else None
+    return flat, passed, beside(weight) if weight else None, row
+
+
+def _review(
+    events: Events,
+    what: str,
+    window: tuple[float, float],
+    span: tuple[float, float],
+    in_other_units: Counter[float],
+    source: Source,
+) -> None:
+    """Refuses a wrong unit, and notes what else may be a mistake."""
+    tally, (low, high) = events.tally, window
+    selected, outside = tally["selected"], tally["out_of_range"]
+    where = f"{what} spans {span[0]:.6g} to {span[1]:.6g}, and the window is {low:g} to {high:g}"
+    factor, rescued = max(in_other_units.items(), key=lambda item: item[1], default=(1.0, 0))
+    remedy = f"set 'unit_factor: {factor * source.unit_factor:g}'"
+    apart = span[1] < low or span[0] >= high
+    if not selected and rescued and (apart or rescued > outside / 10):
+        raise InputError(
+            f"No event is in the window: {where}. The units seem to differ (GeV against MeV?): "
+            f"{remedy} beside 'file', or change the range."
+        )
+    if not selected and outside:
+        events.notes.append(f"No event is in the window, but {outside} lie outside it: {where}.")
+    elif not selected and tally["cut"]:
+        events.notes.append(f"No event of {what} passes the cut '{source.cut}', of {tally['read']} read.")
+    elif rescued > 20 * selected and rescued > outside / 2:
+        events.notes.append(f"Only {selected} events are in the window; {rescued} would be if you {remedy}.")
+    elif selected >= 5 and np.abs(span).max() < (high - low) / 500:
+        events.notes.append(f"All events lie in a sliver of the window: {where}. Do the units agree?")
+    if tally["nan"]:
+        events.notes.append(f"{tally['nan']} values of {what} are NaN, infinite or absent, and are left out.")

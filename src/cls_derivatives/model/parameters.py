@@ -1,0 +1,90 @@
+"""The zfit parameters and constraints of a config."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import zfit
+import zfit.z.numpy as znp
+
+from ..config.definitions import Definitions
+from ..config.expression import Expression
+from ..config.parameters import Asymmetric, Correlated, Gaussian, Poisson
+from ..errors import InputError
+from .constraints import AsymmetricConstraint, PoissonConstraint
+
+
+def composed(name: str, inputs: Sequence[Any], function: Callable[[list[Any]], Any]) -> Any:
+    """A parameter that is a function of the values of others."""
+    keys = [f"input_{i}" for i in range(len(inputs))]
+    return zfit.ComposedParameter(
+        name,
+        lambda params: function([params[key].value() for key in keys]),
+        params=dict(zip(keys, inputs, strict=True)),
+    )
+
+
+class Parameters:
+    def __init__(self, definitions: Definitions) -> None:
+        self.by_name: dict[str, Any] = {}
+        self.constraints: list[Any] = []
+        self._formulas: dict[str, Any] = {}
+        for name, given in definitions.parameters.items():
+            if given.formula:
+                self.by_name[name] = self._formula(name, given.formula)
+                continue
+            step = given.width or abs(given.start) / 10 or 0.1
+            self.by_name[name] = zfit.Parameter(
+                name, given.start, given.lower, given.upper, step, floating=given.floating, label=given.label
+            )
+        for name, constraint in definitions.constraints.items():
+            self.constraints.append(self._constraint(name, constraint))
+
+    def get(self, value: float | str) -> Any:
+        """The parameter for a number, a name or a formula."""
+        if not isinstance(value, str):
+            return zfit.param.ConstantParameter(repr(value), value)
+        if value.strip("`") in self.by_name:
+            return self.by_name[value.strip("`")]
+        if value not in self._formulas:
+            self._formulas[value] = self._formula(f"({value})", Expression(value))
+        return self._formulas[value]
+
+    def bin_factor(self, name: str, kind: str, relative_error: float) -> Any:
+        """A new factor near 1, constrained as the error of one bin."""
+        if name in self.by_name:
+            raise InputError(f"The name '{name}' is needed for the error of a bin; rename that parameter.")
+        self.by_name[name] = factor = zfit.Parameter(name, 1.0, 0.0, None, min(relative_error, 0.5))
+        if kind == "poisson":
+            count = relative_error**-2
+            self.constraints.append(self._poisson(factor, count, count))
+        else:
+            self.constraints.append(zfit.constraint.GaussianConstraint(factor, 1.0, sigma=relative_error))
+        return factor
+
+    def _formula(self, name: str, formula: Expression) -> Any:
+        if not formula.names:
+            return zfit.param.ConstantParameter(name, float(formula.compute({}, znp)))
+        return composed(
+            name,
+            [self.by_name[part] for part in formula.names],
+            lambda values: formula.compute(dict(zip(formula.names, values, strict=True)), znp),
+        )
+
+    def _poisson(self, parameter: Any, scale: float, observed: float) -> Any:
+        if scale != 1:
+            parameter = composed(f"{parameter.name}_control", [parameter], lambda values: scale * values[0])
+        return PoissonConstraint(parameter, observed)
+
+    def _constraint(self, name: str, given: Any) -> Any:
+        if isinstance(given, Correlated):
+            parameters = [self.by_name[part] for part in given.parameters]
+            return zfit.constraint.GaussianConstraint(parameters, given.mean, cov=given.matrix)
+        parameter = self.by_name[name]
+        if isinstance(given, Asymmetric):
+            return AsymmetricConstraint(parameter, given.mode, given.sigma_low, given.sigma_high)
+        if isinstance(given, Poisson):
+            return self._poisson(parameter, given.scale, given.observed)
+        assert isinstance(given, Gaussian)
+        return zfit.constraint.GaussianConstraint(parameter, given.mean, sigma=given.sigma)
