@@ -1,0 +1,121 @@
+"""curves.npz: the knots of every curve and replica, from which an analysis is rebuilt exactly."""
+
+from __future__ import annotations
+
+import io
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..curves.curve import Curve, Curves
+from ..posteriors.analysis import Analysis, FitSummary, Spectrum
+from ..posteriors.result import CrossCheck, Limit, Points, Result
+from .encoding import plain
+
+
+def pack(analysis: Analysis) -> bytes:
+    """Two arrays: all the numbers end to end, and a JSON layout that points into them."""
+    numbers, end = [np.zeros(0)], 0
+
+    def refer(value: Any) -> Any:
+        nonlocal end
+        if not isinstance(value, np.ndarray):
+            return plain(value)
+        numbers.append(value.astype(float).ravel())
+        end += value.size
+        return {"__numbers__": [end - value.size, end]}
+
+    layout = {
+        "results": {name: _result_layout(result) for name, result in analysis.items()},
+        "title": analysis.title,
+        "warnings": analysis.warnings,
+        "fit": plain(asdict(analysis.fit)) if analysis.fit else None,
+        "toys": plain(analysis.toys),
+        "provenance": plain(analysis.provenance),
+    }
+    text = np.frombuffer(json.dumps(layout, default=refer).encode(), dtype=np.uint8)
+    file = io.BytesIO()
+    np.savez_compressed(file, layout=text, numbers=np.concatenate(numbers))
+    return file.getvalue()
+
+
+def unpack(content: bytes) -> Analysis:
+    with np.load(io.BytesIO(content), allow_pickle=False) as file:
+        text, numbers = file["layout"].tobytes(), file["numbers"]
+    layout = json.loads(
+        text, object_hook=lambda item: numbers[slice(*item["__numbers__"])] if "__numbers__" in item else item
+    )
+    if fit := layout["fit"]:
+        parameters = {name: (value, error) for name, (value, error) in fit["parameters"].items()}
+        layout["fit"] = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])
+    layout["results"] = {name: _result(item) for name, item in layout["results"].items()}
+    return Analysis(**layout)
+
+
+def _result_layout(result: Result) -> dict[str, Any]:
+    return {
+        "curves": _curves_layout(result.curves),
+        "replicas": [_curves_layout(replica) for replica in result.replicas],
+        "inflation": result.inflation,
+        "name": result.name,
+        "poi": result.poi,
+        "warnings": result.warnings,
+        "points": {name: asdict(points) for name, points in result.points.items()},
+        "cross_checks": {
+            name: asdict(check) | {"details": plain(check.details)}
+            for name, check in result.cross_checks.items()
+        },
+        "details": plain(result.details),
+        "extrapolates": result.extrapolates,
+        "interpolation_error": result.interpolation_error,
+    }
+
+
+def _result(item: dict[str, Any]) -> Result:
+    rebuilt = {
+        "curves": _curves(item["curves"]),
+        "replicas": [_curves(replica) for replica in item["replicas"]],
+        "points": {name: Points(**points) for name, points in item["points"].items()},
+        "cross_checks": {
+            name: CrossCheck(**check | {"limits": [Limit(**limit) for limit in check["limits"]]})
+            for name, check in item["cross_checks"].items()
+        },
+        "interpolation_error": {name: _pair(pair) for name, pair in item["interpolation_error"].items()},
+    }
+    return Result(**item | rebuilt)
+
+
+def _curves_layout(curves: Curves) -> dict[str, Any]:
+    def knots(curve: Curve | None) -> dict[str, Any] | None:
+        names = ("s", "minus_log", "slope", "lower", "measured")
+        return None if curve is None else {name: getattr(curve, name) for name in names}
+
+    return {
+        "clsb": knots(curves.clsb),
+        "cls": knots(curves.cls),
+        "clb": curves.clb,
+        "expected": {int(band): knots(curve) for band, curve in curves.expected.items()},
+        "expected_clsb": {int(band): knots(curve) for band, curve in curves.expected_clsb.items()},
+        "p0": curves.p0,
+    }
+
+
+def _curves(item: dict[str, Any]) -> Curves:
+    def curve(knots: dict[str, Any]) -> Curve:
+        return Curve(**knots | {"measured": tuple(knots["measured"])})
+
+    return Curves(
+        clsb=item["clsb"] and curve(item["clsb"]),
+        cls=item["cls"] and curve(item["cls"]),
+        clb=item["clb"] and _pair(item["clb"]),
+        expected={int(band): curve(knots) for band, knots in item["expected"].items()},
+        expected_clsb={int(band): curve(knots) for band, knots in item["expected_clsb"].items()},
+        p0=item["p0"],
+    )
+
+
+def _pair(pair: list[Any]) -> tuple[Floats, Floats]:
+    return np.asarray(pair[0], dtype=float), np.asarray(pair[1], dtype=float)

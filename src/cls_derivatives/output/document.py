@@ -1,0 +1,105 @@
+"""The content of result.json, from which the summary and the report also take their numbers."""
+
+from __future__ import annotations
+
+import contextlib
+import platform
+import warnings
+from dataclasses import asdict
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import Any
+
+from ..errors import ClsWarning, RangeError
+from ..posteriors.analysis import Analysis
+from ..posteriors.posterior import Posterior
+from ..posteriors.result import LEVELS, Limit, Result
+from .encoding import plain
+from .files import FORMAT, file_stems
+
+_PACKAGES = ("cls-derivatives", "numpy", "scipy", "matplotlib", "mplhep", "uproot")
+_TOY_PACKAGES = ("zfit", "hepstats", "tensorflow", "numba", "llvmlite", "iminuit", "emcee")
+
+
+def as_analysis(found: Analysis | Result) -> Analysis:
+    return Analysis({found.name: found}) if isinstance(found, Result) else found
+
+
+def describe(analysis: Analysis) -> dict[str, Any]:
+    stems, notes = file_stems(analysis, reserved=["coverage"]), analysis.all_warnings
+    results = {
+        name: {"table": f"{stems[name]}.csv"} | _result(result, notes) for name, result in analysis.items()
+    }
+    parameters = analysis.fit.parameters if analysis.fit else {}
+    fit = {name: {"value": value, "error": error} for name, (value, error) in parameters.items()}
+    return plain(
+        {
+            "format": FORMAT,
+            "title": analysis.title,
+            "results": results,
+            "warnings": list(dict.fromkeys(notes)),
+            "fit": {"parameters": fit} if analysis.fit else None,
+            "toys": analysis.toys,
+            "provenance": stamped(analysis.provenance, toys=analysis.toys is not None),
+        }
+    )
+
+
+def stamped(provenance: dict[str, Any], toys: bool) -> dict[str, Any]:
+    """With the time and the versions. Those already there stay: they made the numbers."""
+    versions = {"python": platform.python_version()}
+    for name in _PACKAGES + (_TOY_PACKAGES if toys else ()):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return {"created": datetime.now(UTC).isoformat(timespec="seconds"), "versions": versions} | provenance
+
+
+def _result(result: Result, notes: list[str]) -> dict[str, Any]:
+    estimators = [name for name in ("cls", "clsb") if result.knows(name)]
+    estimators = ["posterior"] if result.is_combination else estimators
+    posteriors = {name: getattr(result, name) for name in ("delta", "phi") if result.knows(name)}
+    figures = ("mode", "p0", "p0_paper", "significance")
+    return {
+        "poi": result.poi,
+        **{name + end: getattr(result, name + end) for name in figures for end in ("", "_error")},
+        "limits": [_limit(result, name, cl, None, notes) for name in estimators for cl in LEVELS],
+        "expected_limits": [
+            _limit(result, "cls", cl, band, notes) for cl in LEVELS for band in sorted(result.curves.expected)
+        ],
+        "intervals": [
+            _interval(name, posterior, cl) for name, posterior in posteriors.items() for cl in (0.6827, 0.95)
+        ],
+        "mass_outside": {
+            name: dict(zip(("below", "above"), posterior.mass_outside, strict=True))
+            for name, posterior in posteriors.items()
+        },
+        "cross_checks": {
+            name: {"label": check.label, "limits": list(map(_entry, check.limits)), "details": check.details}
+            for name, check in result.cross_checks.items()
+        },
+        "details": result.details,
+        "warnings": result.warnings,
+    }
+
+
+def _limit(result: Result, estimator: str, cl: float, band: int | None, notes: list[str]) -> dict[str, Any]:
+    try:
+        return _entry(result.limit(cl, estimator, band))
+    except RangeError as error:
+        if band is None:
+            notes.append(f"{result.name}: {error}")
+        return _entry(Limit(estimator, cl, float("nan"), float("nan"), band)) | {"reason": str(error)}
+
+
+def _entry(limit: Limit) -> dict[str, Any]:
+    return {key: value for key, value in asdict(limit).items() if value is not None}
+
+
+def _interval(name: str, posterior: Posterior, cl: float) -> dict[str, Any]:
+    with warnings.catch_warnings():
+        # A missing end is written as null.
+        warnings.simplefilter("ignore", ClsWarning)
+        low, high = posterior.interval(cl)
+    first, last = posterior.curve.measured
+    ends = {"low": low, "high": high, "extrapolated": low < first or high > last}
+    return {"density": name, "kind": "shortest", "cl": cl} | ends

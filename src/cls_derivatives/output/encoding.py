@@ -1,0 +1,41 @@
+"""Strict JSON and CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+
+
+def plain(value: Any) -> Any:
+    """In JSON's own types, with None for a number that is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def as_json(document: Mapping[str, Any]) -> bytes:
+    return (json.dumps(plain(document), indent=1, allow_nan=False) + "\n").encode()
+
+
+def as_csv(columns: Mapping[str, Array]) -> bytes:
+    """NaN is an empty cell. An infinite χ² is `inf`: that s is excluded, which is not the same as unknown."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    for row in zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True):
+        writer.writerow("" if math.isnan(value) else f"{value + 0:.12g}" for value in row)
+    return text.getvalue().encode(errors="replace")

@@ -1,0 +1,79 @@
+"""The short tables that the terminal and the report show."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+Table = list[list[str]]
+ESTIMATORS = {"cls": "CLs", "clsb": "CLs+b", "posterior": "Flat-prior"}
+
+
+def measured(value: float | None, error: float | None = None) -> str:
+    """Rounded to two digits of the error; to five digits where there is none."""
+    if value is None:
+        return "unknown"
+    if not error or error < 1e-7 * abs(value):
+        return f"{value:.5g}"
+    size = math.floor(math.log10(max(abs(value), error)))
+    power = 0 if -4 < size < 6 else size
+    decimals = max(1 - math.floor(math.log10(error)) + power, 0)
+    text = f"{value / 10.0**power:.{decimals}f} ± {error / 10.0**power:.{decimals}f}"
+    return f"({text})e{power}" if power else text
+
+
+def results_table(document: dict[str, Any]) -> Table:
+    """A heading row, then a row for each figure, with a column for each result."""
+    columns = [_column(result) for result in document["results"].values()]
+    labels = dict.fromkeys(label for column in columns for label in column)
+    pois = ", ".join(dict.fromkeys(result["poi"] for result in document["results"].values()))
+    rows = [[label, *(column.get(label, "") for column in columns)] for label in labels]
+    return [[pois, *document["results"]], *rows]
+
+
+def as_text(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    rows = [table[0], ["-" * width for width in widths], *table[1:]]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _column(result: dict[str, Any]) -> dict[str, str]:
+    details, rows = result["details"], {}
+    crossings = {(it["estimator"], it["cl"]): it["value"] for it in details.get("interpolated_limits", [])}
+    for limit in result["limits"]:
+        crossing = crossings.get((limit["estimator"], limit["cl"]))
+        beside = "" if crossing is None else f"  [interpolated: {measured(crossing)}]"
+        rows[f"{ESTIMATORS[limit['estimator']]} upper limit, {limit['cl']:.0%}"] = _limit(limit) + beside
+    expected = {limit["band"]: limit for limit in result["expected_limits"] if limit["cl"] == 0.95}
+    if 0 in expected:
+        rows["Expected CLs limit, 95%"] = _limit(expected[0])
+    for band in (1, 2):
+        if band in expected or -band in expected:
+            ends = [expected.get(side, {"value": None}) for side in (-band, band)]
+            rows[f"  ±{band}σ band"] = " to ".join(_limit(end, digits=4) for end in ends)
+    if result["intervals"]:
+        interval = result["intervals"][0]
+        density = "δ" if interval["density"] == "delta" else "φ"
+        name = "Best fit" if details.get("kind") == "combination" else f"Mode of {density}"
+        rows[name] = measured(result["mode"], result["mode_error"])
+        ends = [{"value": interval[end]} for end in ("low", "high")]
+        text = " to ".join(_limit(end, digits=4) for end in ends)
+        rows["  shortest 68.3% interval"] = text + (" (extrapolated)" if interval["extrapolated"] else "")
+    if result["p0"] is not None:
+        sigmas = "" if result["significance"] is None else f" ({result['significance']:.2f}σ)"
+        rows["Background p-value p0"] = measured(result["p0"], result["p0_error"]) + sigmas
+        if result["p0_paper"] is not None:
+            rows["  1 - CLb, without ties"] = measured(result["p0_paper"], result["p0_paper_error"])
+    for check in result["cross_checks"].values():
+        for limit in check["limits"]:
+            if limit["cl"] == 0.95 and not limit.get("band"):
+                kind = ", expected" if "band" in limit else ""
+                rows[f"{check['label']}{kind}, 95%"] = _limit(limit)
+    return rows
+
+
+def _limit(limit: dict[str, Any], digits: int | None = None) -> str:
+    if limit["value"] is None:
+        return "not reached"
+    text = f"{limit['value']:.{digits}g}" if digits else measured(limit["value"], limit["error"])
+    return text + (" (extrapolated)" if limit.get("extrapolated") else "")
