@@ -270,7 +270,8 @@ def allocate(model: Model, recipe: Recipe, stride: int, centres: int) -> tuple[F
         _zeros(outputs),
         _zeros(channels, 2, model.grid.shape[1]),
         _zeros(channels, stride),
-        _zeros(6, stride),
+        _zeros(7, stride),
+        _zeros(stride).view(np.int64),
         _zeros(weights.BY_POINT, -(-len(recipe.truth) // LANES) * LANES),
     )
     return fit, toy

@@ -63,3 +63,23 @@ def call(_: Any, *arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(numba.types.StarArgTuple.from_types(arguments)), write
+
+
+@intrinsic
+def as_bits(_: Any, real: Any) -> Any:
+    return numba.int64(numba.float64), lambda context, builder, sig, args: builder.bitcast(
+        args[0], ir.IntType(64)
+    )
+
+
+@intrinsic
+def as_real(_: Any, bits: Any) -> Any:
+    return numba.float64(numba.int64), lambda context, builder, sig, args: builder.bitcast(
+        args[0], ir.DoubleType()
+    )
+
+
+@inlined
+def larger(a: float, b: float) -> float:
+    """One instruction; the built-in takes several to pass NaN on."""
+    return a if a > b else b

@@ -85,6 +85,7 @@ class ToyMemory(NamedTuple):
     #: For each event, that derivative over the density.
     sensitivity: Floats
     scratch: Floats
+    cell: Array
     by_point: Floats
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -29,14 +30,26 @@ def start_stream(state: Array, key: Array, toy: int) -> None:
 
 
 @inlined
-def uniform(state: Array) -> float:
-    """In (0, 1), from xoshiro256+ (Blackman and Vigna)."""
-    a, b, c, d = state[0], state[1], state[2], state[3]
+def _next(a: Any, b: Any, c: Any, d: Any) -> tuple[float, Any, Any, Any, Any]:
+    """A number in (0, 1) and the new state, by xoshiro256+ (Blackman and Vigna)."""
     bits = np.int64((a + d) >> _U(12))
     c ^= a
     d ^= b
-    state[0], state[1], state[2], state[3] = a ^ d, b ^ c, c ^ (b << _U(17)), (d << _U(45)) | (d >> _U(19))
-    return float((bits + 0.5) * 2.0**-52)
+    return float((bits + 0.5) * 2.0**-52), a ^ d, b ^ c, c ^ (b << _U(17)), (d << _U(45)) | (d >> _U(19))
+
+
+@inlined
+def uniform(state: Array) -> float:
+    value, state[0], state[1], state[2], state[3] = _next(state[0], state[1], state[2], state[3])
+    return value
+
+
+@inlined
+def fill_uniform(state: Array, out: Floats, size: int) -> None:
+    a, b, c, d = state[0], state[1], state[2], state[3]
+    for i in range(size):
+        out[i], a, b, c, d = _next(a, b, c, d)
+    state[0], state[1], state[2], state[3] = a, b, c, d
 
 
 @routine

@@ -71,10 +71,13 @@ class Toys(NamedTuple):
     def select(self, which: Array | slice) -> Toys:
         return Toys(*(column[which] for column in self))
 
+    @property
+    def succeeded(self) -> Array:
+        return self.status & FAILED == 0
+
     def fitted(self) -> Toys:
         """Without the toys whose fits failed."""
-        failed = self.status & FAILED > 0
-        return self.select(~failed) if failed.any() else self
+        return self if self.succeeded.all() else self.select(self.succeeded)
 
 
 class Fit(NamedTuple):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from ..arrays import Array, Floats
-from .jit import inlined, routine
+from .jit import as_bits, inlined, larger, routine
 from .native import AUXILIARY, EVENTS, Data, Model, ToyMemory, evaluate, evaluate_at
-from .randomness import normal, poisson, quantile, uniform
+from .randomness import fill_uniform, normal, poisson, quantile, uniform
 from .recipe import Priors
 
 DRAWN, DRAWN_AGAIN, NO_ROOM, UNDEFINED = range(4)
@@ -55,14 +55,15 @@ def draw_data(
 
 
 @inlined
-def _cell_of(cumulative: Floats, cells: int, position: float) -> int:
-    """A binary search without branches."""
-    cell = 0
+def _find_cells(cumulative: Floats, cells: int, total: float, shares: Floats, cell: Array, size: int) -> None:
+    """Binary searches side by side and without branches, which the processor could not predict."""
+    for i in range(size):
+        cell[i] = 0
     while cells > 1:
         half = cells >> 1
-        cell += half * (cumulative[cell + half] <= position)
+        for i in range(size):
+            cell[i] += half & ~(as_bits(shares[i] * total - cumulative[cell[i] + half]) >> 63)
         cells -= half
-    return cell
 
 
 @inlined
@@ -72,13 +73,15 @@ def _draw_events(model: Model, c: int, values: Floats, data: Data, memory: ToyMe
     That gives the Poisson count of the density cut at zero, without its integral.
     """
     state, scratch, grid, density = memory.random, memory.scratch, model.grid[c], memory.on_grid[c, 0]
-    cumulative, height, proposed, bar = scratch[2], scratch[3], scratch[4], scratch[5]
+    value, slope, cumulative, height = scratch[0], scratch[1], scratch[2], scratch[3]
+    proposed, bar, chance, cell = scratch[4], scratch[5], scratch[6], memory.cell
+    x, sensitivity = data.x[c], memory.sensitivity[c]
     cells, wanted, room = model.grid_size[c] - 1, model.fixed_size[c], data.x.shape[1] - 8
     lift = 0.0
     for attempt in range(60):
         total = 0.0
         for j in range(cells):
-            height[j] = max(density[j], density[j + 1], 0.0) * HEADROOM + lift + density[j] * 0.0
+            height[j] = larger(larger(density[j], density[j + 1]), 0.0) * HEADROOM + lift + density[j] * 0.0
             cumulative[j] = total
             total += height[j] * (grid[j + 1] - grid[j])
         if not total < 1e12 or (total == 0 and wanted > 0):
@@ -88,16 +91,20 @@ def _draw_events(model: Model, c: int, values: Floats, data: Data, memory: ToyMe
             size = poisson(state, total) if wanted < 0 else wanted - kept
             if size > room:
                 return NO_ROOM
+            fill_uniform(state, proposed, size)
+            _find_cells(cumulative, cells, total, proposed, cell, size)
             for i in range(size):
-                position = uniform(state) * total
-                j = _cell_of(cumulative, cells, position)
-                proposed[i], bar[i] = grid[j] + (position - cumulative[j]) / height[j], height[j]
+                j = cell[i]
+                proposed[i], bar[i] = grid[j] + (proposed[i] * total - cumulative[j]) / height[j], height[j]
             data.sizes[c] = size
             evaluate_at(model.density[c], values, proposed, data.sizes, c, scratch)
+            fill_uniform(state, chance, size)
             for i in range(size):
-                excess = max(excess, scratch[0, i] - bar[i])
-                data.x[c, kept], memory.sensitivity[c, kept] = proposed[i], scratch[1, i] / scratch[0, i]
-                kept += uniform(state) * bar[i] < scratch[0, i]
+                found = value[i]
+                if found > bar[i]:
+                    excess = max(excess, found - bar[i])
+                x[kept], sensitivity[kept] = proposed[i], slope[i] / found
+                kept += chance[i] * bar[i] < found
             if kept >= wanted:
                 break
         data.sizes[c] = kept
@@ -129,5 +136,7 @@ def _draw_counts(model: Model, c: int, data: Data, memory: ToyMemory) -> int:
         if wanted < 0 or drawn <= wanted:
             break
     for _ in range(wanted - drawn):
-        data.counts[c, _cell_of(cumulative, bins, uniform(state) * total)] += 1
+        fill_uniform(state, memory.scratch[4], 1)
+        _find_cells(cumulative, bins, total, memory.scratch[4], memory.cell, 1)
+        data.counts[c, memory.cell[0]] += 1
     return DRAWN

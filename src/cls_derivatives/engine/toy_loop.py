@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numba
 
 from ..arrays import Array, Floats
-from .minimiser import COLD, RETRY, WARM, minimise
 from .jit import OPTIONS, inlined, routine
+from .minimiser import COLD, RETRY, WARM, minimise
 from .native import BEST, DIRECTION, SPARE, TRUE, ZERO, Data, FitMemory, Model, ToyMemory, evaluate
 from .randomness import normal, start_stream
 from .recipe import FAILED, REDRAWN, RETRIED, Recipe, Toys
@@ -166,20 +166,8 @@ def _compile(sources: str) -> Callable[[Job], int]:
     return numba.njit(cache=True, **OPTIONS)(run)
 
 
-_SOURCES = (
-    "jit",
-    "views",
-    "native",
-    "randomness",
-    "step",
-    "guards",
-    "minimiser",
-    "sampling",
-    "weights",
-    "recipe",
-)
-run_toys = _compile(
-    hashlib.sha256(
-        b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SOURCES)
-    ).hexdigest()
-)
+_MODULES = "jit views native randomness step guards minimiser sampling weights recipe"
+_FILES = [Path(__file__).with_name(f"{name}.py") for name in _MODULES.split()]
+#: A checksum of everything else that goes into the compiled loop.
+SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()
+run_toys = _compile(SOURCES)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ..arrays import Floats
-from .jit import inlined, routine, vectorised
+from .jit import as_bits, as_real, inlined, larger, routine, vectorised
 from .native import AUXILIARY, EVENTS, SPARE, Data, Model, ToyMemory, evaluate, evaluate_at
 from .recipe import Recipe
 
@@ -14,6 +14,8 @@ from .recipe import Recipe
 DISTANCE, PRODUCT, DERIVATIVE, LOG, SCORE, BY_POINT = range(6)
 #: Rounding may put a density that is exactly zero this far below it.
 _ZERO = -1e-12
+#: Adding this rounds to a whole number, and leaves it in the last bits as a biased exponent.
+_ROUNDER = 1.5 * 2.0**52 + 1023
 
 
 @inlined
@@ -35,10 +37,11 @@ def set_weights(
     top = -math.inf
     for k in range(points):
         if rows[PRODUCT, k] > 0:
-            top = max(top, rows[LOG, k])
+            top = larger(top, rows[LOG, k])
+    _exponentiate(rows[LOG], top)
     total = 0.0
     for k in range(points):
-        size = math.exp(min(rows[LOG, k] - top, 600.0))
+        size = rows[LOG, k]
         weight[k] = rows[PRODUCT, k] * size
         slope[k] = (rows[DERIVATIVE, k] + rows[PRODUCT, k] * rows[SCORE, k]) * size
         total += weight[k]
@@ -66,20 +69,27 @@ def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: Toy
                 rows, points, memory.on_grid[c, 1], sensitivity, data.counts[c], size, memory.scratch[0]
             )
             sensitivity = memory.scratch[0]
-        for i in range(size, size + 4):
+        most = least = 0.0
+        for i in range(size):
+            most, least = larger(most, sensitivity[i]), -larger(-least, -sensitivity[i])
+        for i in range(size, size + 8):
             sensitivity[i] = 0.0
-        for i in range(0, size, 4):
-            _multiply(rows, sensitivity[i], sensitivity[i + 1], sensitivity[i + 2], sensitivity[i + 3])
-            if i % 64 == 60 or (i + 4 >= size and channels > 1):
+        for i in range(0, size, 8):
+            _multiply(rows, sensitivity, i)
+            if i % 64 == 56 or (i + 8 >= size and channels > 1):
                 _rescale(rows, points, model.parameters[2, 0])
         on_grid, low, high = memory.on_grid[c], -math.inf, math.inf
         for j in range(model.grid_size[c]):
             root = -on_grid[0, j] / on_grid[1, j]
-            low = max(low, root) if on_grid[1, j] > 0 else low
-            high = min(high, root) if on_grid[1, j] < 0 else high
+            low = larger(root if on_grid[1, j] > 0 else low, low)
+            high = -larger(-root if on_grid[1, j] < 0 else -high, -high)
         for k in range(points):
             distance, cut, cut_slope = rows[DISTANCE, k], 0.0, 0.0
-            if not low <= distance <= high:
+            lowest = 1 + distance * (most if distance < 0 else least)
+            if lowest < -_ZERO:
+                # An event lies where this point's density is cut away, or where it just ends.
+                rows[PRODUCT, k], rows[DERIVATIVE, k] = 0.0, 0.0 if lowest < _ZERO else rows[DERIVATIVE, k]
+            if not low <= distance <= high and rows[PRODUCT, k] > 0:
                 cut, cut_slope = _cut_away(model.grid[c], model.grid_size[c], unbinned, on_grid, distance)
             if model.fixed_size[c] > 0:
                 cut_slope /= 1 + cut / model.fixed_size[c]
@@ -89,29 +99,45 @@ def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: Toy
 
 
 @vectorised
-def _multiply(rows: Floats, a: float, b: float, c: float, d: float) -> None:
-    """Four events at once, so that the vectorised loop over the points has work to do."""
+def _multiply(rows: Floats, sensitivity: Floats, first: int) -> None:
+    """Eight events at once, so that the vectorised loop over the points has work to do."""
     distance, product, derivative = rows[DISTANCE], rows[PRODUCT], rows[DERIVATIVE]
+    a, b, c, d = sensitivity[first], sensitivity[first + 1], sensitivity[first + 2], sensitivity[first + 3]
+    e, f, g, h = (
+        sensitivity[first + 4],
+        sensitivity[first + 5],
+        sensitivity[first + 6],
+        sensitivity[first + 7],
+    )
     for k in range(len(distance)):
-        p, q = product[k], derivative[k]
-        p, q = _times(p, q, distance[k], a)
-        p, q = _times(p, q, distance[k], b)
-        p, q = _times(p, q, distance[k], c)
-        product[k], derivative[k] = _times(p, q, distance[k], d)
+        x = distance[k]
+        left = _times(_times((1 + x * a, a), (1 + x * b, b)), _times((1 + x * c, c), (1 + x * d, d)))
+        right = _times(_times((1 + x * e, e), (1 + x * f, f)), _times((1 + x * g, g), (1 + x * h, h)))
+        product[k], derivative[k] = _times((product[k], derivative[k]), _times(left, right))
 
 
 @inlined
-def _times(p: float, q: float, distance: float, sensitivity: float) -> tuple[float, float]:
-    ratio = 1 + distance * sensitivity
-    sensitivity = sensitivity if ratio > _ZERO else 0.0
-    ratio = ratio if ratio > 0 else 0.0
-    return p * ratio, q * ratio + p * sensitivity
+def _times(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, float]:
+    """The product of two (value, derivative) pairs."""
+    return a[0] * b[0], a[1] * b[0] + a[0] * b[1]
+
+
+@vectorised
+def _exponentiate(logs: Floats, top: float) -> None:
+    """exp(logs - top) to 1e-11, in a form that vectorises; the library's exp does not."""
+    for k in range(len(logs)):
+        power = -larger(-larger(logs[k] - top, -700.0), -600.0) * (1 / math.log(2))
+        rounded = power + _ROUNDER
+        r = (power - (rounded - _ROUNDER)) * math.log(2)
+        series = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * (1 / 362880))))
+        series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * series))))
+        logs[k] = series * as_real(as_bits(rounded) << 52)
 
 
 @inlined
 def _rescale(rows: Floats, points: int, step: float) -> None:
     for k in range(points):
-        size = rows[PRODUCT, k] + abs(rows[DERIVATIVE, k]) * step
+        size = abs(rows[PRODUCT, k]) + abs(rows[DERIVATIVE, k]) * step
         if size > 1e30 or 0 < size < 1e-30:
             rows[PRODUCT, k] /= size
             rows[DERIVATIVE, k] /= size

@@ -55,6 +55,31 @@ class Translation:
                 "A blind analysis needs an extended model: otherwise the data set the event count."
             )
 
+    def require_possible_data(self) -> None:
+        """Refuses events where neither signal nor background is expected."""
+        start, lower, upper = self.parameters.start, self.parameters.lower, self.parameters.upper
+        values = np.where(start <= lower, np.minimum(start + 1e-3, (start + upper) / 2), start)
+        values[0] = values[0] if values[0] > 0 else min(1.0, upper[0])
+        with self.at(values), _eagerly():
+            for c, (model, data) in enumerate(zip(self.loss.model, self.data, strict=True)):
+                if self.blind or not data.size:
+                    continue
+                if data.ndim == 1:
+                    expected = np.ravel(model.counts() if self.loss.is_extended else model.rel_counts())
+                    places = [
+                        f"bin {b} (counted from 0), which has {data[b]:g}"
+                        for b in np.flatnonzero((expected == 0) & (data > 0))[:1]
+                    ]
+                else:
+                    places = [
+                        f"{', '.join(model.obs)} = {x.squeeze()}, which has one"
+                        for x in data[np.asarray(model.pdf(data)) == 0][:1]
+                    ]
+                if places:
+                    raise InputError(
+                        f"The data are impossible: in data set {c}, the model expects no events at {places[0]}."
+                    )
+
     def likelihood(self) -> Likelihood:
         """Raises `NotCompilable`, naming the part that has no formula."""
         if type(self.loss) not in STANDARD_LOSSES:

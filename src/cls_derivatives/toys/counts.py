@@ -56,6 +56,18 @@ class Tally:
             self.sums.setdefault(name, np.zeros((GROUPS, *sums.shape)))[block.span.group] += sums
         self.cover(block.span)
 
+    def include(self, other: Tally) -> None:
+        self.sums = {name: self.sums.get(name, 0.0) + sums for name, sums in other.sums.items()} or self.sums
+        self.spans.update(other.spans)
+
+    def holds(self, other: Tally) -> bool:
+        """Whether every toy of `other` is among these."""
+        return all(
+            any(a <= start and stop <= b for a, b in self.spans.get(owner, []))
+            for owner, spans in other.spans.items()
+            for start, stop in spans
+        )
+
     def cover(self, span: Span) -> None:
         spans = self.spans[span.seed, span.group]
         if spans and spans[-1][1] == span.start:

@@ -36,6 +36,10 @@ class Expectation:
         counts = np.r_[self._cells(values) if data else [], self._counts(values)]
         return np.r_[2 * np.sqrt(np.maximum(counts, 0.0)), np.array(self._means(values)) / self._widths]
 
+    def is_possible(self, values: Floats) -> bool:
+        """Whether no expectation is negative."""
+        return not np.min(np.r_[self._cells(values), self._counts(values)]) < 0
+
     def step(self, values: Floats, index: int, data: bool = True) -> float:
         """The change of one parameter that moves the expectation by one standard deviation."""
         here, value = self.position(values, data), values[index]
@@ -113,7 +117,7 @@ class Expectation:
             with_signal + 8 * np.maximum(steps, spread) * random.normal(size=(40, len(start))), lower, upper
         )
         far[:, 0] = np.abs(far[:, 0]) * np.resize([0.0, 1.0], len(far)) if start[0] == 0 else far[:, 0]
-        signed = any(np.min(np.r_[self._cells(v), self._counts(v)]) < 0 for v in far)
+        signed = not all(map(self.is_possible, far))
         return Terrain(start, steps, information, self.s_min(start, s_step, linear), linear, signed, samples)
 
     def asimov_fit(self, truth: Floats, steps: Floats, tested: Floats) -> Fit:

@@ -118,11 +118,16 @@ class Experiment:
         return lifted
 
     @property
-    def s_min(self) -> float:
-        """Where the density of a typical toy first touches zero: drawn parameters are at their priors' modes."""
-        terrain, values = self.engine.terrain, self.engine.terrain.start.copy()
+    def typical_values(self) -> Floats:
+        """The truth of a typical toy without signal: drawn parameters are at their priors' modes."""
+        values = self.engine.terrain.start.copy()
         values[self.priors.drawn] = modes(self.priors)
-        return self.expectation.s_min(values, terrain.steps[0], self.linear)
+        return values
+
+    @property
+    def s_min(self) -> float:
+        """Where the density of a typical toy first touches zero."""
+        return self.expectation.s_min(self.typical_values, self.step, self.linear)
 
     def notes(self) -> list[str]:
         """What the reader of a scan should know about the model."""

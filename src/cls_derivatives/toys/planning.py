@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -75,6 +76,13 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
             spacing = _DISCRETE_SPACING
         else:
             return plan
+
+
+def reach_without_signal(experiment: Experiment) -> float:
+    """The s that data without signal typically exclude at six standard deviations."""
+    expecting = copy.copy(experiment)
+    expecting.blind = True
+    return _top(expecting, 1e-5)
 
 
 def _lowest(experiment: Experiment) -> float:

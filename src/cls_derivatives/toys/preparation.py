@@ -17,12 +17,10 @@ from .experiment import ENSEMBLES, Experiment
 ENGINES = ("auto", "compiled", "zfit")
 
 
-def check_options(ensemble: str, engine: str, seed: int | None = None) -> None:
+def check_options(ensemble: str, engine: str) -> None:
     for name, value, known in (("ensemble", ensemble, ENSEMBLES), ("engine", engine, ENGINES)):
         if value not in known:
             raise InputError(f"The {name} is one of {', '.join(known)}, not '{value}'.")
-    if seed is not None and not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
-        raise InputError(f"The seed must be a whole number from 0 to 2^63, not {seed!r}.")
 
 
 def prepare(
@@ -37,6 +35,7 @@ def prepare(
 ) -> Experiment:
     check_options(ensemble, engine)
     translation = Translation(loss, poi, blind)
+    translation.require_possible_data()
     penalties = translation.penalties
 
     def experiment_on(chosen: Engine) -> Experiment:

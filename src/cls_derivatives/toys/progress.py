@@ -11,11 +11,11 @@ from rich.console import Console
 
 
 @contextlib.contextmanager
-def progress_bar(visible: bool) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(visible: bool, unit: str = "toys") -> Iterator[Callable[[int, int], None]]:
     """On standard error; a log file gets a line now and then instead."""
     console = Console(stderr=True)
     columns = (
-        bars.TextColumn("toys"),
+        bars.TextColumn(unit),
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
         bars.TimeRemainingColumn(),
@@ -29,7 +29,7 @@ def progress_bar(visible: bool) -> Iterator[Callable[[int, int], None]]:
             nonlocal logged
             bar.update(task, completed=made, total=total)
             if visible and not console.is_terminal and (made == total or time.monotonic() > logged + 30):
-                console.print(f"{made:,} of {total:,} toys", highlight=False)
+                console.print(f"{made:,} of {total:,} {unit}", highlight=False)
                 logged = time.monotonic()
 
         yield show

@@ -37,16 +37,29 @@ class Precision:
     max_toys: int = 20_000_000
 
 
+def check_run(seed: int | None, toys: int | None) -> None:
+    if seed is not None and not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
+        raise InputError(f"The seed must be a whole number from 0 to 2^63, not {seed!r}.")
+    if toys is not None and not (isinstance(toys, int | np.integer) and 1 <= toys <= MAX_TOYS):
+        raise InputError(f"The number of toys must be a whole number from 1 to 10^12, not {toys!r}.")
+
+
 class Scan:
     """The toys of one plan; with `stored`, they go to disk as they are made."""
 
-    def __init__(self, plan: Plan, stored: ToyFile | None = None, estimator: str = "pooled") -> None:
-        self.plan, self.stored, self.estimator = plan, stored, estimator
+    def __init__(self, plan: Plan, stored: ToyFile | None = None) -> None:
+        self.plan, self.stored = plan, stored
         self.tally = stored.tally if stored else Tally()
         self.warnings = list(stored.warnings) if stored else []
 
     def run(
-        self, engine: Engine, seed: int, goal: int | Precision, workers: Workers, progress: bool = False
+        self,
+        engine: Engine,
+        seed: int,
+        goal: int | Precision,
+        workers: Workers,
+        progress: bool = False,
+        estimator: str = "pooled",
     ) -> None:
         """Each round's size follows from the toys before it, so a resumed run takes the same course."""
         if not engine.parallel:
@@ -55,15 +68,15 @@ class Scan:
                 goal = replace(goal, max_toys=min(goal.max_toys, SLOW_TOYS))
         with progress_bar(progress) as show:
             if not isinstance(goal, Precision):
-                if not 1 <= goal <= MAX_TOYS:
-                    raise InputError(f"The number of toys must lie between 1 and {MAX_TOYS:.0e}, not {goal}.")
+                if self.tally.total > goal:
+                    self.warnings.append(f"All {self.tally.total:,} stored toys are used, not only {goal:,}.")
                 self._make(engine, seed, goal, workers, show)
                 return
             first = GROUPS * len(self.plan.s) * max(1, min(16, self.plan.block // 64))
             total = min(max(first, self.stored.target if self.stored else 0), goal.max_toys)
             while True:
                 self._make(engine, seed, total, workers, show)
-                shortfall, total = self.shortfall(goal), self.tally.total
+                shortfall, total = self.shortfall(goal, estimator), self.tally.total
                 if shortfall <= 1 or total >= goal.max_toys:
                     break
                 total = min(GROUPS * math.ceil(total * min(1.15 * shortfall**2, 10) / GROUPS), goal.max_toys)
@@ -73,14 +86,12 @@ class Scan:
                 f"toys allowed ({goal.max_toys:,}). Ask for more toys, or raise precision.max_toys."
             )
 
-    def shortfall(self, goal: Precision) -> float:
+    def shortfall(self, goal: Precision, estimator: str = "pooled") -> float:
         """The largest ratio of an error to its goal."""
         ratios = [0.0]
         for name in self.plan.statistics:
             try:
-                result = Estimate(self.plan, self.tally, name, self.estimator).result(
-                    expected=self.plan.blind
-                )
+                result = Estimate(self.plan, self.tally, name, estimator).result(expected=self.plan.blind)
                 posterior = result.expected() if self.plan.blind else result.phi
             except InputError:
                 return np.inf
@@ -94,17 +105,16 @@ class Scan:
                 ratios.append(np.max(result.delta.error(s)) / result.delta(result.delta.mode) / goal.delta)
         return float(np.nanmax(ratios))
 
-    def results(self) -> dict[str, Result]:
+    def results(self, estimator: str = "pooled") -> dict[str, Result]:
         if not self.tally.total:
             raise TooFewToys("There are no toys yet.")
         results = {
-            name: Estimate(self.plan, self.tally, name, self.estimator).result()
-            for name in self.plan.statistics
+            name: Estimate(self.plan, self.tally, name, estimator).result() for name in self.plan.statistics
         }
         for result in results.values():
             result.warnings += self._gaps(result)
             result.details |= {
-                "estimator": self.estimator,
+                "estimator": estimator,
                 "scanned": [float(self.plan.s[0]), float(self.plan.s[-1])],
             }
         return results
@@ -116,14 +126,9 @@ class Scan:
         try:
             result.limit(cl, estimator, band)
         except RangeError as error:
-            posterior = (
-                result.expected(band, estimator)
-                if band is not None
-                else result.phi
-                if estimator == "cls"
-                else result.delta
-            )
-            curve, top = posterior.curve, self.plan.s[-1]
+            observed = {"cls": result.curves.cls, "clsb": result.curves.clsb}[estimator]
+            curve = observed if observed and band is None else result.expected(band or 0, estimator).curve
+            top = self.plan.s[-1]
             if curve(curve.measured[1]) < 1 - cl:
                 raise
             if curve.measured[1] < top:

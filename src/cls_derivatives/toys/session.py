@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import secrets
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -28,10 +29,10 @@ from .health import check_failures, failure_warnings, with_fractions
 from .plan import GROUPS, Plan
 from .planning import Request, make_plan
 from .preparation import check_options, prepare
-from .scan import Precision, Scan
-from .store import difference
+from .scan import Precision, Scan, check_run
+from .store import difference, locked
 from .stored_scan import open_scan
-from .summary import slow_notice, summarise
+from .summary import context_of, slow_notice
 from .workers import Workers
 
 _FORMAT = 1
@@ -85,7 +86,8 @@ class Session:
         workers: Workers,
         progress: bool,
     ) -> None:
-        check_options(ensemble, engine, seed)
+        check_options(ensemble, engine)
+        check_run(seed, None)
         self.seed = secrets.randbits(32) if seed is None else int(seed)
         self._loss, self._workers, self._progress = loss, workers, progress
         self._options = {"ensemble": ensemble, "engine": engine, "minimizer": minimizer}
@@ -178,15 +180,21 @@ class Session:
         folder: str | Path | None = None,
         estimator: str = "pooled",
     ) -> Analysis:
+        check_run(None, toys)
+        if estimator not in ("pooled", "plain"):
+            raise InputError(f"The estimator is 'pooled' or 'plain', not '{estimator}'.")
         experiment = self.experiment(poi, any_origin=False).below_bound()
         request = Request([statistics] if isinstance(statistics, str) else list(statistics))
         self._announce(experiment, None, toys)
-        with open_scan(experiment, request, self.seed, folder and Path(folder), estimator) as scan:
-            scan.run(
-                experiment.engine, self.seed, toys or precision or Precision(), self._workers, self._progress
-            )
-            self._health.update(scan.tally.health())
-            analysis = summarise(scan, experiment)
+        context = replace(context_of(experiment), estimator=estimator)
+        with locked(Path(folder)) if folder else contextlib.nullcontext():
+            scan = open_scan(experiment, request, self.seed, Path(folder) if folder else None)
+            if scan.stored:
+                scan.stored.set_context(context.pack())
+            goal = toys or precision or Precision()
+            scan.run(experiment.engine, self.seed, goal, self._workers, self._progress, estimator)
+        self._health.update(scan.tally.health())
+        analysis = context.analysis(scan)
         self._say(analysis.all_warnings)
         return analysis
 

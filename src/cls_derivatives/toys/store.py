@@ -123,15 +123,16 @@ class ToyFile:
             )
         return stored
 
-    def blocks(self) -> Iterator[Record]:
-        return (record for record in Reader(self.path) if record.facts.get("kind") == "block")
+    @staticmethod
+    def blocks_in(path: Path) -> Iterator[Record]:
+        return (record for record in Reader(path) if record.facts.get("kind") == "block")
 
     def toys(self) -> dict[str, Array]:
         """Every toy's seed, generating s, status, best fit and R."""
         parts = [
             {"seed": np.full(len(record.arrays["toy status"]), record.facts["seed"])}
             | {name[4:]: array for name, array in record.arrays.items() if name.startswith("toy ")}
-            for record in self.blocks()
+            for record in self.blocks_in(self.path)
         ]
         columns = {
             name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())

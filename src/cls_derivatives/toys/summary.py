@@ -1,4 +1,4 @@
-"""A finished scan as an `Analysis`."""
+"""What the reader is told about an experiment: its fit, and why it may be slow."""
 
 from __future__ import annotations
 
@@ -7,20 +7,19 @@ import time
 import numpy as np
 
 from ..engine.recipe import Recipe, stream_key
-from ..posteriors.analysis import Analysis, FitSummary
+from ..posteriors.analysis import FitSummary
 from .blocks import PILOT
+from .context import Context
 from .expectation import moved
 from .experiment import Experiment
-from .scan import Scan
 
 #: A scan has about this many points.
 _TYPICAL_POINTS = 25
 
 
-def summarise(scan: Scan, experiment: Experiment) -> Analysis:
-    toys = {"engine": experiment.engine.name, "ensemble": experiment.ensemble} | scan.health()
-    warnings = experiment.notes() + scan.all_warnings()
-    return Analysis(scan.results(), "", warnings, fit_summary(experiment), toys, {"seeds": scan.tally.seeds})
+def context_of(experiment: Experiment) -> Context:
+    toys = {"engine": experiment.engine.name, "ensemble": experiment.ensemble}
+    return Context(warnings=experiment.notes(), fit=fit_summary(experiment), toys=toys)
 
 
 def fit_summary(experiment: Experiment) -> FitSummary:

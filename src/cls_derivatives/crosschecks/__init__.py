@@ -1,0 +1,1 @@
+"""Other methods on the same model, to set beside δ and φ."""

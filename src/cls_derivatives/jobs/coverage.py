@@ -1,0 +1,63 @@
+"""A coverage study of the model in a config."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..config import Config
+from ..crosschecks.coverage import Study
+from ..errors import InputError
+from ..posteriors.coverage import Coverage
+from ..toys.planning import reach_without_signal
+from ..toys.progress import progress_bar
+from ..toys.scan import check_run
+from ..toys.workers import Workers
+from .model import fit_model, read_config
+
+
+def coverage(
+    config: str | Path | Config,
+    *,
+    data: str | Path | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    overrides: Sequence[str] = (),
+    progress: bool = False,
+) -> Coverage:
+    """How often the upper limits from δ, φ and the integrated profile likelihood cover the true s."""
+    settings = read_config(config, overrides, data)
+    seed = settings.seed if seed is None else seed
+    check_run(seed, None)
+    if settings.blind:
+        raise InputError(
+            "A coverage study fits the data, so it cannot be blind. Run it on a simulated sample."
+        )
+    pool = Workers(settings.workers if workers is None else workers)
+    model, wanted = fit_model(settings), settings.coverage
+    reach = reach_without_signal(model.experiment)
+    values = np.array(wanted.values or np.linspace(0, 0.6 * reach, wanted.points), dtype=float)
+    study = Study(
+        model.experiment, settings.statistics, wanted.cl, wanted.experiments, wanted.truth, seed, reach
+    )
+    with progress_bar(progress, "true values") as show:
+        shares, errors, lost = study.run(values, pool, show)
+    labels = {"profile": "Integrated profile likelihood"}
+    for name in settings.statistics:
+        labels |= {f"delta_{name}": f"δ ({name})", f"phi_{name}": f"φ ({name})"}
+    notes = model.built.warnings + model.experiment.notes()
+    if lost:
+        notes.append(f"{lost:,} pseudo-experiments are left out because their fits failed.")
+    return Coverage(
+        poi=model.built.poi_label,
+        cl=wanted.cl,
+        s=values,
+        coverage=shares,
+        error=errors,
+        labels=labels,
+        experiments=wanted.experiments,
+        warnings=notes,
+        provenance=model.provenance | {"seed": seed, "truth": wanted.truth, "nested": study.nested},
+    )

@@ -1,0 +1,68 @@
+"""What an analysis holds beside its toys. A toy file keeps it, so results can be remade without the model."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..posteriors.analysis import Analysis, FitSummary, Spectrum
+from ..posteriors.result import CrossCheck, Limit
+from .scan import Scan
+
+
+@dataclass
+class Context:
+    title: str = ""
+    #: The label of the parameter of interest, if not its name.
+    label: str = ""
+    estimator: str = "pooled"
+    warnings: list[str] = field(default_factory=list)
+    fit: FitSummary | None = None
+    #: The engine and the ensemble.
+    toys: dict[str, Any] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+    #: The names asked for, and those results that do not depend on the toys.
+    wanted_checks: list[str] = field(default_factory=list)
+    cross_checks: dict[str, CrossCheck] = field(default_factory=dict)
+
+    def analysis(self, scan: Scan) -> Analysis:
+        results = {
+            name: replace(result, poi=self.label or result.poi, cross_checks=dict(self.cross_checks))
+            for name, result in scan.results(self.estimator).items()
+        }
+        seeds = scan.tally.seeds
+        provenance = self.provenance | {"seed": seeds[0] if len(seeds) == 1 else None, "seeds": seeds}
+        return Analysis(
+            results,
+            self.title,
+            self.warnings + scan.all_warnings(),
+            self.fit,
+            self.toys | scan.health(),
+            provenance,
+        )
+
+    def pack(self) -> dict[str, Any]:
+        packed = asdict(self)
+        for check in packed["cross_checks"].values():
+            check["s"], check["density"] = check["s"].tolist(), check["density"].tolist()
+        return packed
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any]) -> Context:
+        context = cls(**packed)
+        if fit := packed.get("fit"):
+            parameters = {name: (value, error) for name, (value, error) in fit["parameters"].items()}
+            context.fit = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])
+        context.cross_checks = {
+            name: CrossCheck(
+                c["label"],
+                np.array(c["s"]),
+                np.array(c["density"]),
+                [Limit(**x) for x in c["limits"]],
+                c["details"],
+            )
+            for name, c in packed.get("cross_checks", {}).items()
+        }
+        return context
