@@ -205,7 +205,9 @@ class _ChannelReader:
                 f"{key}: the histogram '{source.histogram}' holds weighted or scaled entries. Toys are whole "
                 "Poisson counts, so observed data must be too."
             )
-        if result.variances is not None and not np.allclose(result.variances, counts, rtol=1e-3, atol=1e-4):
+        # A bin that was set by hand has no error at all.
+        variances = counts if result.variances is None else result.variances
+        if not np.allclose(variances[variances > 0], counts[variances > 0], rtol=1e-3, atol=1e-4):
             self._inputs.warnings.append(
                 f"{key}: the errors of '{source.histogram}' are not √n. Its contents are taken as unweighted "
                 "counts; if they are weighted or scaled, the result is wrong."

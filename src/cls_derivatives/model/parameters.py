@@ -43,13 +43,13 @@ class Parameters:
 
     def get(self, value: float | str) -> Any:
         """The parameter for a number, a name or a formula."""
-        if not isinstance(value, str):
-            return zfit.param.ConstantParameter(repr(value), value)
-        if value.strip("`") in self.by_name:
-            return self.by_name[value.strip("`")]
-        if value not in self._formulas:
-            self._formulas[value] = self._formula(f"({value})", Expression(value))
-        return self._formulas[value]
+        text = str(value)
+        if isinstance(value, str) and text.strip("`") in self.by_name:
+            return self.by_name[text.strip("`")]
+        # zfit refuses two parameters of one name. Brackets keep these apart from the config's.
+        if text not in self._formulas:
+            self._formulas[text] = self._formula(f"({text})", Expression(text))
+        return self._formulas[text]
 
     def bin_factor(self, name: str, kind: str, relative_error: float) -> Any:
         """A new factor near 1, constrained as the error of one bin."""
@@ -74,7 +74,9 @@ class Parameters:
 
     def _poisson(self, parameter: Any, scale: float, observed: float) -> Any:
         if scale != 1:
-            parameter = composed(f"{parameter.name}_control", [parameter], lambda values: scale * values[0])
+            parameter = composed(
+                f"(control of {parameter.name})", [parameter], lambda values: scale * values[0]
+            )
         return PoissonConstraint(parameter, observed)
 
     def _constraint(self, name: str, given: Any) -> Any:

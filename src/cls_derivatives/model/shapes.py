@@ -88,7 +88,7 @@ class ChannelBuilder:
             fixed = isinstance(part, Uniform)
             shares = np.diff(edges) if fixed else shares_of_bins(self._simulated(at, part), edges)  # type: ignore[arg-type]
             size = self._parameters.get(part.yield_ or 0.0)
-            return TemplatePDF(self._bins, shares, size, name=name, label=label)
+            return TemplatePDF(self._bins, shares, size, name=self._stem + name, label=label)
         return zfit.pdf.BinnedFromUnbinnedPDF(self._pdf(at, name, part), self._bins, name=name, label=label)
 
     def _template(self, at: str, name: str, part: Template) -> Any:
@@ -98,7 +98,7 @@ class ChannelBuilder:
             size = parameters.get(part.yield_)
         else:
             area, factor = float(nominal.counts.sum()), 1.0 if part.factor is None else part.factor
-            size = composed(f"{self._stem}{name}_size", [parameters.get(factor)], lambda v: area * v[0])
+            size = composed(f"(size of {at})", [parameters.get(factor)], lambda v: area * v[0])
         morphs = []
         for theta, variation in part.variations.items():
             up, down = (histograms[f"{at}.variations.{theta}.{side}"].counts for side in ("up", "down"))
@@ -111,7 +111,9 @@ class ChannelBuilder:
                 factors[i] = parameters.bin_factor(
                     f"{self._stem}{name}_bin{i + 1}", part.bin_errors.type, relative
                 )
-        return TemplatePDF(self._bins, nominal.counts, size, morphs, factors, name, part.label or name)
+        return TemplatePDF(
+            self._bins, nominal.counts, size, morphs, factors, self._stem + name, part.label or name
+        )
 
 
 def _errors(given: list[float] | None, nominal: Binned) -> Floats:

@@ -55,7 +55,9 @@ class TemplatePDF(BaseBinnedPDF):
         self._shares, self._morphs = nominal / self._area, list(morphs)
         self._uncertain_bins = list(bin_factors or {})
         self._inputs = [size, *(morph.parameter for morph in morphs), *(bin_factors or {}).values()]
-        total = composed(f"{name}_yield", self._inputs, lambda values: tf.reduce_sum(self._expected(values)))
+        total = composed(
+            f"(yield of {name})", self._inputs, lambda values: tf.reduce_sum(self._expected(values))
+        )
         params = {f"input_{i}": parameter for i, parameter in enumerate(self._inputs)}
         super().__init__(obs=obs, extended=total, params=params, name=name, label=label)
 
