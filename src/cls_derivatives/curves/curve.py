@@ -67,7 +67,8 @@ class Curve:
 
     def from_zero(self) -> Curve:
         """This curve over its value at s = 0: CLs from CLs+b, where CLb does not depend on s."""
-        s = np.r_[0.0, self.s[self.s > 0]]
+        # A knot that misses zero only by rounding would make a flat cell, and so a hole in φ.
+        s = np.r_[0.0, self.s[self.s > 1e-9 * np.diff(self.s).min()]]
         height, slope = self._evaluate(s)
         return Curve(s, height - height[0], slope, measured=(max(self.measured[0], 0.0), self.measured[1]))
 

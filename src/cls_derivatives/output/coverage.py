@@ -18,7 +18,10 @@ def save_coverage(study: Coverage, folder: str | Path, *, plots: bool = True) ->
     for method, share in study.coverage.items():
         columns |= {method: share, f"{method}_error": study.error[method]}
     files = {"coverage.csv": as_csv(columns)}
-    #PLOTS
+    if plots:
+        from .plots import coverage_plots
+
+        files |= coverage_plots(study)
     document = {"format": FORMAT} | asdict(study) | {"provenance": stamped(study.provenance, toys=True)}
     publish(Path(folder), "coverage.json", document, files)
 
@@ -26,6 +29,8 @@ def save_coverage(study: Coverage, folder: str | Path, *, plots: bool = True) ->
 def coverage_table(study: Coverage) -> Table:
     rows = [[f"True {study.poi}", *(study.labels.get(method, method) for method in study.coverage)]]
     for i, s in enumerate(study.s):
-        shares = [f"{share[i]:.2%} ± {study.error[method][i]:.2%}" for method, share in study.coverage.items()]
+        shares = [
+            f"{share[i]:.2%} ± {study.error[method][i]:.2%}" for method, share in study.coverage.items()
+        ]
         rows.append([f"{s:.4g}", *shares])
     return rows

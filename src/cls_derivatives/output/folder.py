@@ -14,6 +14,7 @@ from .archive import pack, unpack
 from .document import as_analysis, describe
 from .encoding import as_csv
 from .files import FORMAT, checksum, publish
+from .report import report
 
 INDEX, CURVES = "result.json", "curves.npz"
 
@@ -28,7 +29,14 @@ def write(analysis: Analysis, document: dict[str, Any], folder: Path, *, plots: 
     """`save`, for a caller that has already described the analysis."""
     files = {document["results"][name]["table"]: as_csv(result.table()) for name, result in analysis.items()}
     files[CURVES] = pack(analysis)
-    #PLOTS
+    captions: dict[str, str] = {}
+    if plots:
+        # Matplotlib takes a second to import, which `load` should not pay.
+        from .plots import analysis_plots
+
+        pictures, captions = analysis_plots(analysis)
+        files |= pictures
+    files["report.html"] = report(document, files, captions)
     publish(folder, INDEX, document, files)
 
 

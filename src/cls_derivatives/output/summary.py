@@ -14,12 +14,17 @@ def measured(value: float | None, error: float | None = None) -> str:
     if value is None:
         return "unknown"
     if not error or error < 1e-7 * abs(value):
-        return f"{value:.5g}"
+        return _digits(value, 5)
     size = math.floor(math.log10(max(abs(value), error)))
     power = 0 if -4 < size < 6 else size
     decimals = max(1 - math.floor(math.log10(error)) + power, 0)
     text = f"{value / 10.0**power:.{decimals}f} ± {error / 10.0**power:.{decimals}f}"
     return f"({text})e{power}" if power else text
+
+
+def _digits(value: float, digits: int) -> str:
+    # A million events are known to a thousand, so large counts keep every whole digit.
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
 def results_table(document: dict[str, Any]) -> Table:
@@ -43,6 +48,8 @@ def _column(result: dict[str, Any]) -> dict[str, str]:
     for limit in result["limits"]:
         crossing = crossings.get((limit["estimator"], limit["cl"]))
         beside = "" if crossing is None else f"  [interpolated: {measured(crossing)}]"
+        if limit["value"] is not None and limit["value"] < 0:
+            beside += "  [excludes even zero signal]"
         rows[f"{ESTIMATORS[limit['estimator']]} upper limit, {limit['cl']:.0%}"] = _limit(limit) + beside
     expected = {limit["band"]: limit for limit in result["expected_limits"] if limit["cl"] == 0.95}
     if 0 in expected:
@@ -55,7 +62,10 @@ def _column(result: dict[str, Any]) -> dict[str, str]:
         interval = result["intervals"][0]
         density = "δ" if interval["density"] == "delta" else "φ"
         name = "Best fit" if details.get("kind") == "combination" else f"Mode of {density}"
-        rows[name] = measured(result["mode"], result["mode_error"])
+        # Digits far below the width of the peak are rounding noise.
+        width = abs((interval["high"] or 0) - (interval["low"] or 0))
+        mode = round(result["mode"], 4 - math.floor(math.log10(width))) + 0.0 if width else result["mode"]
+        rows[name] = measured(mode, result["mode_error"])
         ends = [{"value": interval[end]} for end in ("low", "high")]
         text = " to ".join(_limit(end, digits=4) for end in ends)
         rows["  shortest 68.3% interval"] = text + (" (extrapolated)" if interval["extrapolated"] else "")
@@ -75,5 +85,5 @@ def _column(result: dict[str, Any]) -> dict[str, str]:
 def _limit(limit: dict[str, Any], digits: int | None = None) -> str:
     if limit["value"] is None:
         return "not reached"
-    text = f"{limit['value']:.{digits}g}" if digits else measured(limit["value"], limit["error"])
+    text = _digits(limit["value"], digits) if digits else measured(limit["value"], limit["error"])
     return text + (" (extrapolated)" if limit.get("extrapolated") else "")

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from ..arrays import Array, Floats
 from ..curves.curve import Curve, Curves
 from ..errors import InputError, RangeError
+from .grid import table_grid
 from .posterior import Function, Posterior, Replicated
 
 LEVELS = (0.9, 0.95)
@@ -210,18 +211,8 @@ class Result:
     def grid(self, rows: int = 401) -> Floats:
         """Round, even values of s, zero among them, over the range that holds the curves."""
         observed = [curve for curve in (self.curves.clsb, self.curves.cls) if curve is not None]
-        curves = observed or list(self.curves.expected.values())
-        low = min(max(curve.lower, min(curve.measured[0], 0.0)) for curve in curves)
-        high = max(curve.measured[1] for curve in curves)
-        if self.extrapolates:
-            reach = [float(curve.crossing(1e-4 * curve(curve.lower))) for curve in curves]
-            high = max([high, *(s for s in reach if np.isfinite(s))])
-        wanted = (high - low) / (rows - 1)
-        exponent = int(np.floor(np.log10(wanted)))
-        digit = max(d for d in (1, 2, 5) if d == 1 or d * 10.0**exponent <= wanted)
-        step = digit * 10.0**exponent
-        steps = range(int(np.ceil(low / step)), int(np.floor(high / step + 1e-9)) + 1)
-        return np.clip([float(f"{i * digit}e{exponent}") for i in steps], low, high)
+        expected = list(self.curves.expected.values())
+        return table_grid(observed or expected, expected, rows, self.extrapolates)
 
     def table(self, s: Floats | None = None) -> dict[str, Array]:
         """Columns by name, with `<name>_error` beside each. NaN where a value is undefined."""
@@ -242,8 +233,12 @@ class Result:
             values[name], values[f"{name}_error"] = expected(s), expected.error(s)
         for name, check in self.cross_checks.items():
             values[name] = np.interp(s, check.s, check.density, left=np.nan, right=np.nan)
-        low, high = self.posterior.curve.measured if self.posterior else (s.min(), s.max())
-        values["extrapolated"] = ((s < low) | (s > high)).astype(int)
+        outside = np.zeros(len(s), dtype=bool)
+        main = self.curves.cls if self.posterior else self.curves.expected.get(0)
+        for curve, start in ((self.curves.clsb, -np.inf), (main, 0.0)):
+            if curve is not None:
+                outside |= (s >= start) & ((s < curve.measured[0]) | (s > curve.measured[1]))
+        values["extrapolated"] = outside.astype(int)
         return values
 
     def __repr__(self) -> str:

@@ -1,0 +1,79 @@
+"""Which plots an analysis or a coverage study gets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from itertools import cycle
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..posteriors.analysis import Analysis
+from ..posteriors.coverage import Coverage
+from .curve_plots import chi2_figure, cl_figure, density_figure, epsilon_figure
+from .files import file_stems
+from .spectrum_plot import spectrum_figure
+from .style import COLOURS, canvas, entry, legend_above, literal, name_axis, render
+
+
+def analysis_plots(analysis: Analysis) -> tuple[dict[str, bytes], dict[str, str]]:
+    """The files by name, and a caption for each PNG."""
+    drawings: dict[str, Callable[[], Figure]] = {}
+    captions = {}
+
+    def add(name: str, caption: str, drawing: Callable[[], Figure]) -> None:
+        drawings[name], captions[f"{name}.png"] = drawing, caption
+
+    for name, stem in file_stems(analysis, reserved=["coverage"]).items():
+        result = analysis[name]
+        caption = "The share of each density above s" if result.is_combination else "Confidence levels"
+        add(f"cl_{stem}" if len(analysis) > 1 else "cl", f"{caption} ({name}).", partial(cl_figure, result))
+    observed = [result for result in analysis.values() if result.posterior is not None]
+    if observed:
+        combined = all(result.is_combination for result in observed)
+        caption = (
+            "The combined likelihood and the posterior." if combined else "δ = −dCLs+b/ds and φ = −dCLs/ds."
+        )
+        if any(result.cross_checks for result in observed):
+            caption += " The cross-checks are normalised to one over s ≥ 0, as φ is."
+        add("densities", caption, partial(density_figure, observed))
+        add("chi2", "χ² = −2 ln(f / max f) of each density f.", partial(chi2_figure, observed))
+    if both := [result for result in observed if result.knows("epsilon") and not result.is_combination]:
+        add("epsilon", "ε = φ/δ, the prior that turns δ into φ.", partial(epsilon_figure, both))
+    spectra = analysis.fit.spectra if analysis.fit else []
+    stems = file_stems(spectrum.channel for spectrum in spectra)
+    for spectrum in spectra:
+        several = len(spectra) > 1
+        caption = "The model" if spectrum.counts is None else "The data and the best fit"
+        name = f"fit_{stems[spectrum.channel]}" if several else "fit"
+        add(
+            name,
+            f"{caption} in {spectrum.channel}." if several else f"{caption}.",
+            partial(spectrum_figure, spectrum, several),
+        )
+    return render(drawings), captions
+
+
+def coverage_plots(study: Coverage) -> dict[str, bytes]:
+    return render({"coverage": partial(_coverage_figure, study)})
+
+
+def _coverage_figure(study: Coverage) -> Figure:
+    figure, axes = canvas()
+    axes.axhline(study.cl, color="black", lw=1.2, ls="--", label=f"Nominal, {study.cl * 100:g}%")
+    lowest = study.cl
+    for (method, share), colour, marker in zip(
+        study.coverage.items(), cycle(COLOURS), cycle("osD^v"), strict=False
+    ):
+        label = entry(study.labels.get(method, method))
+        axes.errorbar(
+            study.s, share, study.error[method], fmt=f"{marker}-", color=colour, ms=7, lw=1.5, label=label
+        )
+        lowest = np.nanmin(share - study.error[method], initial=lowest)
+    legend_above(axes, lowest - 0.3 * (1 - lowest), 1.0)
+    name_axis(axes.xaxis, f"True {literal(study.poi)}")
+    name_axis(axes.yaxis, "Coverage")
+    low = axes.get_ylim()[0]
+    axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= 1 + 1e-9])
+    return figure

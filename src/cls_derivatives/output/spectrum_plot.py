@@ -1,0 +1,85 @@
+"""The data and the best fit in one channel, with pulls."""
+
+from __future__ import annotations
+
+from itertools import cycle
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import gammaincinv, kl_div, ndtr
+
+from ..arrays import Floats
+from ..posteriors.analysis import Spectrum
+from .style import COLOURS, MARGINS, canvas, entry, legend_above, literal, name_axis
+
+
+def poisson_interval(counts: Floats) -> tuple[Floats, Floats]:
+    """Garwood's central 68.3% interval."""
+    return np.where(counts > 0, gammaincinv(counts, ndtr(-1)), 0.0), gammaincinv(counts + 1, ndtr(1))
+
+
+def pulls(spectrum: Spectrum) -> Floats:
+    """The signed root of each bin's Poisson deviance, which is close to normal even for a few events."""
+    counts, fitted = np.array(spectrum.counts, dtype=float), np.array(spectrum.total, dtype=float)
+    if spectrum.x is not None:
+        edges, x = np.array(spectrum.edges), np.array(spectrum.x)
+        widths = np.diff(edges)[np.searchsorted(edges[1:-1], x, side="right")]
+        fitted = np.diff(np.interp(edges, x, cumulative_trapezoid(fitted / widths, x, initial=0)))
+    return np.sign(counts - fitted) * np.sqrt(2 * np.maximum(kl_div(counts, np.maximum(fitted, 0.0)), 0.0))
+
+
+def spectrum_figure(spectrum: Spectrum, name_channel: bool) -> Figure:
+    edges, widths = np.array(spectrum.edges), np.diff(spectrum.edges)
+    if spectrum.counts is None:
+        figure, axes = canvas()
+        bottom = axes
+    else:
+        figure = Figure()
+        axes, bottom = figure.subplots(
+            2, sharex=True, gridspec_kw=MARGINS | {"height_ratios": [4, 1], "hspace": 0.08}
+        )
+    if name_channel:
+        axes.plot([], [], " ", label=entry(spectrum.channel))
+
+    curves = [("Blind: model" if spectrum.counts is None else "Fit", spectrum.total, COLOURS[0], "-")]
+    styles = zip(spectrum.components.items(), cycle(COLOURS[1:]), cycle(["--", ":", "-."]), strict=False)
+    curves += [(name, values, colour, dash) for (name, values), colour, dash in styles]
+    heights = np.concatenate([np.array(values, dtype=float) for _, values, _, _ in curves])
+    if spectrum.counts is not None:
+        counts = np.array(spectrum.counts, dtype=float)
+        low, high = poisson_interval(counts)
+        size = 7 if len(counts) < 60 else 3
+        axes.errorbar(
+            edges[:-1] + widths / 2,
+            counts,
+            [counts - low, high - counts],
+            fmt="ko",
+            ms=size,
+            lw=1.3,
+            label="Data",
+            zorder=5,
+        )
+        heights = np.r_[heights, high]
+        distances = np.nan_to_num(pulls(spectrum), posinf=9.0)
+        bottom.stairs(distances, edges, fill=True, color=COLOURS[5])
+        bottom.axhline(0, color="black", lw=1)
+        span = max(3.5, 1.1 * np.abs(distances).max())
+        bottom.set(ylim=(-span, span), yticks=np.array([-1, 0, 1]) * int(0.7 * span))
+        bottom.set_yticks([], minor=True)
+        bottom.set_ylabel("Pull", loc="center")
+    for name, values, colour, dash in curves:
+        if spectrum.x is None:
+            axes.stairs(values, edges, baseline=None, color=colour, ls=dash, lw=2.5, label=entry(name))
+        else:
+            axes.plot(spectrum.x, values, color=colour, ls=dash, label=entry(name))
+
+    axes.set_xlim(edges[0], edges[-1])
+    legend_above(
+        axes, 1.1 * min(np.nanmin(heights), 0.0), np.nanmax(heights) or 1.0, 1.0 if bottom is axes else 0.77
+    )
+    unit = spectrum.label.rpartition("[")[2][:-1] if spectrum.label.endswith("]") else ""
+    per = f"{widths[0]:.3g} {literal(unit)}" if unit and np.allclose(widths, widths[0], atol=0) else "bin"
+    name_axis(axes.yaxis, f"Events / {per}")
+    name_axis(bottom.xaxis, literal(spectrum.label))
+    return figure
