@@ -21,7 +21,7 @@ _CHUNK, _REPLICAS = 1_000_000, 100
 
 @dataclass(frozen=True)
 class ToyScan:
-    """At each s, how many of `toys` toys with signal, and of as many without, have at most the observed count."""
+    """At each s, how many of the toys with signal, and of those without, have at most the observed count."""
 
     s: Floats
     toys: int
@@ -39,7 +39,7 @@ class ToyScan:
         cls = clsb[physical] / divisor
         cls_variance = (clsb_variance[physical] + cls**2 * clb_variance[physical]) / divisor**2
         # Row i holds the weight of each point in the derivative at point i.
-        everywhere, above_zero = (-np.gradient(np.eye(len(x)), x, axis=0) for x in (self.s, s))
+        everywhere, above_zero = (-np.asarray(np.gradient(np.eye(len(x)), x, axis=0)) for x in (self.s, s))
         delta, delta_variance = -np.gradient(clsb, self.s), everywhere**2 @ clsb_variance
         phi, phi_variance = -np.gradient(cls, s), above_zero**2 @ np.nan_to_num(cls_variance)
         covariance = (everywhere[physical][:, physical] * above_zero) @ np.nan_to_num(
@@ -77,7 +77,7 @@ def toy_result(experiment: Counting, exact: Curves, toys: int, seed: int, s: Arr
     usable = np.minimum.accumulate(counts) >= _FEWEST
     if (scan.s[usable] > 0).sum() < 3:
         raise InputError(
-            f"Too few of the {toys:,} toys at each point have {experiment.observed} events or fewer to give a "
+            f"Too few of the {toys:,} toys a point have {experiment.observed} events or fewer to give a "
             "curve above s = 0. Ask for more toys, or leave them out to get the exact sums."
         )
     grid, sizes, shares = scan.s[usable], sizes[usable], (counts / sizes)[usable]
@@ -132,7 +132,7 @@ def _default_grid(exact: Curves) -> Floats:
     low = exact.clsb.lower if low - exact.clsb.lower < 0.1 * (exact.clsb.mode - exact.clsb.lower) else low
     high = float(min(exact.cls.crossing(2e-3), 3 * exact.cls.crossing(0.05)))
     step = (high - low) / 50
-    negative = np.linspace(low, 0, round(-low / step) + 1)[:-1] if low < 0 else []
+    negative = np.linspace(low, 0, round(-low / step) + 1)[:-1] if low < 0 else np.zeros(0)
     start = low if low > step else 0.0
     return np.union1d(
         np.r_[negative, 0.0], np.linspace(start, high, max(round((high - start) / step), 20) + 1)

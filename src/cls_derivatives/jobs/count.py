@@ -59,7 +59,7 @@ def _caveats(experiment: Counting, result: Result) -> list[str]:
     for name, prior in (("background", experiment.background), ("efficiency", experiment.efficiency)):
         if prior.error and (cut := ndtr(prior.z_min)) > 0.005:
             found.append(
-                f"{cut:.1%} of the Gaussian prior of the {name} lies below zero and is cut off, so the result "
+                f"{cut:.1%} of the Gaussian prior of the {name} is cut off below zero, so the result "
                 "depends on the prior's shape. Compare with the log-normal prior."
             )
     if result.p0 is not None and result.p0 < 1e-250:

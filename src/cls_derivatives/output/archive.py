@@ -75,7 +75,7 @@ def _result_layout(result: Result) -> dict[str, Any]:
 
 
 def _result(item: dict[str, Any]) -> Result:
-    rebuilt = {
+    rebuilt: dict[str, Any] = {
         "curves": _curves(item["curves"]),
         "replicas": [_curves(replica) for replica in item["replicas"]],
         "points": {name: Points(**points) for name, points in item["points"].items()},
@@ -105,7 +105,13 @@ def _curves_layout(curves: Curves) -> dict[str, Any]:
 
 def _curves(item: dict[str, Any]) -> Curves:
     def curve(knots: dict[str, Any]) -> Curve:
-        return Curve(**knots | {"measured": tuple(knots["measured"])})
+        return Curve(
+            knots["s"],
+            knots["minus_log"],
+            knots["slope"],
+            lower=knots["lower"],
+            measured=tuple(knots["measured"]),
+        )
 
     return Curves(
         clsb=item["clsb"] and curve(item["clsb"]),

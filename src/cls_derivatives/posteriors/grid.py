@@ -21,7 +21,7 @@ def reach(curve: Curve, share: float) -> float:
 def table_grid(curves: Sequence[Curve], expected: Sequence[Curve], rows: int, extrapolates: bool) -> Floats:
     """Round, even steps over the range that holds the curves.
 
-    Where thousands of rows would still step over a peak, such as that of a million events, rows are added there.
+    Where thousands of rows would still step over a narrow peak, rows are added there.
     """
     low = min(max(curve.lower, min(curve.measured[0], 0.0)) for curve in curves)
     high = max(curve.measured[1] for curve in curves)
