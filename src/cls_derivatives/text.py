@@ -26,6 +26,9 @@ _MARKS = (
 )
 
 
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+
+
 def read_text(path: str | Path, max_bytes: int = MAX_BYTES) -> str:
     """The text of a file in any common encoding, with every line ending as a newline."""
     try:
@@ -45,7 +48,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES) -> str:
         if encoding != "utf-8":
             raise InputError(f"{path} is not valid {encoding.upper()} text. Save it as UTF-8.") from None
         # Code pages agree on digits and keys, so a wrong guess can only garble a label.
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
     if "\0" in text:
         raise InputError(f"{path} is not a text file.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -245,7 +245,8 @@ def by_yields(components: dict[str, Any]) -> bool:
         return False
     raise ValueError(
         f"give each of {', '.join(components)} a 'yield', or all but one a 'fraction'. "
-        f"With a yield: {', '.join(with_yield) or 'none'}. With a fraction: {', '.join(with_fraction) or 'none'}."
+        f"With a yield: {', '.join(with_yield) or 'none'}. "
+        f"With a fraction: {', '.join(with_fraction) or 'none'}."
     )
 
 

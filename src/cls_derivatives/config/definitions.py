@@ -46,7 +46,7 @@ class Definitions:
         for name, given in self._given.items():
             self.parameters[name] = self._define(name, given)
         self._check_poi()
-        uses = [(f"{at}.{key}", *rest) for at, part in components for key, *rest in part.values()]
+        uses = [(f"{at}.{key}", v, role) for at, part in components for key, v, role in part.values()]
         self._order(uses)
         for where, value, role in uses:
             self._apply_role(where, value, role)
@@ -84,12 +84,12 @@ class Definitions:
                 if name not in self._given:
                     self._given[name], self._centres[name] = Parameter(), (0.0, 1.0)
                     self.constraints[name] = Gaussian.model_validate(_UNIT_GAUSSIAN)
-                elif name not in self._centres and self._given[name].formula is None:
-                    if not self._given[name].fixed and name != self._poi:
-                        raise InputError(
-                            f"parameters.{name} moves a template but has no constraint. Give it one, or "
-                            "remove it from 'parameters' to get a unit Gaussian."
-                        )
+                given = self._given[name]
+                if not (name in self._centres or name == self._poi or given.fixed or given.formula):
+                    raise InputError(
+                        f"parameters.{name} moves a template but has no constraint. Give it one, or "
+                        "remove it from 'parameters' to get a unit Gaussian."
+                    )
 
     def _add_log_normal(self, name: str, constraint: LogNormal) -> None:
         given, theta = self._given.get(name, Parameter()), f"{name}_theta"

@@ -99,9 +99,11 @@ class Expression:
             children = [*node.args, *node.keywords]
         elif isinstance(node, ast.Compare) and any(map(self._bare_bits, [node.left, *node.comparators])):
             raise self.refuse("& and | bind before a comparison. Write && and ||, or add brackets")
-        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
-            if isinstance(node.operand, ast.Constant):
-                raise self.refuse("~ and ! mean 'not', and do not flip the bits of a number")
+        elif isinstance(node, ast.UnaryOp) and (type(node.op), type(node.operand)) == (
+            ast.Invert,
+            ast.Constant,
+        ):
+            raise self.refuse("~ and ! mean 'not', and do not flip the bits of a number")
         for child in children:
             self._check(child, depth + 1)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Annotated, Any
 
@@ -68,7 +69,7 @@ def _selection(text: str) -> str:
 
 
 def _rising(values: Any) -> Any:
-    if not isinstance(values, int) and any(b <= a for a, b in zip(values, values[1:], strict=False)):
+    if not isinstance(values, int) and any(b <= a for a, b in itertools.pairwise(values)):
         raise ValueError(f"each number must be above the one before, not {list(values)!s:.100}.")
     return values
 

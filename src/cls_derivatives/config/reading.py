@@ -18,7 +18,8 @@ MAX_BYTES = 4 * 2**20
 
 def load_config(path: str | Path, overrides: Sequence[str] = (), data: Path | None = None) -> Config:
     """Reads a config. `overrides` are dotted.key=value; `data` replaces the file of observed events."""
-    raw = load_yaml(read_text(path, MAX_BYTES), path)
+    # Text copied from a web page has no-break spaces, which YAML does not take for spaces.
+    raw = load_yaml(read_text(path, MAX_BYTES).replace("\xa0", " "), path)
     if not isinstance(raw, dict):
         raise InputError(f"{path} is not a config: it should hold 'key: value' lines, such as 'poi: s'.")
     for override in overrides:
@@ -69,7 +70,7 @@ def _replace_data(raw: dict[Any, Any], file: Path) -> None:
     with_file = [source for source in sources if "file" in source]
     if len({str(source["file"]) for source in with_file}) > 1:
         raise InputError(
-            "--data is ambiguous, as the channels read different files. Use --set channels.NAME.data.file=FILE."
+            "--data is ambiguous: the channels read different files. Use --set channels.NAME.data.file=FILE."
         )
     if sources and all("counts" in source for source in sources):
         raise InputError(

@@ -76,7 +76,7 @@ class Config(Section):
     title: str = ""
     poi: str
     """The name of the parameter of interest."""
-    statistics: Annotated[list[Statistic], Field(min_length=1), one_or_more(Statistic)] = ["R"]
+    statistics: Annotated[list[Statistic], Field(min_length=1), one_or_more(Statistic)] = Field(["R"])
     ensemble: Literal["hybrid", "frequentist"] = "hybrid"
     likelihood: Literal["unbinned", "binned"] = "unbinned"
     """Counts, histograms and templates make it binned."""
@@ -92,7 +92,7 @@ class Config(Section):
     workers: PositiveCount | None = None
     scheduler: str | None = None
     """The address of a Dask scheduler."""
-    cross_checks: Annotated[list[CrossCheck], one_or_more(CrossCheck)] = []
+    cross_checks: Annotated[list[CrossCheck], one_or_more(CrossCheck)] = Field([])
     coverage: Coverage = Field(default_factory=Coverage)
 
     observable: Observable | None = None
@@ -118,6 +118,11 @@ class Config(Section):
     def folder(self) -> Path:
         """Where relative paths start."""
         return self._path.parent if self._path else Path.cwd()
+
+    @field_validator("ensemble", "likelihood", "estimator", "engine", mode="before")
+    @classmethod
+    def _any_case(cls, word: Any) -> Any:
+        return word.lower() if isinstance(word, str) else word
 
     @field_validator("statistics", "cross_checks")
     @classmethod
@@ -173,7 +178,8 @@ class Config(Section):
         return self
 
     def _check_channels(self) -> None:
-        channels, extended, selections = self.all_channels(), set(), {}
+        channels, extended = self.all_channels(), set()
+        selections: dict[tuple[Any, ...], str] = {}
         for name, channel in channels.items():
             at, data = self.prefix(name), channel.data
             try:

@@ -38,12 +38,11 @@ class Binned:
 
     def rebinned(self, edges: Floats, what: str) -> Binned:
         at = self.positions(edges, what)
-        counts, variances = (
-            np.add.reduceat(values[: at[-1]], at[:-1]) if values is not None else None
-            for values in (self.counts, self.variances)
-        )
-        assert counts is not None
-        return Binned(edges, counts, variances)
+
+        def merged(values: Floats) -> Floats:
+            return np.add.reduceat(values[: at[-1]], at[:-1])
+
+        return Binned(edges, merged(self.counts), None if self.variances is None else merged(self.variances))
 
 
 def filled(values: Floats, weights: Floats | None, edges: Floats) -> Binned:

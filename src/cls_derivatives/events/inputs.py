@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -52,8 +53,14 @@ def read_inputs(config: Config) -> Inputs:
         if config.data and config.data.file and not config.blind:
             inputs.data_files = find(config.data.file, config.folder)
         _record(inputs, [inputs.script, *inputs.data_files])
-    for name, channel in config.all_channels().items():
-        inputs.channels[name] = _ChannelReader(config, name, channel, inputs).read()
+    readers = {name: _ChannelReader(config, name, c, inputs) for name, c in config.all_channels().items()}
+    inputs.channels = {name: reader.read() for name, reader in readers.items()}
+    for (first, a), (second, b) in itertools.combinations(readers.items(), 2):
+        if shared := sum(int(np.bitwise_count(a.rows[k] & b.rows[k]).sum()) for k in a.rows if k in b.rows):
+            raise InputError(
+                f"The channels '{first}' and '{second}' share {shared} observed events, which would count "
+                "twice. Give them cuts that do not overlap."
+            )
     return inputs
 
 
@@ -70,6 +77,8 @@ class _ChannelReader:
         self._parts = list(walk(channel.components, self._at))
         self._stored: dict[str, tuple[Binned, float]] = {}
         self._edges = self._find_edges()
+        #: Which rows of which trees gave the observed events.
+        self.rows: dict[tuple[Path, str], Any] = {}
 
     def read(self) -> ChannelInputs:
         result = ChannelInputs(self._edges)
@@ -174,6 +183,8 @@ class _ChannelReader:
         paths, window = self._paths(key, source), (float(self._edges[0]), float(self._edges[-1]))
         events = read_events(paths, source, self._observable.name, window)
         _record(self._inputs, paths)
+        if source is self._channel.data:
+            self.rows = events.rows
         self._inputs.provenance["events"][key] = events.tally
         self._inputs.warnings += [f"{key}: {note}" for note in events.notes]
         return events

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,7 +19,7 @@ from ..errors import InputError, available
 from .columns import evaluate, widened
 from .files import opened, pick
 
-#: Rows times branches in one chunk.
+#: Numbers in one chunk.
 CHUNK = 1_000_000
 _UNIT_FACTORS = (1e3, 1e-3, 1e6, 1e-6)
 
@@ -33,6 +33,8 @@ class Events:
     #: read = cut + nan + out_of_range + selected
     tally: dict[str, int]
     notes: list[str] = field(default_factory=list)
+    #: One bit a row, set where it gave an entry; by file and tree.
+    rows: dict[tuple[Path, str], Any] = field(default_factory=dict)
 
 
 def read_events(paths: list[Path], source: Source, name: str, window: tuple[float, float]) -> Events:
@@ -45,8 +47,9 @@ def read_events(paths: list[Path], source: Source, name: str, window: tuple[floa
     values, weights, shared_rows = [np.empty(0)], [np.empty(0)], 0
     lowest, highest = math.inf, -math.inf
     in_other_units: Counter[float] = Counter()
+    used: dict[tuple[Path, str], list[Any]] = defaultdict(list)
     for path in paths:
-        for columns, rows in _chunks(path, source.tree, branches):
+        for tree, columns, rows in _chunks(path, source.tree, branches):
             x, passed, w, row = _entries(columns, rows, observable, cut, weight)
             x = x * source.unit_factor
             defined = passed & np.isfinite(x)
@@ -59,10 +62,13 @@ def read_events(paths: list[Path], source: Source, name: str, window: tuple[floa
             values.append(x[inside])
             weights.append(np.empty(0) if w is None else w[inside])
             shared_rows += 0 if row is None else int(np.sum(np.diff(row[inside]) == 0))
+            if row is None:
+                used[path, tree].append(inside)
             x = x[defined]
             lowest, highest = min(lowest, x.min(initial=math.inf)), max(highest, x.max(initial=-math.inf))
             in_other_units.update({f: int(_within(x * f, window).sum()) for f in _UNIT_FACTORS})
     events = Events(np.concatenate(values), np.concatenate(weights) if weight else None, tally)
+    events.rows = {key: np.packbits(np.concatenate(chunks)) for key, chunks in used.items()}
     what = f"'{source.branch or name}' in {paths[0].name}{' and others' if len(paths) > 1 else ''}"
     _review(events, what, window, (lowest, highest), in_other_units, source)
     if shared_rows:
@@ -77,7 +83,7 @@ def _within(x: Floats, window: tuple[float, float]) -> Any:
     return (x >= window[0]) & (x < window[1])
 
 
-def _chunks(path: Path, name: str | None, branches: list[str]) -> Iterator[tuple[dict[str, Any], int]]:
+def _chunks(path: Path, name: str | None, branches: list[str]) -> Iterator[tuple[str, dict[str, Any], int]]:
     with opened(path) as file:
         tree = pick(file, path, name, "tree")
         known = [*tree.keys(), *tree.keys(full_paths=False)]
@@ -87,7 +93,9 @@ def _chunks(path: Path, name: str | None, branches: list[str]) -> Iterator[tuple
                     f"The tree '{tree.name}' in {path} has no branch '{branch}'. "
                     + available(branch, dict.fromkeys(known))
                 )
-        step = max(CHUNK // max(len(branches), 2), 1)
+        # Long lists count by their size, which only a TTree tells.
+        stored = sum(getattr(tree[branch], "uncompressed_bytes", 0) for branch in branches)
+        step = max(CHUNK // max(len(branches), 2, stored // (4 * tree.num_entries + 1)), 1)
         for start in range(0, tree.num_entries, step):
             stop, columns = min(start + step, tree.num_entries), {}
             for branch in branches:
@@ -96,7 +104,7 @@ def _chunks(path: Path, name: str | None, branches: list[str]) -> Iterator[tuple
                     columns[branch] = widened(column)
                 except TypeError as error:
                     raise InputError(f"Cannot use the branch '{branch}' in {path}: {error}.") from None
-            yield columns, stop - start
+            yield getattr(tree, "object_path", tree.name), columns, stop - start
 
 
 def _entries(
@@ -140,7 +148,10 @@ def _review(
     tally, (low, high) = events.tally, window
     selected, outside = tally["selected"], tally["out_of_range"]
     where = f"{what} spans {span[0]:.6g} to {span[1]:.6g}, and the window is {low:g} to {high:g}"
-    factor, rescued = max(in_other_units.items(), key=lambda item: item[1], default=(1.0, 0))
+    # A window that starts at zero also holds events that are far too small, so the mildest factor wins.
+    most = max(in_other_units.values(), default=0)
+    factor = next((f for f in _UNIT_FACTORS if in_other_units[f] >= most / 2), 1.0)
+    rescued = in_other_units[factor]
     remedy = f"set 'unit_factor: {factor * source.unit_factor:g}'"
     apart = span[1] < low or span[0] >= high
     if not selected and rescued and (apart or rescued > outside / 10):
