@@ -85,7 +85,7 @@ def name_axis(axis: Axis, label: str) -> None:
     """Labels a linear axis whose range is set, moving any large power of ten into the label."""
     low, high = axis.get_view_interval()
     size = max(abs(low), abs(high))
-    power = 0 if 0.02 <= size < 1e4 else math.floor(math.log10(size))
+    power = 0 if 0.02 <= size < 1e4 else math.floor(math.log10(size / 2))
     axis.set_major_locator(MaxNLocator(4 if high - low < 0.05 * size else 7, steps=[1, 2, 5, 10]))
     axis.set_minor_locator(AutoMinorLocator())
     axis.set_major_formatter(
