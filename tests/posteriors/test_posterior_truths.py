@@ -101,3 +101,11 @@ def test_a_knot_at_zero_but_for_rounding_leaves_no_hole_in_phi():
 def test_a_density_on_a_grid():
     s = np.linspace(0, 40, 2001)
     assert Curve.from_density(s, -s).crossing(0.05) == pytest.approx(-np.log(0.05), rel=1e-6)
+
+
+def test_clb_stays_constant_where_the_curves_are_extrapolated():
+    result = gaussian(2.0, span=(-2.5, 0.5))
+    assert result.clb(np.linspace(0, 7, 30)) == pytest.approx(stats.norm.cdf(2), rel=1e-6)
+    s = np.linspace(1, 3, 20)
+    clsb = Curve(s, -stats.norm.logsf(s, 2), lower=-np.inf)
+    assert Result(Curves(clsb, clsb.from_zero())).clb(np.linspace(0, 7, 30)) == pytest.approx(clsb(0.0))

@@ -69,6 +69,13 @@ class Curve:
         """This curve over its value at s = 0: CLs from CLs+b, where CLb does not depend on s."""
         # A knot that misses zero only by rounding would make a flat cell, and so a hole in φ.
         s = np.r_[0.0, self.s[self.s > 1e-9 * np.diff(self.s).min()]]
+        # Knots in the extrapolated parts make both curves go on alike, so that their ratio stays constant.
+        if self.lower < self.s[0] > 1e-6 * (self.s[-1] - self.s[0]):
+            s = np.union1d(s, np.linspace(0.0, self.s[0], 33))
+        start = -self.log_level(0.0)
+        if self.minus_log[-1] - start <= 2:
+            tail = self.crossing(np.exp(-max(self.minus_log[-1], start) - np.arange(1, 4)))
+            s = np.r_[s, tail[np.isfinite(tail)]]
         height, slope = self._evaluate(s)
         return Curve(s, height - height[0], slope, measured=(max(self.measured[0], 0.0), self.measured[1]))
 

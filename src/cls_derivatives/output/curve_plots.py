@@ -40,7 +40,7 @@ _CHECK_COLOURS = ("black", "#1a8a3c", "#e76300", "#717581", "#a96b59")
 _ONLY_ABOVE_ZERO = ("cls", "phi", "epsilon", "chi2_phi")
 
 
-def cl_figure(result: Result) -> Figure:
+def cl_figure(result: Result, name_result: bool) -> Figure:
     figure, axes = canvas()
     expected = result.curves.expected
     low, high = plot_range([result], tail=0.004)
@@ -76,6 +76,8 @@ def cl_figure(result: Result) -> Figure:
         "Share above" if result.is_combination else "Confidence level",
     )
     axes.set_yticks(np.linspace(0, 1, 6))
+    if name_result:
+        axes.yaxis.set_label_text(f"{axes.get_ylabel()} ({literal(result.name)})")
     return figure
 
 

@@ -28,7 +28,11 @@ def analysis_plots(analysis: Analysis) -> tuple[dict[str, bytes], dict[str, str]
     for name, stem in file_stems(analysis, reserved=["coverage"]).items():
         result = analysis[name]
         caption = "The share of each density above s" if result.is_combination else "Confidence levels"
-        add(f"cl_{stem}" if len(analysis) > 1 else "cl", f"{caption} ({name}).", partial(cl_figure, result))
+        add(
+            f"cl_{stem}" if len(analysis) > 1 else "cl",
+            f"{caption} ({name}).",
+            partial(cl_figure, result, len(analysis) > 1),
+        )
     observed = [result for result in analysis.values() if result.posterior is not None]
     if observed:
         combined = all(result.is_combination for result in observed)
