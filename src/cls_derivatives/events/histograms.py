@@ -48,7 +48,8 @@ class Binned:
 def filled(values: Floats, weights: Floats | None, edges: Floats) -> Binned:
     index, size = np.searchsorted(edges, values, side="right") - 1, len(edges) - 1
     counts = np.bincount(index, weights, size).astype(float)
-    return Binned(edges, counts, counts if weights is None else np.bincount(index, weights**2, size) * 1.0)
+    variances = counts if weights is None else np.bincount(index, weights**2, size).astype(float)
+    return Binned(edges, counts, variances)
 
 
 def read_histogram(paths: list[Path], name: str, unit_factor: float) -> tuple[Binned, float]:
