@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ..arrays import Floats
 from ..curves.curve import Curve, Curves
 from ..curves.fit import REPLICAS, Fit, fit_cls, fit_cls_above, fit_clsb, random_shifts
 from ..curves.plateau import cls_plateau, clsb_plateau
@@ -49,6 +50,8 @@ def derive_scan(scan: Scan, source: str, seed: int = 0) -> Result:
     for kind, points in observed.items():
         shown = points[:: len(points) // _MOST_DRAWN + 1]
         result.points[kind] = Points(shown.s, shown.value, shown.error)
+        if kind != "clb":
+            result.interpolation_error[kind] = _chord_gap(fits[kind, None].curves[0], shown)
     result.details["method"] = {kind: fit.method for (kind, band), fit in fits.items() if band is None}
     result.details["interpolated_limits"] = [
         {"estimator": kind, "cl": cl, "value": value}
@@ -59,6 +62,19 @@ def derive_scan(scan: Scan, source: str, seed: int = 0) -> Result:
     ]
     result.warnings += support_warnings(result, observed)
     return result
+
+
+def _chord_gap(curve: Curve, points: Samples) -> tuple[Floats, Floats]:
+    """How far straight lines between neighbouring points lie from the curve, in ln CL.
+
+    Only smoothness says what happens between the points, so this is part of a limit's error.
+    """
+    s = points.s[(points.s >= curve.measured[0]) & (points.s <= curve.measured[1])]
+    log_level = curve.log_level(s)
+    gap = np.abs(
+        np.logaddexp(log_level[:-1], log_level[1:]) - np.log(2) - curve.log_level((s[:-1] + s[1:]) / 2)
+    )
+    return np.repeat(s, 2)[1:-1], np.repeat(gap, 2)
 
 
 def _completed(raw: dict[Key, Samples], warnings: list[str]) -> dict[Key, Samples]:
@@ -146,7 +162,7 @@ def _expected_points(raw: dict[Key, Samples], source: str, warnings: list[str]) 
 def _fit_observed(
     observed: dict[str, Samples],
     median: Samples | None,
-    normals: np.ndarray,
+    normals: Floats,
     source: str,
     warnings: list[str],
 ) -> dict[Key, Fit]:
@@ -193,7 +209,7 @@ def _clb_at_zero(clsb: Samples, cls: Samples) -> tuple[float, float] | None:
     return (value, 0.0 if clsb.error is None else float(clsb.error[0])) if value > clsb.value[0] else None
 
 
-def _fit_expected(points: Samples, key: Key, normals: np.ndarray) -> Fit:
+def _fit_expected(points: Samples, key: Key, normals: Floats) -> Fit:
     label = f"The expected ({key[1]:+d}σ) {_LABELS[key[0]]}"
     if key[0] == "clsb":
         return fit_clsb(points[clsb_plateau(points) :], normals, label)

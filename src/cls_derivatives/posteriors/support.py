@@ -77,6 +77,6 @@ def _shape(posterior: Posterior, points: Samples, kind: str) -> list[str]:
     if inside.error is None and np.mean(rise > 0) < 0.1 and rise.max(initial=0.0) > 0.005:
         warnings.append(
             f"{name} rises by up to {rise.max():.2g} (at s = {inside.s[np.argmax(rise)]:.4g}); the fit treats "
-            "that as noise."
+            f"that as noise, but {density} may dip there."
         )
     return warnings

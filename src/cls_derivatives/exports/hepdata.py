@@ -1,0 +1,84 @@
+"""A HEPData submission with the curves and the limits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import yaml
+
+from ..posteriors.result import Result
+
+_HEADERS = {"clsb": "CLs+b", "clb": "CLb", "cls": "CLs"} | {
+    f"cls_expected{key}": f"CLs expected{band}"
+    for key, band in {
+        "": "",
+        "_m2": " -2 sigma",
+        "_m1": " -1 sigma",
+        "_p1": " +1 sigma",
+        "_p2": " +2 sigma",
+    }.items()
+}
+_DERIVED = ("delta", "phi", "epsilon", "chi2_delta", "chi2_phi", "extrapolated")
+
+
+def as_hepdata(result: Result, description: str) -> dict[str, bytes]:
+    """The files of the submission, by name."""
+    table = result.table()
+    # A combination has no confidence levels: its curves are shares of the posterior.
+    levels = {"cls": "Share of the posterior above"} if result.is_combination else _HEADERS
+    curves = [
+        _variable(header, table[name], table.get(f"{name}_error"))
+        for name, header in (levels | {name: name for name in _DERIVED}).items()
+        if name in table and np.isfinite(table[name]).any()
+    ]
+    limits = result.limits() + result.expected_limits()
+    labels = [
+        f"{limit.estimator}, {limit.cl * 100:g}%, "
+        + ("observed" if limit.band is None else f"expected {limit.band:+d} sigma")
+        for limit in limits
+    ]
+    tables = {
+        "curves": (
+            "Confidence levels, the derivatives delta = -dCLs+b/ds and phi = -dCLs/ds, epsilon = phi/delta, "
+            "and chi2 = -2 ln(f / max f).",
+            _variable(result.poi, table["s"]),
+            curves,
+        ),
+        "limits": (
+            "Upper limits.",
+            {"header": {"name": "Limit"}, "values": [{"value": label} for label in labels]},
+            [
+                _variable(
+                    f"Upper limit on {result.poi}",
+                    [one.value for one in limits],
+                    [one.error for one in limits],
+                )
+            ],
+        ),
+    }
+    files, entries = {}, [{"comment": " ".join([description, *result.warnings])}]
+    for name, (text, independent, dependent) in tables.items():
+        if independent["values"]:
+            files[f"{name}.yaml"] = _dump(
+                [{"independent_variables": [independent], "dependent_variables": dependent}]
+            )
+            keywords = [{"name": "phrases", "values": ["Limit"]}]
+            entry: dict[str, Any] = {"name": name.title(), "description": text, "keywords": keywords}
+            entries.append(entry | {"data_file": f"{name}.yaml"})
+    return files | {"submission.yaml": _dump(entries)}
+
+
+def _variable(name: str, values: Any, errors: Any = None) -> dict[str, Any]:
+    entries: list[dict[str, Any]] = []
+    for i, value in enumerate(values):
+        entries.append({"value": float(f"{value:.12g}") if np.isfinite(value) else "-"})
+        # HEPData rejects errors of zero.
+        if errors is not None and np.isfinite(value) and 0 < errors[i] < np.inf:
+            entries[-1]["errors"] = [{"symerror": float(f"{errors[i]:.3g}"), "label": "numerical"}]
+    return {"header": {"name": name}, "values": entries}
+
+
+def _dump(documents: list[Any]) -> bytes:
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    return yaml.dump_all(documents, Dumper=dumper, default_flow_style=None, sort_keys=False).encode()

@@ -1,0 +1,49 @@
+"""The χ² table, as text and as ROOT objects."""
+
+from __future__ import annotations
+
+import io
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..posteriors.result import Result
+
+DENSITIES = ("delta", "phi")
+
+
+def as_text(result: Result) -> bytes:
+    """Columns that `numpy.loadtxt` reads, with nan where a value is undefined."""
+    table = result.table()
+    names = [
+        "s",
+        *(f"chi2_{d}{end}" for d in DENSITIES if result.knows(d) for end in ("", "_error")),
+        "extrapolated",
+    ]
+    remarks = [
+        f"s is {result.poi}; chi2 = -2 ln(f / max f)",
+        *(f"warning: {text}" for text in result.warnings),
+    ]
+    header = "\n".join([*(" ".join(remark.split()) for remark in remarks), " ".join(names)])
+    text = io.StringIO()
+    np.savetxt(text, np.column_stack([table[name] for name in names]), fmt="%.10g", header=header)
+    return text.getvalue().encode()
+
+
+def as_root(result: Result) -> bytes:
+    """A TGraph for each curve, and a TTree `table` with every column and its error."""
+    import uproot
+
+    table: dict[str, Array] = {n: v for n, v in result.table().items() if np.isfinite(v).any()}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "chi2.root"
+        with uproot.recreate(path) as file:
+            for name, values in table.items():
+                if name not in ("s", "extrapolated") and not name.endswith("_error"):
+                    rows = np.isfinite(values)
+                    points = {"x": table["s"][rows], "y": values[rows]}
+                    file[name] = uproot.as_TGraph(points, title=name, xAxisLabel=result.poi, yAxisLabel=name)
+            file.mktree("table", {name: values.dtype for name, values in table.items()}).extend(table)
+        return path.read_bytes()
