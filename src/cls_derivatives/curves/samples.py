@@ -52,7 +52,8 @@ class Samples:
         share = weight / np.bincount(group, weight)[group]
         s = self.s[first] + np.bincount(group, share * (self.s - self.s[first][group]))
         error = None if self.error is None else np.sqrt(np.bincount(group, (share * self.error) ** 2))
-        return Samples(s, np.bincount(group, share * self.value), error, np.bincount(group, count))
+        value, count = (np.add.reduceat(a, first) for a in (share * self.value, count))
+        return Samples(s, value, error, count)
 
     def crossing(self, level: float) -> float | None:
         """Where straight lines between the points last fall through `level`."""

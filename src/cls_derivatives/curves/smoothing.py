@@ -1,7 +1,7 @@
 """A smooth falling curve through noisy or sparse points.
 
 The logarithm of the hazard, -d ln CL/ds, is a Gaussian process, so the curve cannot rise and an
-exponential is its simplest shape. The process's amplitude and length, and the size and form of the
+exponential is its simplest shape. The process's mean, amplitude and length, and the size and form of the
 noise, are averaged over by their marginal likelihood. Replicas are drawn from the same average, so
 they hold the noise, the doubt about the smoothness and the freedom between coarse points.
 """
@@ -16,6 +16,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import isotonic_regression
 
 from ..arrays import Floats
+from .counting_shape import nearest_log_hazard
 from .curve import Curve
 from .noise import Noise, noise_models
 from .samples import Samples
@@ -24,7 +25,7 @@ _X = np.linspace(0.0, 1.0, 161)
 _MOST_POINTS = 160
 #: (length, offset). With few events ln(s + b) is in the log hazard, and bends fastest near the start:
 #: the process then runs in ln(x + offset).
-_SHAPES = ((0.3, 100.0), (1.0, 100.0), (3.0, 100.0), (1.0, 0.15), (4.0, 0.15), (4.0, 0.02))
+_SHAPES = ((0.3, 100.0), (1.0, 100.0), (3.0, 100.0), (1.0, 0.15), (4.0, 0.05))
 _AMPLITUDES = np.geomspace(0.15, 150.0, 15)
 _MODES = 24
 
@@ -43,7 +44,7 @@ def smooth(points: Samples, normals: Floats, anchor: float | None = None) -> Smo
     """Fits the points. With an `anchor`, the curve is 1 at that s, below the first point."""
     problem = _Problem(points, anchor)
     state = problem.first_guess()
-    candidates = [(shape, noise) for shape in _SHAPES for noise in noise_models(problem.points)]
+    candidates = [(i, noise) for i in range(len(problem.priors)) for noise in noise_models(problem.points)]
     damping, previous = 1.0, np.zeros(len(state))
     for iteration in range(60):
         fits = problem.linearised(state, candidates)
@@ -134,6 +135,11 @@ class _Problem:
         self._x = np.arcsinh((points.s - start) / self._unit) / reach
         integral = CubicSpline(_X, np.diag(reach * np.cosh(reach * _X))).antiderivative()
         self._to_points, self._to_knots = integral(self._x), integral(_X)
+        #: The log hazard's mean (None for a constant) and its modes at unit amplitude.
+        self.priors: list[tuple[Floats | None, Floats]] = [(None, _modes(*shape)) for shape in _SHAPES]
+        x, knots = ((s - start) / self._unit for s in (points.s, self._knots))
+        if len(points) >= 8 and (near := nearest_log_hazard(x, points.value, knots, self._anchored)):
+            self.priors.append((near[0], np.c_[near[1], 0.05 * _modes(1.0, 100.0)]))
 
     def first_guess(self) -> Floats:
         value = self.points.value
@@ -148,7 +154,7 @@ class _Problem:
         hazard = np.maximum(rise, 1e-3 * min(rise.sum(), 1.0)) / np.diff(self._knots[coarse] / self._unit)
         return np.r_[start, np.interp(_X, (_X[coarse[1:]] + _X[coarse[:-1]]) / 2, np.log(hazard))]
 
-    def linearised(self, state: Floats, candidates: list[tuple[tuple[float, float], Noise]]) -> list[_Linear]:
+    def linearised(self, state: Floats, candidates: list[tuple[int, Noise]]) -> list[_Linear]:
         hazard, value = np.exp(state[1:]), self.points.value
         height = np.clip(state[0] + self._to_points @ hazard, -1.0, 700.0)
         cl = np.exp(-height)
@@ -156,12 +162,13 @@ class _Problem:
         # Relative to the curve. Far from the points, as at the start, a logarithm converges faster.
         ratio = value / cl
         residual = np.where(ratio > 3, -2 - 3 * np.log(np.maximum(ratio, 3) / 3), 1 - ratio)
-        centre = np.r_[state[0], np.full(len(_X), np.median(state[1:]))]
-        target = residual + jacobian @ (state - centre)
         fits = []
-        for shape, noise in candidates:
-            basis = np.zeros((len(state), _MODES + 1))
-            basis[0, 0], basis[1:, 1:] = 0.0 if self._anchored else 1.0, _modes(*shape)
+        for prior, noise in candidates:
+            mean, modes = self.priors[prior]
+            centre = np.r_[state[0], np.full(len(_X), np.median(state[1:])) if mean is None else mean]
+            basis = np.zeros((len(state), modes.shape[1] + 1))
+            basis[0, 0], basis[1:, 1:] = 0.0 if self._anchored else 1.0, modes
+            target = residual + jacobian @ (state - centre)
             fits.append(_Linear(centre, basis, jacobian @ basis, target, noise, cl))
         return fits
 

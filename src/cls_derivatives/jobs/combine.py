@@ -68,7 +68,7 @@ def combine(
 
 def _repeats(factors: list[Likelihood]) -> list[str]:
     return [
-        f"{one.label} and {other.label} are the same curve. Inputs are taken as independent, so it counts twice."
+        f"{one.label} and {other.label} are the same curve; it counts twice, as if independent."
         for i, one in enumerate(factors)
         for other in factors[:i]
         if np.array_equal(one.landmarks, other.landmarks)
@@ -88,7 +88,7 @@ def _log_of(density: Callable[[Floats], Any]) -> LogFunction:
             value = np.broadcast_to(np.asarray(density(s), dtype=float), s.shape)
             if not np.all(good := (value >= 0) & (value < np.inf)):
                 raise InputError(
-                    f"The prior must be finite and not negative, but is {value[~good][0]} at s = {s[~good][0]:g}."
+                    f"The prior must be finite and ≥ 0, but is {value[~good][0]} at s = {s[~good][0]:g}."
                 )
             return np.log(value)
 

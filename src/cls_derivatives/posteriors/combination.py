@@ -118,7 +118,8 @@ def _diagnose(result: Result, factors: Sequence[Likelihood]) -> None:
     """Records how well each input agrees with the best fit, and warns of what the product hides."""
     phi = result.phi
     best = np.array([phi.mode])
-    records, widths = [], []
+    records: list[dict[str, Any]] = []
+    widths = []
     for one in factors:
         s = np.r_[best, 0.0, one.landmarks[one.landmarks > 0]]
         value = one.log(s)
@@ -134,19 +135,19 @@ def _diagnose(result: Result, factors: Sequence[Likelihood]) -> None:
             )
     result.details["inputs"] = records
     if len(factors) > 1:
-        total = sum(float(record["chi2"]) for record in records)  # type: ignore[arg-type]
+        total = sum(float(record["chi2"]) for record in records)
         p_value = float(chi2.sf(total, len(factors) - 1))
         result.details["compatibility"] = {"chi2": total, "dof": len(factors) - 1, "p_value": p_value}
         if p_value < 0.01:
             sigma = f"{norm.isf(p_value / 2):.1f}σ" if p_value > 1e-300 else "more than 37σ"
             result.warnings.append(
                 f"The inputs are in tension: χ² = {total:.3g} for {len(factors) - 1} degree(s) of freedom "
-                f"({sigma}). The product rests on their tails; check units and scale factors before quoting it."
+                f"({sigma}). The product rests on their tails. Check the units and scale factors."
             )
         if 0 < 1e3 * min(widths) < max(widths):
             result.warnings.append(
-                f"{factors[int(np.argmax(widths))].label} is {max(widths) / min(widths):.2g} times as wide as "
-                f"{factors[int(np.argmin(widths))].label} and adds nothing. Are they in the same unit?"
+                f"{factors[int(np.argmax(widths))].label} is {max(widths) / min(widths):.2g} times as wide "
+                f"as {factors[int(np.argmin(widths))].label} and adds nothing. Are they in the same unit?"
             )
     if result.knows("delta"):
         edge = result.delta.curve.lower

@@ -180,20 +180,21 @@ def _fit_observed(
         )
         if edge == 0 and abs(fit.curves[0](0.0) - clsb.value[0]) > 0.005:
             warnings.append(
-                f"CLs+b = {clsb.value[0]:.3g} at s = 0 is an artefact of a one-sided statistic and was left out. "
+                f"CLs+b = {clsb.value[0]:.3g} at s = 0 comes from a one-sided statistic and was left out. "
                 f"δ below s = {rest.s[0]:.4g}, and p0, are extrapolated."
             )
     elif cls is not None and (length := cls_plateau(cls, median)):
         edge = cls.s[length - 1]
     if cls is not None:
-        one_sided = edge is not None and edge > 0
-        points = cls[cls.s > edge] if one_sided else cls
-        fits["cls", None] = (fit_cls_above if one_sided else fit_cls)(points, normals, f"CLs in {source}")
+        if edge is not None and edge > 0:
+            fits["cls", None] = fit_cls_above(cls[cls.s > edge], normals, f"CLs in {source}")
+        else:
+            fits["cls", None] = fit_cls(cls, normals, f"CLs in {source}")
     if edge is not None and edge > 0:
         first = min(fit.curves[0].measured[0] for fit in fits.values())
         warnings.append(
             f"The curve is one-sided: its plateau up to s = {edge:.4g} says nothing about the likelihood. "
-            f"Below s = {first:.4g} it was continued in probit space; the mode, p0 and χ² there are extrapolated."
+            f"Below s = {first:.4g} it is continued in probit space: the mode and p0 are extrapolated."
         )
     return fits
 

@@ -67,7 +67,7 @@ def _shape(posterior: Posterior, points: Samples, kind: str) -> list[str]:
     inside = points[(points.s >= low) & (points.s <= high)]
     if len(inside) > 1 and (step := float(np.max(-np.diff(curve(inside.s)))) / top) > 0.3:
         warnings.append(
-            f"The grid is coarse: {step:.0%} of {density} lies between two neighbouring points, so its shape "
+            f"The grid is coarse: {step:.0%} of {density} lies between two adjacent points, so its shape "
             "there is a guess."
         )
     s = curve.crossing(top * np.linspace(0.95, 0.05, 19))
@@ -76,7 +76,7 @@ def _shape(posterior: Posterior, points: Samples, kind: str) -> list[str]:
     rise = inside.value - np.minimum.accumulate(inside.value)
     if inside.error is None and np.mean(rise > 0) < 0.1 and rise.max(initial=0.0) > 0.005:
         warnings.append(
-            f"{name} rises by up to {rise.max():.2g} (at s = {inside.s[np.argmax(rise)]:.4g}); the fit treats "
-            f"that as noise, but {density} may dip there."
+            f"{name} rises by up to {rise.max():.2g} (at s = {inside.s[np.argmax(rise)]:.4g}); the fit "
+            f"treats that as noise, but {density} may dip there."
         )
     return warnings

@@ -218,8 +218,8 @@ def _table(block: _Block, delimiter: str, position: int) -> Table:
     dependent.name = " ".join([dependent.name, *(f"({text})" for text in qualifiers)])
     if errors:
         sizes = np.nan_to_num(values[:, errors]) ** 2
-        for i, column in enumerate(errors):
-            if "%" in names[column]:
+        for i, index in enumerate(errors):
+            if "%" in names[index]:
                 sizes[:, i] *= (dependent.values / 100) ** 2
         dependent.error = np.sqrt(sizes.sum(axis=1) / 2)
     title = next((line[5:].strip() for line in remarks if line.startswith("name:")), "")

@@ -12,18 +12,20 @@ _KIND = re.compile(
 )
 _SIGMA = r"(?:sigma|sig|σ|sd|s)"
 _BAND = re.compile(
-    rf"(?:(?<![a-z\d.])|(?<=exp)|(?<=expected))(\+|-|plus|minus|p|m|up|down|dn|u|d) ?([12])(?![\d.]) ?{_SIGMA}?(?![a-z])"
+    rf"(?:(?<![a-z\d.])|(?<=exp)|(?<=expected))(\+|-|plus|minus|p|m|up|down|dn|u|d)"
+    rf" ?([12])(?![\d.]) ?{_SIGMA}?(?![a-z])"
     rf"|(?<![\d.])([12]) ?{_SIGMA}? ?(up|down|dn|plus|minus|high|low|hi|lo)(?![a-z])"
 )
 _QUANTILES = {"2.5": -2, "0.025": -2, "16": -1, "0.16": -1, "84": 1, "0.84": 1, "97.5": 2, "0.975": 2}
 _ERROR = re.compile(r"(?<![a-z])(err|errs|errors?|unc|uncert\w*|stat|std|sigma|σ|±|ey|dy|yerr)(?![a-z])|^d $")
 _PARAMETER = re.compile(
-    r"(s|x|r|mu|μ|poi|poi ?values?|br|bf|b|signal|signal strength|strength|scan|test ?(mu|poi)|mu (test|sig)"
-    r"|n ?sig(nal)?|n ?s|yield|branching (fraction|ratio)|cross section|xsec)( \[.*\])?"
+    r"(s|x|r|mu|μ|poi|poi ?values?|br|bf|b|signal|signal strength|strength|scan|test ?(mu|poi)"
+    r"|mu (test|sig)|n ?sig(nal)?|n ?s|yield|branching (fraction|ratio)"
+    r"|cross section|xsec)( \[.*\])?"
 )
 _ANONYMOUS = re.compile(
-    r"((y|values?|cl|p|p ?-?values?|curve|data|dataset|default dataset|graph|graph1d|hist|hist1d|histogram|g|gr|h"
-    r"|col|column|arr|series|obs|observed|confidence level) ?\d* ?)*(\[?%\]?)?"
+    r"((y|values?|cl|p|p ?-?values?|curve|data|dataset|default dataset|graph|graph1d|hist|hist1d|histogram"
+    r"|g|gr|h|col|column|arr|series|obs|observed|confidence level) ?\d* ?)*(\[?%\]?)?"
 )
 _SCANS = {
     "chi2": re.compile(r"chi ?(2|sq)|χ ?2|2 ?\*? ?(delta|δ|d)? ?(nll|ln ?l|log ?l)"),

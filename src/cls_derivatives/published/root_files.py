@@ -60,10 +60,8 @@ def _tables(file: Any, source: str) -> list[Table]:
 def _label(drawn: Any, key: str, frame: Any) -> tuple[str, str]:
     """The names of s and of the values, from the key, the title and the axes."""
     title, *axes = str(drawn.member("fTitle")).split(";")
-    if frame is not None:
-        axes = (
-            [str(frame.member(axis).member("fTitle")) for axis in ("fXaxis", "fYaxis")] if not axes else axes
-        )
+    if frame is not None and not axes:
+        axes = [str(frame.member(axis).member("fTitle")) for axis in ("fXaxis", "fYaxis")]
     x, y = [*axes, "", ""][:2]
     name = key.rsplit("/", 1)[-1]
     return x, " ".join(dict.fromkeys(text for text in (name, y, title) if text))

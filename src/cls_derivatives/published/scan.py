@@ -224,7 +224,7 @@ def _unnamed(table: Table, source: str, s_column: Column | None, trusted: bool) 
             raise _is_likelihood(source, f"{holds}:{source}")
         if np.nanmax(second.values, initial=0.0) > 1.5 and table.details.get("format") == "ROOT":
             raise InputError(
-                f"'{second.name}' in {source} is no CL curve: its values reach {np.nanmax(second.values):.4g}. "
+                f"'{second.name}' in {source} is no CL curve: it reaches {np.nanmax(second.values):.4g}. "
                 "A likelihood scan can enter `combine` as chi2:FILE, nll:FILE or likelihood:FILE."
             )
     raise InputError(
