@@ -11,6 +11,9 @@ from scipy.special import gammaincc, gammaln
 
 from ..arrays import Floats
 
+#: Of the logarithms of the count, the background, the events per unit of x, and the first value.
+_BOUNDS = ([-5, -5, -5, -30], [5, 5, 4, 1])
+
 
 def nearest_log_hazard(
     x: Floats, value: Floats, knots: Floats, anchored: bool
@@ -27,14 +30,22 @@ def nearest_log_hazard(
             log_level = np.log(gammaincc(observed + 1, mean))
         return log_level, np.log(rate) + observed * np.log(mean) - mean - gammaln(observed + 1) - log_level
 
-    def residuals(log_parameters: Floats) -> Floats:
+    typical = np.array([1.0, 1.0, 0.5, np.clip(np.log(value.max()), -29.0, 0.0)])
+
+    def residuals(log_parameters: Floats, pull: float) -> Floats:
         log_level = parts(log_parameters, np.r_[0.0, x])[0]
         level = np.exp(log_level[1:] - log_level[0] + (0.0 if anchored else log_parameters[3]))
-        # The weak pull keeps the parameters finite where the curve is an exponential or a Gaussian.
-        return np.r_[(level - value) / np.sqrt(np.maximum(value, 0.0) + 0.01), 3e-4 * log_parameters]
+        # The pull keeps the parameters finite where the curve is an exponential or a Gaussian.
+        return np.r_[
+            (level - value) / np.sqrt(np.maximum(value, 0.0) + 0.01), pull * (log_parameters - typical)
+        ]
 
-    start = np.array([1.0, 0.5, 0.5, np.clip(np.log(value.max()), -29.0, 0.0)])
-    best = least_squares(residuals, start, bounds=([-5, -5, -5, -30], [5, 5, 4, 1]), max_nfev=40).x[:3]
+    best, pull = typical, 3e-4
+    for _ in range(2):
+        fit = least_squares(residuals, best, bounds=_BOUNDS, max_nfev=20, ftol=1e-3, args=(pull,))
+        # The noisier the points, the less they may drag the shape to an extreme.
+        best, pull = fit.x, float(np.sqrt(np.mean(fit.fun[: len(x)] ** 2)))
+    best = best[:3]
     centre = parts(best, knots)[1]
     if not np.all(np.abs(centre) < 50):
         return None

@@ -13,10 +13,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import InputError
+from .names import role_of
 from .table import MAX_COLUMNS, MAX_ROWS, Column, Table, number
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENTS = ("#", "//", "!", "%")
+_CELL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _MAX_LINE = 100_000
 _MAX_BLOCKS = 1000
 
@@ -52,7 +54,7 @@ def read_delimited(text: str, source: str) -> list[Table]:
 
 def _has_content(line: str) -> bool:
     stripped = line.strip(" \t;,\"'\xa0\ufeff")
-    return bool(stripped) and not (stripped.startswith(_COMMENTS) and not stripped.startswith("#N/A"))
+    return bool(stripped) and not (stripped.startswith(_COMMENTS) and not _CELL_ERROR.match(stripped))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -119,6 +121,10 @@ class _Reader:
             lone &= all(number(cell.replace(",", ".")) is not None for cell in cells)
             is_data = lone or (fits and _is_data(cells, self._delimiter))
             is_data |= len(cells) == self._width > 1 and _count_numbers(cells[:1]) == 1 and bool(self._above)
+            # Under the header, a row with one bad cell is still a row.
+            if block is None and len(cells) == self._width == _count_numbers(cells) + 1:
+                names = _header(self._above[-1:], self._delimiter, self._width)
+                is_data |= any(map(role_of, names))
         if not is_data:
             self._above.append(line)
             self._interrupted = self._interrupted or index

@@ -17,7 +17,9 @@ def read_document(document: Any, source: str) -> list[Table]:
     """The tables in one YAML or JSON document, or in the same structure in memory."""
     try:
         tables = _tables(document)
-    except (KeyError, IndexError, TypeError, AttributeError) as error:
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, AttributeError, ValueError, OverflowError) as error:
         what = (
             f"the key {error} is missing" if isinstance(error, KeyError) else "an entry has the wrong shape"
         )
@@ -181,7 +183,7 @@ def _hepdata(keys: dict[str, Any]) -> Table:
 def _hepdata_download(keys: dict[str, Any]) -> Table:
     """The JSON that the HEPData site serves: rows of x and y entries, and headers that may span columns."""
     rows = keys["values"]
-    spans = [(str(h["name"]), min(int(number(h.get("colspan")) or 1), MAX_COLUMNS)) for h in keys["headers"]]
+    spans = [(str(h["name"]), min(int(h.get("colspan", 1)), MAX_COLUMNS)) for h in keys["headers"]]
     names = [name for name, span in spans for _ in range(span)]
     count = len(rows[0]["x"])
     columns = [_variable(names[i], [row["x"][i] for row in rows], []) for i in range(count)]

@@ -29,6 +29,8 @@ def find_likelihood(
     table = tables[0] if name is None else select(tables, name, source)
     named = [(column, kind) for column in table.columns if (kind := scan_kind(column.name))]
     named = [(column, kind) for column, kind in named if "err" not in column.name.lower()]
+    # Our own χ² table: δ is the likelihood, as it is for a result.
+    named = [(column, kind) for column, kind in named if column.name == "chi2_delta"] or named
     if holds and len(table.columns) == 2:
         column = table.columns[1]
     elif found := [(column, kind) for column, kind in named if holds in (None, kind)]:
