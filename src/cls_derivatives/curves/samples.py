@@ -56,11 +56,11 @@ class Samples:
         return Samples(s, value, error, count)
 
     def crossing(self, level: float) -> float | None:
-        """Where straight lines between the points last fall through `level`."""
-        above = np.flatnonzero(self.value > level)
-        if len(above) == 0 or above[-1] == len(self) - 1:
+        """Where straight lines between the points fall through `level`; the middle one of several."""
+        falls = np.flatnonzero((self.value[:-1] > level) & (self.value[1:] <= level))
+        if len(falls) == 0:
             return None
-        pair = [above[-1] + 1, above[-1]]
+        pair = falls[len(falls) // 2] + np.array([1, 0])
         return float(np.interp(level, self.value[pair], self.s[pair]))
 
 

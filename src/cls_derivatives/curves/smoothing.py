@@ -23,9 +23,7 @@ from .samples import Samples
 
 _X = np.linspace(0.0, 1.0, 161)
 _MOST_POINTS = 160
-#: (length, offset). With few events ln(s + b) is in the log hazard, and bends fastest near the start:
-#: the process then runs in ln(x + offset).
-_SHAPES = ((0.3, 100.0), (1.0, 100.0), (3.0, 100.0), (1.0, 0.15), (4.0, 0.05))
+_LENGTHS = (0.3, 1.0, 3.0)
 _AMPLITUDES = np.geomspace(0.15, 150.0, 15)
 _MODES = 24
 
@@ -71,10 +69,9 @@ def smooth(points: Samples, normals: Floats, anchor: float | None = None) -> Smo
 
 
 @cache
-def _modes(length: float, offset: float) -> Floats:
+def _modes(length: float) -> Floats:
     """The leading modes of a Matérn 7/2 process with a free constant, as columns."""
-    x = np.log1p(_X / offset) / np.log1p(1 / offset)
-    r = np.sqrt(7) * np.abs(x[:, None] - x) / length
+    r = np.sqrt(7) * np.abs(_X[:, None] - _X) / length
     variance, vectors = np.linalg.eigh((1 + r + 0.4 * r**2 + r**3 / 15) * np.exp(-r) + 4.0)
     return vectors[:, -_MODES:] * np.sqrt(np.maximum(variance[-_MODES:], 0.0))
 
@@ -136,10 +133,11 @@ class _Problem:
         integral = CubicSpline(_X, np.diag(reach * np.cosh(reach * _X))).antiderivative()
         self._to_points, self._to_knots = integral(self._x), integral(_X)
         #: The log hazard's mean (None for a constant) and its modes at unit amplitude.
-        self.priors: list[tuple[Floats | None, Floats]] = [(None, _modes(*shape)) for shape in _SHAPES]
+        self.priors: list[tuple[Floats | None, Floats]] = [(None, _modes(length)) for length in _LENGTHS]
         x, knots = ((s - start) / self._unit for s in (points.s, self._knots))
         if len(points) >= 8 and (near := nearest_log_hazard(x, points.value, knots, self._anchored)):
-            self.priors.append((near[0], np.c_[near[1], 0.05 * _modes(1.0, 100.0)]))
+            # Its parameters came from these points, so they stay free at every amplitude and pay for that.
+            self.priors.append((near[0], np.c_[near[1] / _AMPLITUDES[0], 0.05 * _modes(1.0)]))
 
     def first_guess(self) -> Floats:
         value = self.points.value

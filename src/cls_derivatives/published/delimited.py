@@ -79,7 +79,9 @@ def _is_data(cells: list[str], delimiter: str) -> bool:
 
 def _score(lines: list[str], delimiter: str) -> float:
     rows = ([cell for cell in _split(line, delimiter) if cell.strip()][:MAX_COLUMNS] for line in lines)
-    return sum(count / len(cells) for cells in rows if (count := _count_numbers(cells)) >= 2)
+    # Whatever tabs split, spaces split too, but they lose the empty cells.
+    weight = 0.85 if delimiter == " " else 1.0
+    return sum(weight * count / len(cells) for cells in rows if (count := _count_numbers(cells)) >= 2)
 
 
 class _Reader:
