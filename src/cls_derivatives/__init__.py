@@ -22,6 +22,7 @@ _HOMES = {
     "POIarray": "calculator",
     "PoissonConstraint": "model.constraints",
     "Posterior": "posteriors.posterior",
+    "Precision": "toys.scan",
     "RangeError": "errors",
     "Result": "posteriors.result",
     "SlowModelWarning": "errors",
@@ -35,6 +36,7 @@ _HOMES = {
     "merge": "jobs.merge",
     "run": "jobs.run",
     "save": "output.folder",
+    "stored_toys": "jobs.merge",
 }
 __all__ = sorted(_HOMES)
 

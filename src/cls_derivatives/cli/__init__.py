@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import typer
 
 from ..errors import ClsError, ClsWarning, InputError
-from . import configs, counting, toys
+from . import configs, counting, published, toys
 
 app = typer.Typer(
     help="CLs limits, the posteriors δ and φ, and χ² tables: from toys, counts or published curves.",
@@ -20,6 +20,9 @@ app = typer.Typer(
 )
 app.command()(toys.run)
 app.command()(counting.count)
+app.command()(published.derive)
+app.command()(published.combine)
+app.command()(published.export)
 app.command()(toys.merge)
 app.command()(toys.coverage)
 app.command()(configs.example)

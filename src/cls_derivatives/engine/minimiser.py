@@ -5,21 +5,19 @@ from __future__ import annotations
 import math
 
 from ..arrays import Floats
+from .curvature import factorise_curvature, lagrangian, stiffen, take
 from .guards import set_guards
 from .jit import inlined, routine
 from .native import Data, FitMemory, Model, evaluate
 from .step import (
-    CORRECTION,
     CURVATURE,
     FACTOR,
     GRADIENT,
-    MISFIT,
     OLD_GRADIENT,
     ROOM_ABOVE,
     ROOM_BELOW,
     STEP,
     TRIAL,
-    factorise,
     find_step,
 )
 
@@ -27,8 +25,6 @@ from .step import (
 # for them already in memory (their expected curvature makes a far better first step than the
 # observed one); or as a second try.
 WARM, COLD, RETRY = range(3)
-#: Keeps a parameter on which nothing depends from making the curvature singular.
-_DAMPING = 1e-6
 
 
 @routine
@@ -43,11 +39,11 @@ def minimise(model: Model, data: Data, memory: FitMemory, values: Floats, first:
     for i in range(size):
         trial[i] = values[i]
     # Looking for dips costs about as much as an evaluation, so it waits until one is likely.
-    guarded, corrected = begin == RETRY, False
+    guarded, corrected, kinked = begin == RETRY, False, False
     accepted, radius, length = 0, 2.0 if begin == RETRY else 16.0, 1.0
     nll = merit = descent = violation = 0.0
     weight = 1.0
-    for evaluation in range(600 if begin == RETRY else 80):
+    for evaluation in range(600 if begin == RETRY else 150):
         if evaluation > 0 or begin != COLD:
             evaluate(model.fit, trial, data, out)
         check = out[0]
@@ -61,24 +57,28 @@ def minimise(model: Model, data: Data, memory: FitMemory, values: Floats, first:
             continue
         if guarded and finite:
             violation = set_guards(model, memory, trial)
-        if accepted > 0:
-            rise = out[0] + weight * violation - merit
-            if not (finite and rise <= 1e-4 * length * descent + 1e-14 * abs(merit)):
-                shrink = 0.5 * length * descent / (length * descent - rise) if finite else 0.3
-                length *= min(max(shrink, 0.1), 0.5)
-                if -length * descent < 1e-3 * model.tolerance:
-                    # At a kink, or at the limit of rounding, no step helps though little is to be gained.
-                    return nll if -descent < 1e-3 or begin == RETRY else math.nan
-                _advance(model, vectors, values, length)
-                continue
-        nll = out[0]
-        corrected = _take(model, memory, first, length, accepted > 2, corrected, guarded)
-        for i in range(size):
-            values[i] = trial[i]
+        rise = out[0] + weight * violation - merit
         expected = accepted == 0 and begin == COLD
-        accepted += 1
+        if accepted == 0 or (finite and rise <= 1e-4 * length * descent + 1e-14 * abs(merit)):
+            nll = out[0]
+            _set_room(model, vectors)
+            corrected = take(model, memory, first, length, accepted > 2, corrected, guarded, kinked)
+            for i in range(size):
+                values[i] = trial[i]
+            accepted += 1
+        elif finite and accepted > 2 and stiffen(model, memory, first, length, corrected):
+            corrected = kinked = True
+            violation = set_guards(model, memory, values) if guarded else 0.0
+        else:
+            shrink = 0.5 * length * descent / (length * descent - rise) if finite else 0.3
+            length *= min(max(shrink, 0.1), 0.5)
+            if -length * descent < 1e-3 * model.tolerance:
+                # At the limit of rounding no step helps, though little is to be gained.
+                return nll if -descent < (1e-2 if begin == RETRY else 1e-3) else math.nan
+            _advance(model, vectors, values, length)
+            continue
         while True:
-            corrected = _factorise(
+            corrected = factorise_curvature(
                 model.information if expected else matrices[CURVATURE], memory, first, corrected
             )
             force = find_step(memory, first, guarded)
@@ -110,7 +110,7 @@ def minimise(model: Model, data: Data, memory: FitMemory, values: Floats, first:
             continue
         length = min(1.0, radius / longest)
         radius *= 3.0 if length < 1 else 1.0
-        _lagrangian(memory, first, guarded, OLD_GRADIENT)
+        lagrangian(memory, first, guarded, OLD_GRADIENT)
         _advance(model, vectors, values, length)
     return math.nan
 
@@ -130,79 +130,6 @@ def _set_room(model: Model, vectors: Floats) -> None:
         per_step = 1 / model.parameters[2, i]
         vectors[ROOM_BELOW, i] = (model.parameters[0, i] - vectors[TRIAL, i]) * per_step
         vectors[ROOM_ABOVE, i] = (model.parameters[1, i] - vectors[TRIAL, i]) * per_step
-
-
-@inlined
-def _lagrangian(memory: FitMemory, first: int, guarded: bool, row: int) -> None:
-    vectors, guards = memory.vectors, memory.guards
-    size = vectors.shape[1]
-    for i in range(first, size):
-        vectors[row, i] = vectors[GRADIENT, i]
-    for r in range(len(guards) if guarded else 0):
-        if guards[r, size + 1] > 0:
-            for i in range(first, size):
-                vectors[row, i] -= guards[r, size + 1] * guards[r, 1 + i]
-
-
-@inlined
-def _take(
-    model: Model, memory: FitMemory, first: int, length: float, learn: bool, corrected: bool, guarded: bool
-) -> bool:
-    """Reads the kernel's output, and learns from the last step what the Gauss-Newton curvature lacks."""
-    vectors, matrices, out, scale = memory.vectors, memory.matrices, memory.out, model.parameters[2]
-    size = len(scale)
-    _set_room(model, vectors)
-    for i in range(size):
-        vectors[GRADIENT, i] = out[1 + i] * scale[i]
-    if learn:
-        _lagrangian(memory, first, guarded, MISFIT)
-        for i in range(first, size):
-            vectors[MISFIT, i] = (vectors[MISFIT, i] - vectors[OLD_GRADIENT, i]) / length
-            for j in range(first, size):
-                a, b = max(i, j), min(i, j)
-                matrices[CORRECTION, a, b] = matrices[CORRECTION, a, b] if corrected else 0.0
-                mean = (matrices[CURVATURE, a, b] + out[1 + size + a * size + b] * scale[a] * scale[b]) / 2
-                vectors[MISFIT, i] -= (mean + matrices[CORRECTION, a, b]) * vectors[STEP, j]
-        overlap = step = 0.0
-        for i in range(first, size):
-            overlap += vectors[MISFIT, i] * vectors[STEP, i]
-            step += vectors[STEP, i] ** 2
-        # Powell's symmetric update, which unlike a rank-one update is never large.
-        for i in range(first, size):
-            for j in range(first, i + 1):
-                both = vectors[MISFIT, i] * vectors[STEP, j] + vectors[MISFIT, j] * vectors[STEP, i]
-                matrices[CORRECTION, i, j] += (
-                    both - overlap / step * vectors[STEP, i] * vectors[STEP, j]
-                ) / step
-    for i in range(size):
-        for j in range(i + 1):
-            matrices[CURVATURE, i, j] = out[1 + size + i * size + j] * scale[i] * scale[j]
-    return learn
-
-
-@inlined
-def _factorise(curvature: Floats, memory: FitMemory, first: int, corrected: bool) -> bool:
-    """Drops the correction, and then adds damping, until the matrix is positive definite."""
-    matrices, size = memory.matrices, len(curvature)
-    damping = _DAMPING
-    for attempt in range(40):
-        for i in range(first, size):
-            for j in range(first, i + 1):
-                matrices[FACTOR, i, j] = curvature[i, j] + (matrices[CORRECTION, i, j] if corrected else 0.0)
-            # Where the NLL is a straight line, a free step of millions would cost the constraints their digits.
-            steep = 1e-3 * min(abs(memory.vectors[GRADIENT, i]), 1e3)
-            matrices[FACTOR, i, i] += damping + steep + 1e-12 * abs(curvature[i, i])
-        if factorise(matrices[FACTOR], first, size):
-            break
-        if corrected:
-            # Along a valley the correction is negative; keep as much of it as the matrix can bear.
-            corrected = attempt < 3
-            for i in range(first, size):
-                for j in range(first, i + 1):
-                    matrices[CORRECTION, i, j] *= 0.7
-        else:
-            damping *= 10
-    return corrected
 
 
 @inlined

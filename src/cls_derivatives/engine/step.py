@@ -21,34 +21,40 @@ _SLACK = 1e-9
 @inlined
 def factorise(a: Floats, first: int, size: int) -> bool:
     """In place, a = L D Lᵀ: L below the diagonal, and 1 / D on it."""
-    for i in range(first, size):
-        pivot = a[i, i]
-        for j in range(first, i):
-            total = a[i, j]
-            for k in range(first, j):
-                total -= a[k, i] * a[j, k]
-            # Above the diagonal goes L D, which the rest of this row needs.
-            a[j, i] = total
-            a[i, j] = total * a[j, j]
-            pivot -= total * a[i, j]
-        if not pivot > 0:
+    # Column by column, and two rows at a time: no product waits for the one before it.
+    for k in range(first, size):
+        if not a[k, k] > 0:
             return False
-        a[i, i] = 1 / pivot
+        column = a[k]
+        column[k] = 1 / column[k]
+        for i in range(k + 1, size):
+            column[i] = a[i, k]
+            a[i, k] *= column[k]
+        for i in range(k + 1, size - 1, 2):
+            one, two = a[i], a[i + 1]
+            factor_one, factor_two = one[k], two[k]
+            for j in range(k + 1, i + 1):
+                one[j] -= factor_one * column[j]
+                two[j] -= factor_two * column[j]
+            two[i + 1] -= factor_two * column[i + 1]
+        if (size - k) % 2 == 0:
+            one = a[size - 1]
+            for j in range(k + 1, size):
+                one[j] -= one[k] * column[j]
     return True
 
 
 @inlined
 def solve(a: Floats, first: int, size: int, x: Floats) -> None:
-    for i in range(first, size):
-        total = x[i]
-        for k in range(first, i):
-            total -= a[i, k] * x[k]
-        x[i] = total
-    for i in range(size - 1, first - 1, -1):
-        total = x[i] * a[i, i]
-        for k in range(i + 1, size):
-            total -= a[k, i] * x[k]
-        x[i] = total
+    for k in range(first, size):
+        known = x[k]
+        x[k] = known * a[k, k]
+        for i in range(k + 1, size):
+            x[i] -= a[i, k] * known
+    for k in range(size - 1, first, -1):
+        known = x[k]
+        for i in range(first, k):
+            x[i] -= a[k, i] * known
 
 
 @inlined

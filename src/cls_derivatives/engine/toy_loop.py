@@ -64,6 +64,7 @@ def _analyse(
     """The fits start from the same values for every toy, so equal data give equal statistics."""
     zero, best, direction, path = toy.values[ZERO], toy.values[BEST], toy.values[DIRECTION], toy.path
     start, step, size = model.parameters[3], model.parameters[2, 0], len(zero)
+    bend = toy.values[SPARE]
     _copy(start, zero)
     _copy(start, best)
     evaluate(model.fit, start, data, memory.out)
@@ -81,8 +82,10 @@ def _analyse(
     toys.status[t] |= status
     lowest, lowest_at, moved = nll_zero, -1, best[0] - start[0]
     for sign in (1, -1):
-        before = zero
+        # Each fit starts on a parabola through the last three, held as divided differences.
+        before, stride = zero, -moved if abs(moved) > 0.3 * step else math.nan
         for i in range(size):
+            bend[i] = 0.0
             direction[i] = (best[i] - zero[i]) / moved if abs(moved) > 0.3 * step else 0.0
         for n in range(len(tested)):
             k = n if sign > 0 else len(tested) - 1 - n
@@ -92,8 +95,9 @@ def _analyse(
             if (tested[k] - start[0]) * sign <= 0:
                 continue
             distance = tested[k] - before[0]
+            span = distance + stride
             for i in range(size):
-                guess = before[i] + direction[i] * distance
+                guess = before[i] + distance * (direction[i] + (bend[i] * span if bend[i] else 0.0))
                 path[k, i] = guess if model.parameters[0, i] < guess < model.parameters[1, i] else before[i]
             path[k, 0] = tested[k]
             nll, status = _fit(model, data, memory, toy.random, path[k], 1, WARM)
@@ -101,10 +105,12 @@ def _analyse(
             toys.profile[t, k] = nll
             if nll < lowest and model.parameters[0, 0] <= tested[k] <= model.parameters[1, 0]:
                 lowest, lowest_at = nll, k
-            if math.isfinite(nll):
-                for i in range(size if abs(distance) > 0.01 * step else 0):
-                    direction[i] = (path[k, i] - before[i]) / distance
-                before = path[k]
+            if math.isfinite(nll) and abs(distance) > 0.01 * step:
+                for i in range(size):
+                    slope = (path[k, i] - before[i]) / distance
+                    bend[i] = (slope - direction[i]) / span if abs(span) > 0.3 * abs(distance) else 0.0
+                    direction[i] = slope
+                before, stride = path[k], distance
     if lowest < nll_best - 10 * model.tolerance:
         # The free fit stopped in a higher minimum than a fit at fixed s found.
         _copy(zero if lowest_at < 0 else path[lowest_at], best)
@@ -166,7 +172,7 @@ def _compile(sources: str) -> Callable[[Job], int]:
     return numba.njit(cache=True, **OPTIONS)(run)
 
 
-_MODULES = "jit views native randomness step guards minimiser sampling weights recipe"
+_MODULES = "jit views native randomness step curvature guards minimiser sampling weights recipe"
 _FILES = [Path(__file__).with_name(f"{name}.py") for name in _MODULES.split()]
 #: A checksum of everything else that goes into the compiled loop.
 SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()

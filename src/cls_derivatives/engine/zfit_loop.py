@@ -44,12 +44,18 @@ class ZfitLoop(Engine):
         self._means = Evaluator(
             [m.mean for m in constraints.measurements] + [mean for mean, _ in constraints.counts]
         )
+        self._last_error = ""
         self._data, self._centres = translation.data, self._toy.centres.numpy()
 
     def on(self, terrain: Terrain) -> Self:
         with self._restoring():
             for typical, cells in zip(self._toy.typical, self._toy.cells(terrain.start), strict=True):
                 typical.assign(np.maximum(cells, 1e-6 * np.mean(np.abs(cells)) or 1.0))
+            self._toy.load(self._data, self._centres)
+            inside = np.clip(
+                terrain.start + 0.7 * terrain.steps, self.parameters.lower, self.parameters.upper
+            )
+            self._toy.check_slopes((terrain.start + inside) / 2, terrain.steps)
         return super().on(terrain)
 
     def with_lowest_s(self, lowest: float) -> Self:
@@ -89,6 +95,7 @@ class ZfitLoop(Engine):
                 if t == 19 and np.all(toys.status[:20] & FAILED):
                     raise FitError(
                         "The fits to the first 20 toys all failed, even when retried. Check the minimiser."
+                        + self._last_error
                     )
         return toys
 
@@ -219,12 +226,12 @@ class ZfitLoop(Engine):
 
         @functools.lru_cache(maxsize=2)
         def evaluated(pulls: bytes) -> tuple[Floats, Floats]:
-            values, slopes = map(np.asarray, self._toy.objective(values_at(np.frombuffer(pulls))))
-            return np.nan_to_num(values, nan=1e10), np.nan_to_num(slopes[:, first:]) * steps
+            values, slopes = self._toy.objective(values_at(np.frombuffer(pulls)))
+            slopes = np.where(np.isfinite(slopes), slopes, 0.0)[:, first:] * steps
+            return np.where(np.isfinite(values), values, 1e10), slopes
 
         pulls, converged = np.zeros(len(steps)), True
         if len(steps):
-            offset = evaluated(pulls.tobytes())[0][0]
             bounds = (np.c_[self.parameters.lower, self.parameters.upper] - start[:, None])[first:] / steps[
                 :, None
             ]
@@ -233,6 +240,18 @@ class ZfitLoop(Engine):
                 "fun": lambda p: evaluated(p.tobytes())[0][1:] - 1e-9,
                 "jac": lambda p: evaluated(p.tobytes())[1][1:],
             }
+            if evaluated(pulls.tobytes())[0][1:].min() < 0:
+                # First the shortest way to a positive density; the NLL is no guide outside.
+                inside = guards | {"fun": lambda p: evaluated(p.tobytes())[0][1:] - 0.01}
+                pulls = minimize(
+                    lambda p: p @ p / 2,
+                    pulls,
+                    jac=lambda p: p,
+                    method="SLSQP",
+                    bounds=bounds,
+                    constraints=inside,
+                ).x
+            offset = evaluated(pulls.tobytes())[0][0]
             found = minimize(
                 lambda p: evaluated(p.tobytes())[0][0] - offset,
                 pulls,
@@ -254,10 +273,10 @@ class ZfitLoop(Engine):
             warnings.simplefilter("ignore")
             try:
                 result = self._minimizer.minimize(
-                    loss=self._toy.zfit_loss(), **({"params": floating[1:]} if first else {})
+                    loss=self._toy.zfit_loss, **({"params": floating[1:]} if first else {})
                 )
                 if result.converged:
                     return np.r_[start[:first], [result.params[p]["value"] for p in floating[first:]]]
-            except Exception:  # a minimiser may signal failure with any exception
-                return None
+            except Exception as error:  # a minimiser may signal failure with any exception
+                self._last_error = f" Its last error was: {error!r}"
         return None

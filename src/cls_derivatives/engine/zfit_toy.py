@@ -31,7 +31,9 @@ class ZfitChannel:
         self.model, self.binned, self._like = model, is_binned(data), data
         self.fixed_size = None if extended else int(observed.sum() if self.binned else len(observed))
         self.data = _variable(observed, [None, *observed.shape[1:]])
-        if not self.binned:
+        if self.binned:
+            self._shape = np.shape(data.values())
+        else:
             self.boxes = np.array([[np.ravel(part.v1.lower), np.ravel(part.v1.upper)] for part in model.norm])
             self.volume = float(np.prod(self.boxes[:, 1] - self.boxes[:, 0], axis=1).sum())
             dimensions = self.boxes.shape[2]
@@ -77,10 +79,10 @@ class ZfitChannel:
         return tf.reduce_sum(total), means, tf.ones_like(means)
 
     def as_zfit_data(self) -> Any:
-        values = self.data.numpy()
+        values = tf.convert_to_tensor(self.data)
         if not self.binned:
-            return zfit.Data(values, obs=self.model.space)
-        values = values.reshape(np.shape(self._like.values()))
+            return zfit.Data(values, obs=self.model.space, guarantee_limits=True)
+        values = tf.reshape(values, self._shape)
         return zfit.data.BinnedData.from_tensor(self._like.space, values, values)
 
 
@@ -109,12 +111,13 @@ class ZfitToy:
         means = [mean for mean, _ in constraints.counts]
         self._penalties = f.Evaluator([f.add_all(measured), f.add_all(constraints.fixed), *means], TENSORFLOW)
         self._standard = type(loss) in STANDARD_LOSSES
-        self._own_loss = None
 
         vector = tf.TensorSpec([len(self.floating)], tf.float64)
         self.cells = self._graph(lambda: [channel.cells() for channel in self.channels], vector)
         self.log_density = self._graph(self._log_density, vector)
-        self.objective = self._graph(self._objective, vector) if self._standard else self._eager_objective
+        self._objective = self._graph(self._with_slopes, vector)
+        self._parameters = translation.parameters
+        self._differences: Any = None
         self.densities = {
             c: self._graph(
                 channel.density, vector, tf.TensorSpec([None, channel.points.shape[1]], tf.float64)
@@ -128,24 +131,42 @@ class ZfitToy:
         for channel, values in zip(self.channels, data, strict=True):
             channel.data.assign(values)
         self.centres.assign(centres)
-        if not self._standard:
-            self._own_loss = self._loss.create_new(
-                data=[c.as_zfit_data() for c in self.channels], constraints=[]
-            )
 
-    def zfit_loss(self) -> Any:
-        """For zfit's minimisers, which know no guards: a negative density costs a steep penalty instead."""
-        return self._lasting_loss if self._standard else self._new_loss()
+    def objective(self, values: Floats) -> tuple[Floats, Floats]:
+        """The NLL and then the guards, with a row of derivatives for each."""
+        found, slopes = map(np.asarray, self._objective(values))
+        if self._differences is not None:
+            above, below = ([self._objective(v)[0] for v in ends] for ends in self._beside(values))
+            slopes = (np.array(above) - below).T / np.diag(np.subtract(*self._beside(values)))
+        return found, slopes
+
+    def check_slopes(self, values: Floats, steps: Floats) -> None:
+        """Turns to finite differences if TensorFlow's derivatives are wrong, as they are through NumPy code."""
+        slopes = np.asarray(self._objective(values)[1])[0] * steps
+        self._differences = 1e-5 * steps
+        if np.allclose(self.objective(values)[1][0] * steps, slopes, rtol=1e-3, atol=1e-4):
+            self._differences = None
+
+    def _beside(self, values: Floats) -> tuple[Floats, Floats]:
+        shifts = np.diag(self._differences)
+        return np.minimum(values + shifts, self._parameters.upper), np.maximum(
+            values - shifts, self._parameters.lower
+        )
 
     @cached_property
-    def _lasting_loss(self) -> Any:
-        return self._new_loss()
+    def zfit_loss(self) -> Any:
+        """For zfit's minimisers, which know no guards: a negative density costs a steep penalty instead."""
 
-    def _new_loss(self) -> Any:
-        def value(_: Any) -> Any:
-            return self._nll() + 1e3 * tf.reduce_sum(tf.minimum(self._guards(), 0.0) ** 2)
+        def penalised() -> tuple[float, Floats]:
+            found, slopes = self.objective(np.array([float(p.read_value()) for p in self.floating]))
+            below = np.minimum(found[1:], 0.0)
+            return found[0] + 1e3 * below @ below, slopes[0] + 2e3 * below @ slopes[1:]
 
-        return zfit.loss.SimpleLoss(value, self.floating, errordef=0.5, gradient="zfit")
+        def gradient(parameters: Any) -> Floats:
+            slopes = dict(zip(self._parameters.names, penalised()[1], strict=True))
+            return np.array([slopes[p.name] for p in parameters])
+
+        return zfit.loss.SimpleLoss(lambda _: penalised()[0], self.floating, errordef=0.5, gradient=gradient)
 
     def _assign(self, values: Any) -> None:
         for i, parameter in enumerate(self.floating):
@@ -171,8 +192,9 @@ class ZfitToy:
 
     def _nll(self) -> Any:
         nll = tf.add_n(self._constraints()[:2])
-        if self._own_loss is not None:
-            return nll + self._own_loss.value(full=True) / (2 * self._own_loss.errordef)
+        if not self._standard:
+            loss = self._loss.create_new(data=[c.as_zfit_data() for c in self.channels], constraints=[])
+            return nll + loss.value(full=True) / (2 * loss.errordef)
         for channel in self.channels:
             total, means, counts = channel.terms()
             below = tf.minimum(means - _SOFT, 0.0) / 1e-3
@@ -185,14 +207,9 @@ class ZfitToy:
         ]
         return tf.stack(lowest + self._constraints()[2:])
 
-    def _objective(self) -> tuple[Any, Any]:
-        """The NLL and then the guards, with a row of derivatives for each."""
+    def _with_slopes(self) -> tuple[Any, Any]:
         with tf.GradientTape(persistent=True) as tape:
             tape.watch(self.floating)
             values = [self._nll(), *tf.unstack(self._guards())]
         slopes = [tf.stack(tape.gradient(v, self.floating, unconnected_gradients="zero")) for v in values]
         return tf.stack(values), tf.stack(slopes)
-
-    def _eager_objective(self, values: Floats) -> tuple[Any, Any]:
-        self._assign(values)
-        return self._objective()

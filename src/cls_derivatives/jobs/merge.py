@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..arrays import Array
 from ..errors import InputError
 from ..output.folder import save
 from ..posteriors.analysis import Analysis
@@ -41,6 +42,11 @@ def merge(
         if out:
             write(analysis, Path(out))
     return analysis
+
+
+def stored_toys(folder: str | Path) -> dict[str, Array]:
+    """A folder's toys as columns: `seed`, `point`, `s`, `status`, `best_fit` and `R`."""
+    return ToyFile.open(_toy_file(Path(folder))).toys()
 
 
 def _toy_file(folder: Path) -> Path:

@@ -157,20 +157,30 @@ class _Arithmetic:
             result = self.emit(f"insertelement {self.real} {result}, double {value}, i32 {lane}")
         return result
 
-    def fold(self, name: str, a: str) -> str:
-        """The sum or the product of a vector's lanes."""
-        width = self.lanes
-        while width > 1:
-            halves = []
-            for start in (0, width // 2):
-                picks = ", ".join(f"i32 {start + i}" for i in range(width // 2))
-                source = f"<{width} x double>"
-                halves.append(
-                    self.emit(f"shufflevector {source} {a}, {source} poison, <{width // 2} x i32> <{picks}>")
-                )
-            width //= 2
-            a = self.emit(f"{name} <{width} x double> {halves[0]}, {halves[1]}")
-        return self.emit(f"extractelement <1 x double> {a}, i32 0")
+    def sums(self, vectors: list[str]) -> list[str]:
+        """The sum of each vector's lanes. Eight at a time share their shuffles."""
+        found = []
+        for first in range(0, len(vectors), self.lanes):
+            group = level = vectors[first : first + self.lanes]
+            for width in (1, 2, 4):
+                low = [i + (self.lanes - width if i & width else 0) for i in range(self.lanes)]
+                pairs = zip(level[::2], [*level[1::2], level[-1]], strict=False)
+                level = [
+                    self.op("fadd", self._shuffle(a, b, low), self._shuffle(a, b, [i + width for i in low]))
+                    for a, b in pairs
+                ]
+            found += [self.emit(f"extractelement {self.real} {level[0]}, i32 {i}") for i in range(len(group))]
+        return found
+
+    def _shuffle(self, a: str, b: str, lanes: list[int]) -> str:
+        picks = ", ".join(f"i32 {lane}" for lane in lanes)
+        return self.emit(f"shufflevector {self.real} {a}, {self.real} {b}, <{self.lanes} x i32> <{picks}>")
+
+    def product(self, a: str) -> str:
+        """Of a vector's lanes."""
+        for width in (4, 2, 1):
+            a = self.op("fmul", a, self._shuffle(a, a, [i ^ width for i in range(self.lanes)]))
+        return self.emit(f"extractelement {self.real} {a}, i32 0")
 
 
 class _Function:
@@ -310,10 +320,10 @@ class _Function:
             self._lines[line] += f"phi {kind} [{start}, %{before}], [{end}, %{loop}]"
         self._block = f"after_{loop}"
         self._lines += [f"br i1 {again}, label %{loop}, label %{self._block}", f"{self._block}:"]
-        for part, state in zip(sums, updated, strict=True):
-            self._known[part] = (
-                v.fold("fadd", state[0]) if part.op == "total" else self._log_of(state, following)
-            )
+        # Of a logarithm's state, the exponents are summed and the mantissas multiplied.
+        totals = v.sums([s[0] if len(s) == 1 else v.op("fadd", v.small_real(s[1]), s[2]) for s in updated])
+        for part, state, total in zip(sums, updated, totals, strict=True):
+            self._known[part] = total if len(state) == 1 else self._log_of(state[0], total, following)
 
     def _accumulate(self, term: str, live: str, state: list[str]) -> list[str]:
         v = self._vector
@@ -329,9 +339,8 @@ class _Function:
             v.select(usable, state[2], math.nan),
         ]
 
-    def _log_of(self, state: list[str], lanes_done: str) -> str:
+    def _log_of(self, mantissas: str, exponents: str, lanes_done: str) -> str:
         v, s = self._vector, self._scalar
-        exponents = v.fold("fadd", v.op("fadd", v.small_real(state[1]), state[2]))
         bias = s.op("fmul", self._emit(f"sitofp i64 {lanes_done} to double"), 1023.0)
         powers = s.op("fmul", s.op("fsub", exponents, bias), math.log(2))
-        return s.op("fadd", powers, s.log(v.fold("fmul", state[0])))
+        return s.op("fadd", powers, s.log(v.product(mantissas)))

@@ -152,6 +152,8 @@ def apply(op: str, *terms: Term) -> Formula:
         return _add(*args) if op == "add" else _mul(*args)
     if op == "where" and (first.op == "constant" or args[1] is args[2]):
         return args[2] if first is ZERO else args[1]
+    if op == "where" and first.pointwise and (merged := _one_exponential(*args)):
+        return merged
     if op == "inverse" and first.op == "inverse":
         return first.args[0]
     if op == "inverse" and first.pointwise and (parts := _split(first))[0] is not ONE:
@@ -217,6 +219,21 @@ def _mul(a: Formula, b: Formula) -> Formula:
     if b.op == "mul" and _foldable(a, b.args[0], b):
         return _mul(_mul(a, b.args[0]), b.args[1])
     return node("mul", (a, b))
+
+
+def _one_exponential(test: Formula, yes: Formula, no: Formula) -> Formula | None:
+    """A choice between a·e^u and b·e^v with one exponential, as in the pieces of a Crystal Ball."""
+    (a, u), (b, v) = _as_exponential(yes), _as_exponential(no)
+    if u is None or v is None:
+        return None
+    return where(test, a, b) * apply("exp", where(test, u, v))
+
+
+def _as_exponential(term: Formula) -> tuple[Formula, Formula | None]:
+    factor, rest = _split(term) if term.pointwise else (term, ONE)
+    if rest.op == "mul" and rest.args[1].op == "exp":
+        factor, rest = factor * rest.args[0], rest.args[1]
+    return factor, rest.args[0] if rest.op == "exp" else None
 
 
 def _foldable(a: Formula, inner: Formula, outer: Formula) -> bool:

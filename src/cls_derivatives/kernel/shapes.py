@@ -40,6 +40,7 @@ class Shapes:
         self._trace, self._floating, self._start = tracer, {id(p) for p in floating}, start
         #: Whether zfit integrates any part numerically, and so agrees only to its own precision.
         self.numerical = False
+        self._analytic: dict[tuple[type, tuple[float, float]], bool] = {}
 
     def number(self, parameter: Any) -> Formula:
         try:
@@ -103,14 +104,16 @@ class Shapes:
         return _tabulated(lambda x: np.asarray(pdf.pdf(x)), *window)
 
     def _traced(self, pdf: Any, window: tuple[float, float]) -> Formula:
-        analytic = []
+        kind = (type(pdf), window)
 
         def value(x: Any) -> Any:
-            analytic.append(pdf.has_analytic_integral)
-            return pdf.pdf(x) if analytic[-1] else pdf.pdf(x, norm=False)
+            # zfit finds out by integrating, which is cheapest while tracing, and once for each class.
+            if kind not in self._analytic or hasattr(pdf, "pdfs"):
+                self._analytic[kind] = pdf.has_analytic_integral
+            return pdf.pdf(x) if self._analytic[kind] else pdf.pdf(x, norm=False)
 
         (shape,) = self._trace(value, of_x=True)
-        if analytic[-1]:
+        if self._analytic[kind]:
             return shape
         self.numerical = True
         evaluate = Evaluator([shape])

@@ -47,6 +47,7 @@ class Translation:
             *(np.array([float(get(p)) for p in self.floating]) for get in _VALUE_AND_LIMITS),
         )
         self._tracer = Tracer(self.floating)
+        self._penalty_gaps: list[float] = []
         self._shapes = Shapes(self._tracer, self.floating, self.parameters.start)
         self.penalties = Penalties(list(loss.constraints), self._tracer, self.parameters)
         self.data = [_observed(c, *pair) for c, pair in enumerate(zip(loss.model, loss.data, strict=True))]
@@ -83,9 +84,9 @@ class Translation:
     def likelihood(self) -> Likelihood:
         """Raises `NotCompilable`, naming the part that has no formula."""
         if type(self.loss) not in STANDARD_LOSSES:
-            raise NotCompilable(f"the loss is a {type(self.loss).__name__}")
+            raise NotCompilable(f"the loss, a {type(self.loss).__name__}")
         if any(limits is not None for limits in self.loss.fit_range):
-            raise NotCompilable("the loss has a fit_range")
+            raise NotCompilable("the loss's fit_range")
         channels = [self._channel(c, model) for c, model in enumerate(self.loss.model)]
         if counts := self.penalties.constraints.counts:
             means, observed = zip(*counts, strict=True)
@@ -113,7 +114,7 @@ class Translation:
         # zfit's numerical integrals are coarser than the kernel's.
         tolerance = 3e-3 if self._shapes.numerical else 1e-8
         penalty = Evaluator([f.add_all(likelihood.constraints.terms())])
-        gaps = []
+        gaps = self._penalty_gaps
         for values in trials:
             with self.at(values), _eagerly():
                 for model, channel in zip(self.loss.model, likelihood.channels, strict=False):

@@ -21,8 +21,8 @@ from .plan import Plan
 from .priors import pulls
 from .statistics import STATISTICS, depends_on_s, statistic_values, tie_width
 
-#: Neighbouring points lie this many standard deviations apart; closer where the curves have steps.
-_SPACING, _DISCRETE_SPACING = 0.5, 0.25
+#: Standard deviations between points: usually; where each point costs a fit; where curves have steps.
+_SPACING, _FITTED_SPACING, _DISCRETE_SPACING = 0.5, 0.65, 0.25
 _MOST_POINTS, _MOST_REQUESTED = 200, 64
 #: The background's quantiles that toys are counted at: evenly in σ, and densely round each band.
 _LEVELS = ndtr(
@@ -58,7 +58,7 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
     top = min(max([_top(experiment, request.reach), *request.include]), upper)
     bottom = max(min([_bottom(experiment, lower), *request.include]), lower * 0.999)
     moving = any(map(depends_on_s, request.statistics))
-    spacing, extensions = _SPACING, 0
+    spacing, extensions = _FITTED_SPACING if moving else _SPACING, 0
     while True:
         s = _points(experiment, bottom, top, spacing, request)
         recipe = _with_shift(experiment, experiment.recipe(s, s if moving else s[:0], reweight=True))
@@ -72,7 +72,7 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
             and not _reaches(plan, pilot, request.reach)
         ):
             top, extensions = min(1.4 * top, upper), extensions + 1
-        elif discrete and moving and spacing == _SPACING and experiment.engine.parallel:
+        elif discrete and moving and spacing > _DISCRETE_SPACING and experiment.engine.parallel:
             spacing = _DISCRETE_SPACING
         else:
             return plan

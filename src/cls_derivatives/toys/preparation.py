@@ -48,10 +48,10 @@ def prepare(
 
     try:
         if engine == "zfit":
-            raise NotCompilable("engine 'zfit' was asked for")
+            raise NotCompilable("the setting engine='zfit'")
         if engine == "auto" and is_custom(minimizer):
             raise NotCompilable(
-                f"the minimiser {type(minimizer).__name__} is not one of zfit's (engine='compiled' sets it aside)"
+                f"the custom minimiser {type(minimizer).__name__} (engine='compiled' sets it aside)"
             )
         likelihood = translation.likelihood()
         translation.check(likelihood, [likelihood.parameters.start])
@@ -60,7 +60,7 @@ def prepare(
         shifts = np.random.default_rng(3).uniform(-1, 1, (2, len(terrain.start)))
         shifts[:, 0] = (1.0, 3.0)
         trials = np.clip(terrain.start + terrain.steps * shifts, parameters.lower, parameters.upper)
-        translation.check(likelihood, [parameters.start, *trials])
+        translation.check(likelihood, list(trials))
     except NotCompilable as reason:
         if engine == "compiled":
             raise InputError(f"The model cannot be compiled, because of {reason}.") from None

@@ -154,7 +154,7 @@ class Session:
     ) -> Pooled:
         experiment = self.experiment(poi, any_origin=False)
         # Under q, fits that stop at the user's lower limit are part of the statistic's definition.
-        lift = statistic != "q" or experiment.parameters.lower[0] >= 0
+        lift = statistic != "q" or bool(experiment.parameters.lower[0] >= 0)
         statistic = "qtilde" if statistic == "q" and lift else statistic
         request = Request([statistic], [float(value) for value in include], reach=reach, lift=lift)
         key = json.dumps([poi.name, asdict(request)])

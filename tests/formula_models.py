@@ -1,0 +1,45 @@
+"""A model written directly as formulas, for tests that need toys but not TensorFlow."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from cls_derivatives.engine.compiled import CompiledEngine
+from cls_derivatives.kernel import formula as f
+from cls_derivatives.kernel.likelihood import Channel, Constraints, Likelihood, Measurement, Parameters
+from cls_derivatives.toys.experiment import Experiment
+from cls_derivatives.toys.planning import Request
+from cls_derivatives.toys.scan import Precision
+from cls_derivatives.toys.store import locked
+from cls_derivatives.toys.stored_scan import open_scan
+from cls_derivatives.toys.workers import Workers
+
+
+def ramp(background=20.0, events=22):
+    """A signal that rises with x, on a flat background known to ± 3."""
+    s, b = f.parameter(0), f.parameter(1)
+    parameters = Parameters(
+        ["s", "b"], np.array([1.0, background]), np.array([-np.inf, 0]), np.full(2, np.inf)
+    )
+    mean = (b - background) / 3
+    constraints = Constraints([Measurement(mean, 0.5 * (mean - f.centre(0)) * (mean - f.centre(0)), 0.0)])
+    data = np.linspace(0.05, 0.99, events)
+    channel = Channel("ramp", s * 3.0 * f.X * f.X + b, data, (0.0, 1.0), s + b)
+    return Experiment(
+        CompiledEngine(Likelihood(parameters, [channel], constraints)), constraints, [data[:, None]], "hybrid"
+    )
+
+
+def scan_into(folder, goal, seed=1, workers=None, model=None, **options):
+    model = model or ramp()
+    with locked(Path(folder)):
+        scan = open_scan(model, Request(), seed, Path(folder), **options)
+        scan.run(model.engine, seed, goal, workers or Workers(1))
+    return scan
+
+
+GOAL = Precision(limit=0.0008, delta=0.01)
+
+if __name__ == "__main__":
+    scan_into(sys.argv[1], int(sys.argv[2]) if len(sys.argv) > 2 else GOAL)
