@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Analysis": "posteriors.analysis",
     "AsymmetricConstraint": "model.constraints",
+    "Chi2": "posteriors.chi2",
     "ClsError": "errors",
     "ClsWarning": "errors",
     "ConfidenceInterval": "calculator",
@@ -18,6 +19,7 @@ _HOMES = {
     "FitError": "errors",
     "FrequentistCalculator": "calculator",
     "InputError": "errors",
+    "Likelihood": "posteriors.likelihoods",
     "POI": "calculator",
     "POIarray": "calculator",
     "PoissonConstraint": "model.constraints",
@@ -32,6 +34,7 @@ _HOMES = {
     "count": "jobs.count",
     "coverage": "jobs.coverage",
     "derive": "jobs.derive",
+    "export": "jobs.export",
     "load": "output.folder",
     "merge": "jobs.merge",
     "run": "jobs.run",

@@ -23,7 +23,8 @@ def command(*arguments):
 
 def test_public_interface():
     assert set(cls_derivatives.__all__) >= {
-        *("Analysis", "AsymmetricConstraint", "ClsError", "ClsWarning", "ConfidenceInterval", "Discovery"),
+        *("Analysis", "AsymmetricConstraint", "Chi2", "Likelihood", "export"),
+        *("ClsError", "ClsWarning", "ConfidenceInterval", "Discovery"),
         *("FitError", "FrequentistCalculator", "InputError", "POI", "POIarray", "PoissonConstraint"),
         *("Posterior", "Precision", "RangeError", "Result", "SlowModelWarning", "StorageError", "UpperLimit"),
         *("combine", "count", "coverage", "derive", "load", "merge", "run", "save", "stored_toys"),

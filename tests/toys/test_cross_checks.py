@@ -46,13 +46,13 @@ def test_asymptotic_limit_with_per_bin_constraints(tmp_path):
     """pyhf's first example."""
     background = {
         "shape": "template",
-        "counts": [50, 52],
-        "bin_errors": {"type": "poisson", "errors": [3, 7]},
+        "source": {"counts": [50, 52]},
+        "bin_errors": {"type": "poisson", "sigma": [3, 7]},
     }
     path = counts(
         tmp_path,
         [51, 48],
-        {"shape": "template", "counts": [12, 11], "scale": "mu"},
+        {"shape": "template", "source": {"counts": [12, 11]}, "factor": "mu"},
         background,
         ensemble="frequentist",
     )
@@ -67,7 +67,7 @@ def test_asymptotic_limit_with_per_bin_constraints(tmp_path):
 def test_asymptotic_limit_with_a_gaussian_background(tmp_path):
     """The RooStats workbook's example."""
     signal, background = (
-        {"shape": "template", "counts": [n], "scale": name} for n, name in ((10, "mu"), (1, "b"))
+        {"shape": "template", "source": {"counts": [n]}, "factor": name} for n, name in ((10, "mu"), (1, "b"))
     )
     path = counts(
         tmp_path, [25], signal, background, constraints={"b": {"type": "gaussian", "mean": 20, "sigma": 4}}
@@ -79,7 +79,7 @@ def test_asymptotic_limit_with_a_gaussian_background(tmp_path):
 def test_with_an_uncertain_efficiency_phi_is_not_the_marginal_posterior(tmp_path):
     """Combine's simple counting experiment."""
     signal, background = (
-        {"shape": "template", "counts": [n], "scale": x} for n, x in ((4.76, "mu * eff"), (1.47, "norm"))
+        {"shape": "template", "source": {"counts": [n]}, "factor": x} for n, x in ((4.76, "mu * eff"), (1.47, "norm"))
     )
     constraints = {
         name: {"type": "lognormal", "median": 1, "kappa": k} for name, k in (("eff", 1.2), ("norm", 1.5))
@@ -109,7 +109,7 @@ def test_delta_covers_exactly_and_phi_never_undercovers():
 @pytest.mark.parametrize(("ensemble", "size"), [("hybrid", 4000), ("frequentist", 300)])
 def test_coverage_of_one_count(tmp_path, ensemble, size):
     """At s = 5.2 every method excludes n ≤ 1. The nearly fixed background makes frequentist toys nest."""
-    signal, background = ({"shape": "template", "counts": [1], "scale": name} for name in ("mu", "b"))
+    signal, background = ({"shape": "template", "source": {"counts": [1]}, "factor": name} for name in ("mu", "b"))
     keys = {"constraints": {"b": {"type": "gaussian", "mean": 0.1, "sigma": 1e-3}}, "ensemble": ensemble}
     study = coverage(
         counts(tmp_path, [1], signal, background, **keys, coverage={"values": [5.2], "experiments": size})

@@ -1,5 +1,6 @@
 """No toy is lost, and none depends on who made it."""
 
+import lzma
 import os
 import resource
 import shutil
@@ -150,8 +151,10 @@ def test_unusable_files(tmp_path, content, words):
         merge([tmp_path])
 
 
-def test_toys_of_format_1_still_open():
-    analysis = merge([Path(__file__).parent / "format_1.clstoys"])
+def test_toys_of_format_1_still_open(tmp_path):
+    stored = Path(__file__).parent / "format_1.clstoys.xz"
+    (tmp_path / FILE_NAME).write_bytes(lzma.decompress(stored.read_bytes()))
+    analysis = merge([tmp_path])
     assert analysis.toys["total"] == 3200
     limit = analysis["R"].limit()
     assert abs(limit.value - 4.358) < 3 * limit.error < 0.2
