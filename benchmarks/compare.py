@@ -67,7 +67,9 @@ def roostats(python: str, script: str, s: float, toys: int) -> tuple[float, floa
     return json.loads(output)["toys_per_cpu_second"], memory
 
 
-def rate(make: Callable[[int], object], clock: Callable[[], float] = time.process_time, seconds: float = 2.0) -> float:
+def rate(
+    make: Callable[[int], object], clock: Callable[[], float] = time.process_time, seconds: float = 2.0
+) -> float:
     toys, rates = 64, []
     while len(rates) < 3:
         start = clock()
@@ -109,7 +111,9 @@ def pyhf_rate() -> float:
 
     model = pyhf.simplemodels.uncorrelated_background([12, 11], [50, 52], [3, 7])
     start = time.process_time()
-    pyhf.infer.hypotest(1.0, [51, 48, *model.config.auxdata], model, calctype="toybased", ntoys=200, track_progress=False)
+    pyhf.infer.hypotest(
+        1.0, [51, 48, *model.config.auxdata], model, calctype="toybased", ntoys=200, track_progress=False
+    )
     return 400 / (time.process_time() - start)
 
 
@@ -132,11 +136,18 @@ def plain_toys_needed(scan: Scan) -> tuple[float, float]:
     variance = 0.05**2 * ((1 - clsb) / clsb / 2 + (1 - clb) / clb) / result.phi(limit) ** 2
     s, peak = np.arange(*result.delta.curve.measured, 0.5), result.delta(result.mode)
     level = result.clsb(s[result.delta(s) > 0.01 * peak])
-    return 3 * variance / (0.01 * limit) ** 2, float(np.sum(2 * level * (1 - level) / (1.0 * 0.01 * peak) ** 2))
+    return 3 * variance / (0.01 * limit) ** 2, float(
+        np.sum(2 * level * (1 - level) / (1.0 * 0.01 * peak) ** 2)
+    )
 
 
 def table(title: str, header: list[str], rows: list[list[str]]) -> None:
-    print(f"\n### {title}\n", *("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]), sep="\n", flush=True)
+    print(
+        f"\n### {title}\n",
+        *("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]),
+        sep="\n",
+        flush=True,
+    )
 
 
 def speeds(root: str, scratch: Path) -> float:
@@ -154,13 +165,21 @@ def speeds(root: str, scratch: Path) -> float:
     before = roostats(root, "roostats_bmumu.py", 3.5e-10, 600)[0]
     ours = [plain_rate(decay, 3.5e-10), pooled_rate(decay, "qtilde", seconds=4.0)]
     slower = (before + roostats(root, "roostats_bmumu.py", 3.5e-10, 600)[0]) / 2
-    rows += [[f"bmumu, q-tilde, {kind}", value, "RooStats", slower] for kind, value in zip(("one s", "every s"), ours, strict=True)]
+    rows += [
+        [f"bmumu, q-tilde, {kind}", value, "RooStats", slower]
+        for kind, value in zip(("one s", "every s"), ours, strict=True)
+    ]
     (scratch / "bins.yaml").write_text(TWO_BINS)
-    rows.append(["Two bins, q-tilde, one s", plain_rate(experiment(scratch / "bins.yaml"), 1.0), "pyhf", pyhf_rate()])
+    rows.append(
+        ["Two bins, q-tilde, one s", plain_rate(experiment(scratch / "bins.yaml"), 1.0), "pyhf", pyhf_rate()]
+    )
     table(
         "Toys a second on one core",
         ["Model", "Ours", "Peer", "Peer's", "Ratio"],
-        [[name, f"{a:,.0f}", who, f"{b:,.0f}" if b > 10 else f"{b:.2f}", f"{a / b:,.0f}"] for name, a, who, b in rows],
+        [
+            [name, f"{a:,.0f}", who, f"{b:,.0f}" if b > 10 else f"{b:.2f}", f"{a / b:,.0f}"]
+            for name, a, who, b in rows
+        ],
     )
     print(f"\nRooStats' peak memory on the peak model: {memory:.2f} GB.")
     return peer
@@ -168,37 +187,72 @@ def speeds(root: str, scratch: Path) -> float:
 
 def times(peer: float, scratch: Path, big: int) -> None:
     peak = experiment(CONFIGS / "sys.yaml")
-    (to_limit, _), (to_delta, scan) = (time_to(peak, goal) for goal in (Precision(0.01, 1.0), Precision(1.0, 0.01)))
+    (to_limit, _), (to_delta, scan) = (
+        time_to(peak, goal) for goal in (Precision(0.01, 1.0), Precision(1.0, 0.01))
+    )
     rows = [
         [goal, f"{ours:.2f} s", f"{toys / peer:,.0f} s", f"{toys / peer / ours:,.0f}"]
-        for goal, ours, toys in zip(("Limit to 1%", "δ to 1% of its peak"), (to_limit, to_delta), plain_toys_needed(scan), strict=True)
+        for goal, ours, toys in zip(
+            ("Limit to 1%", "δ to 1% of its peak"), (to_limit, to_delta), plain_toys_needed(scan), strict=True
+        )
     ]
-    table("Time to a precision, on one core, without start-up", ["Goal", "Ours", "RooStats (extrapolated)", "Ratio"], rows)
+    table(
+        "Time to a precision, on one core, without start-up",
+        ["Goal", "Ours", "RooStats (extrapolated)", "Ratio"],
+        rows,
+    )
     rows = []
     for label, extra in (("Default", []), *([(f"{big:,} toys", ["--toys", str(big)])] if big else [])):
         out = scratch / label
-        _, seconds, memory = measured([sys.executable, "-m", "cls_derivatives", "run", CONFIGS / "sys.yaml", "--out", out, *extra])
+        _, seconds, memory = measured(
+            [sys.executable, "-m", "cls_derivatives", "run", CONFIGS / "sys.yaml", "--out", out, *extra]
+        )
         toys = json.loads((out / "result.json").read_text())["toys"]["total"]
         size = (out / "toys.clstoys").stat().st_size / 1e6
-        rows.append([label, f"{toys:,}", f"{seconds:.0f} s", f"{seconds * peer:,.0f}", f"{memory:.2f} GB", f"{size:,.0f} MB"])
-    table("Whole runs of sys.yaml", ["Run", "Toys", "Wall time", "RooStats toys in that time", "Peak memory", "Toy file"], rows)
+        rows.append(
+            [
+                label,
+                f"{toys:,}",
+                f"{seconds:.0f} s",
+                f"{seconds * peer:,.0f}",
+                f"{memory:.2f} GB",
+                f"{size:,.0f} MB",
+            ]
+        )
+    table(
+        "Whole runs of sys.yaml",
+        ["Run", "Toys", "Wall time", "RooStats toys in that time", "Peak memory", "Toy file"],
+        rows,
+    )
 
 
 def growth(scratch: Path) -> None:
     rows = []
     for events in (100, 1000, 10_000, 100_000):
-        model = experiment(CONFIGS / "sys.yaml", "blind=true", f"constraints.N_b={{type: gaussian, mean: {events}, sigma: {events**0.5}}}")
+        model = experiment(
+            CONFIGS / "sys.yaml",
+            "blind=true",
+            f"constraints.N_b={{type: gaussian, mean: {events}, sigma: {events**0.5}}}",
+        )
         rows.append([f"{events:,} events, 4 nuisances", f"{1e6 / pooled_rate(model, 'R', seconds=1.0):,.1f}"])
     for bins in (2, 8, 32):
         counts = [50] * bins
-        text = TWO_BINS.replace("[51, 48]", str(counts)).replace("[50, 52]", str(counts)).replace("[3, 7]", str([5] * bins))
+        text = (
+            TWO_BINS.replace("[51, 48]", str(counts))
+            .replace("[50, 52]", str(counts))
+            .replace("[3, 7]", str([5] * bins))
+        )
         (scratch / "bins.yaml").write_text(text.replace("[12, 11]", str(list(range(1, bins + 1)))))
         model = experiment(scratch / "bins.yaml", "ensemble=hybrid")
         rows.append([f"{bins} bins, {bins} nuisances", f"{1e6 / pooled_rate(model, 'R', seconds=1.0):,.1f}"])
     table("Growth with the model (hybrid, R)", ["Model", "µs a toy"], rows)
     peak, counts = experiment(CONFIGS / "sys.yaml"), [2**n for n in range(available_cores().bit_length())]
-    rates = np.median([[pooled_rate(peak, "R", n, clock=time.perf_counter) for n in counts] for _ in range(3)], axis=0)
-    rows = [[str(n), f"{value:,.0f}", f"{value / rates[0]:.2f}"] for n, value in zip(counts, rates, strict=True)]
+    rates = np.median(
+        [[pooled_rate(peak, "R", n, clock=time.perf_counter) for n in counts] for _ in range(3)], axis=0
+    )
+    rows = [
+        [str(n), f"{value:,.0f}", f"{value / rates[0]:.2f}"] for n, value in zip(counts, rates, strict=True)
+    ]
     table("Growth with cores (sys.yaml, wall time)", ["Cores", "Toys a second", "Gain"], rows)
 
 

@@ -45,7 +45,9 @@ def points(axes: Axes, plain: Result, name: str, label: str, factor: float = 1.0
     axes.errorbar(raw.s, factor * raw.value, factor * raw.error, fmt=marker, ms=4, color=colour, label=label)
 
 
-def band(axes: Axes, function, s: np.ndarray, colour: str, style: str, label: str, factor: float = 1.0) -> None:
+def band(
+    axes: Axes, function, s: np.ndarray, colour: str, style: str, label: str, factor: float = 1.0
+) -> None:
     value, error = factor * function(s), factor * function.error(s)
     axes.fill_between(s, value - error, value + error, color=colour, alpha=0.3, lw=0)
     axes.plot(s, value, color=colour, ls=style, lw=2, label=label)
@@ -68,7 +70,15 @@ def counting_densities(counts: Counts, exact: Result) -> Figure:
         panel.plot(FINE, factor * exact.delta(FINE), "k", label=r"$f(N_\mathrm{obs}\,|\,s)$")
         points(panel, plain, "delta", rf"$\delta$, {size // 1000}k toys a point", factor)
         points(panel, plain, "phi", rf"$\phi$, {size // 1000}k toys a point")
-        band(panel, pooled.delta, FINE, "#ff7f0e", "--", rf"$\delta$ pooled, {size // 1000}k toys in all", factor)
+        band(
+            panel,
+            pooled.delta,
+            FINE,
+            "#ff7f0e",
+            "--",
+            rf"$\delta$ pooled, {size // 1000}k toys in all",
+            factor,
+        )
         panel.set(ylim=(0, 0.56), ylabel=r"Same area on $s > 0$" if same_area else "Density")
         panel.legend()
     return figure
@@ -113,7 +123,14 @@ def peak_densities(analysis: Analysis) -> Figure:
 def background_levels(analysis: Analysis) -> Figure:
     figure, (axes,) = panels(1, 1)
     for name, (colour, style) in STYLES.items():
-        band(axes, analysis[name].clb, np.linspace(0, 30, 121), colour, style, rf"$\mathrm{{CL}}_\mathrm{{b}}^{name}$")
+        band(
+            axes,
+            analysis[name].clb,
+            np.linspace(0, 30, 121),
+            colour,
+            style,
+            rf"$\mathrm{{CL}}_\mathrm{{b}}^{name}$",
+        )
     axes.set_ylabel(r"$\mathrm{CL_b}$")
     axes.legend()
     return figure
@@ -124,7 +141,9 @@ def table_1(analysis: Analysis) -> str:
     for (estimator, cl), values in TABLE_1.items():
         for statistic, value in values.items():
             limit, name = analysis[statistic].limit(cl, estimator), {"cls": "CLs", "clsb": "CLs+b"}[estimator]
-            lines.append(f"| {cl:.0%} | {name} | {statistic} | {value} | {limit.value:.2f} ± {limit.error:.2f} |")
+            lines.append(
+                f"| {cl:.0%} | {name} | {statistic} | {value} | {limit.value:.2f} ± {limit.error:.2f} |"
+            )
     return "\n".join(lines) + "\n"
 
 
@@ -132,7 +151,10 @@ def scatter_table(counts: Counts, exact: Result) -> str:
     lines = ["| Toys | Finite differences, that many a point | Pooled, that many in all |", "|---|---|---|"]
     for size, (plain, pooled) in counts.items():
         s, truth = plain.points["delta"].s, exact.delta(plain.points["delta"].s)
-        rms = (np.sqrt(np.mean((d - truth) ** 2)) / truth.max() for d in (plain.points["delta"].value, pooled.delta(s)))
+        rms = (
+            np.sqrt(np.mean((d - truth) ** 2)) / truth.max()
+            for d in (plain.points["delta"].value, pooled.delta(s))
+        )
         lines.append(f"| {size:,} | " + " | ".join(f"{value:.2%}" for value in rms) + " |")
     return "\n".join(lines) + "\n"
 
@@ -145,9 +167,14 @@ def main() -> None:
     warnings.simplefilter("ignore", ClsWarning)
 
     exact = count(1, 0.5)
-    counts = {n: (count(1, 0.5, toys=n, s=SCAN), run(configs / "counting.yaml", toys=n, seed=n)["R"]) for n in SIZES}
+    counts = {
+        n: (count(1, 0.5, toys=n, s=SCAN), run(configs / "counting.yaml", toys=n, seed=n)["R"]) for n in SIZES
+    }
     peaks = {}
-    for name, checks in (("nosys", "likelihood, mcmc"), *((n, "likelihood, profile, mcmc") for n in ("sys", "sys_deficit"))):
+    for name, checks in (
+        ("nosys", "likelihood, mcmc"),
+        *((n, "likelihood, profile, mcmc") for n in ("sys", "sys_deficit")),
+    ):
         overrides = ["statistics=[R, Q]", f"cross_checks=[{checks}]"]
         peaks[name] = run(configs / f"{name}.yaml", toys=options.toys, overrides=overrides, progress=True)
         save(peaks[name], options.out / name)

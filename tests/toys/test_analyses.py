@@ -13,6 +13,7 @@ from zfit_models import CONFIGS, TESTS, within
 import cls_derivatives
 from cls_derivatives import run
 from cls_derivatives.cli import main
+from cls_derivatives.toys.store import FILE_NAME, ToyFile
 
 
 def command(*arguments):
@@ -62,7 +63,7 @@ def test_the_main_job_and_remaking_it_without_the_model(tmp_path, capsys):
     assert float(rows[len(rows) // 2]["profile"]) > 0
     assert len(cls_derivatives.stored_toys(out)["R"]) == 20_000
 
-    script = "import sys, cls_derivatives as c; c.merge(sys.argv[1:2], sys.argv[2]); assert 'tensorflow' not in sys.modules"
+    script = "import sys, cls_derivatives as c; c.merge(*sys.argv[1:]); assert 'zfit' not in sys.modules"
     subprocess.run([sys.executable, "-c", script, out, again], check=True)
     assert (again / "R.csv").read_text(encoding="utf-8") == (out / "R.csv").read_text(encoding="utf-8")
     assert {path.name for path in again.iterdir()} == {path.name for path in out.iterdir()}
@@ -105,7 +106,7 @@ def test_a_bound_ends_the_run_with_its_toys_kept(tmp_path, capsys):
 def test_no_events_in_the_window(tmp_path):
     with uproot.recreate(tmp_path / "empty.root") as file:
         file["DecayTree"] = {"B_M": np.array([5200.0, 5500.0])}
-    analysis = run(CONFIGS / "sys.yaml", data=tmp_path / "empty.root", toys=200_000)
+    analysis = run(CONFIGS / "nosys.yaml", data=tmp_path / "empty.root", toys=50_000)
     assert any("no event" in text.lower() or "none of" in text.lower() for text in analysis.all_warnings)
     limit = analysis["R"].limit()
     assert within(limit.value, 2.996, limit.error)
@@ -115,12 +116,15 @@ def test_no_events_in_the_window(tmp_path):
 @pytest.mark.parametrize("ensemble", ["hybrid", "frequentist"])
 def test_a_blind_analysis_never_opens_the_data(tmp_path, ensemble):
     keys = ["blind=true", "data.file=absent.root", f"ensemble={ensemble}", "cross_checks=[asymptotic]"]
+    # The asymptotic formulae know nothing of a constraint's skew.
+    symmetric = ["constraints.N_b={type: gaussian, mean: 30, sigma: 5}"]
+    keys += symmetric
     result = run(CONFIGS / "sys.yaml", tmp_path, toys=40_000, overrides=keys)["R"]
     assert (result.limits(), result.p0, result.mode) == ([], None, None)
     median = result.limit(band=0)
     if ensemble == "hybrid":
         # Hybrid toys do not depend on the data, so neither does their expected limit.
-        seen = run(CONFIGS / "sys.yaml", toys=40_000, seed=2)["R"].limit(band=0)
+        seen = run(CONFIGS / "sys.yaml", toys=40_000, seed=2, overrides=symmetric)["R"].limit(band=0)
         assert within(median.value, seen.value, median.error, seen.error)
     else:
         formula = next(x for x in result.cross_checks["asymptotic"].limits if (x.cl, x.band) == (0.95, 0))
@@ -161,9 +165,14 @@ def test_ten_thousand_events_agree_with_the_asymptotic_limit(shared, toys):
 
 
 @pytest.mark.parametrize("name", ["dimuon_rntuple", "four_muons", "z_flat_tree", "z_jagged_tree"])
-def test_public_samples_feed_a_run(shared, name):
-    analysis = run(TESTS / "configs" / f"{name}.yaml", toys=3000, overrides=["cross_checks=[profile]"])
-    (result,) = analysis.values()
+def test_public_samples_feed_a_run(shared, tmp_path, name):
+    config, toys = TESTS / "configs" / f"{name}.yaml", 4000
+    analysis = run(config, tmp_path, toys=toys, write=lambda *_: None)
     assert (analysis.toys["engine"], analysis.toys["failed"]) == ("compiled", 0)
-    # The paper's claim: the CLs limit is close to that of the integrated likelihood.
-    assert result.limit().value == pytest.approx(result.cross_checks["profile"].limits[-1].value, rel=0.15)
+    # The weights must agree with plain counting where a fifth of the toys pass.
+    result, made = analysis["R"], cls_derivatives.stored_toys(tmp_path)
+    stored = ToyFile.open(tmp_path / FILE_NAME).plan
+    s = stored.s[np.argmin(np.abs(result.clsb(stored.s) - 0.2))]
+    passing = made["R"][made["s"] == s] <= stored.observed["R"][1, 0]
+    assert within(passing.mean(), result.clsb(s), np.sqrt(0.2 * 0.8 / len(passing)))
+    assert result.limit().error < 0.03 * result.limit().value

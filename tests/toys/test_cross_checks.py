@@ -73,13 +73,18 @@ def test_asymptotic_limit_with_a_gaussian_background(tmp_path):
         tmp_path, [25], signal, background, constraints={"b": {"type": "gaussian", "mean": 20, "sigma": 4}}
     )
     check = asymptotic(fit_model(read_config(path, [], None)).experiment, np.linspace(0, 4, 21))
-    assert limit_of(check, 0.9).value == pytest.approx(1.455, abs=1e-3)
+    # RooStats' 1.455 is on a straight line between two points of its scan; the curve itself crosses at 1.453.
+    scanned = np.array([12, 11]) * 6 / 49
+    cls = [1 - np.trapezoid(np.interp(x, check.s, check.density), x) for x in np.linspace(0, scanned, 400).T]
+    assert np.interp(0.1, cls, scanned) == pytest.approx(1.455, abs=5e-4)
+    assert limit_of(check, 0.9).value == pytest.approx(1.453, abs=5e-4)
 
 
 def test_with_an_uncertain_efficiency_phi_is_not_the_marginal_posterior(tmp_path):
     """Combine's simple counting experiment."""
     signal, background = (
-        {"shape": "template", "source": {"counts": [n]}, "factor": x} for n, x in ((4.76, "mu * eff"), (1.47, "norm"))
+        {"shape": "template", "source": {"counts": [n]}, "factor": x}
+        for n, x in ((4.76, "mu * eff"), (1.47, "norm"))
     )
     constraints = {
         name: {"type": "lognormal", "median": 1, "kappa": k} for name, k in (("eff", 1.2), ("norm", 1.5))
@@ -109,7 +114,9 @@ def test_delta_covers_exactly_and_phi_never_undercovers():
 @pytest.mark.parametrize(("ensemble", "size"), [("hybrid", 4000), ("frequentist", 300)])
 def test_coverage_of_one_count(tmp_path, ensemble, size):
     """At s = 5.2 every method excludes n ≤ 1. The nearly fixed background makes frequentist toys nest."""
-    signal, background = ({"shape": "template", "source": {"counts": [1]}, "factor": name} for name in ("mu", "b"))
+    signal, background = (
+        {"shape": "template", "source": {"counts": [1]}, "factor": name} for name in ("mu", "b")
+    )
     keys = {"constraints": {"b": {"type": "gaussian", "mean": 0.1, "sigma": 1e-3}}, "ensemble": ensemble}
     study = coverage(
         counts(tmp_path, [1], signal, background, **keys, coverage={"values": [5.2], "experiments": size})

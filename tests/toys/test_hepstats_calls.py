@@ -214,7 +214,7 @@ def test_a_pdf_that_cannot_be_traced_is_named():
     model = zfit.pdf.SumPDF(
         [flat(s), Outside(obs=UNIT, slope=Parameter("a", 0.1, 0, 1), extended=3.0, name="mine")]
     )
-    with pytest.raises(cd.InputError, match="'mine'.*PyFunc"):
+    with pytest.raises(cd.InputError, match=r"'mine'.*PyFunc"):
         prepare(ExtendedUnbinnedNLL(model, spread(3)), s, engine="compiled")
 
 

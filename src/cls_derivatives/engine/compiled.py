@@ -54,6 +54,11 @@ class CompiledEngine(Engine):
     """Holds only text and arrays, so it can be sent to workers that never import TensorFlow."""
 
     name, parallel, nll_error = "compiled", True, 1e-10
+    #: From the terrain. By channel: see `Model`. Then the events expected in all.
+    _grids: list[Floats]
+    _typical: list[Floats]
+    _touch: Floats
+    _events: float
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood.parameters, likelihood.constraints)
@@ -203,11 +208,11 @@ class CompiledEngine(Engine):
         terrain, count = self.terrain, len(self.channels)
         width = _padded(max(map(len, self._grids)))
         return Model(
-            *(self._address(name) for name in ("fit", "value", "means")),
-            *(
-                np.array([self._address(f"{name}{c}") for c in range(count)])
-                for name in ("density", "slopes")
-            ),
+            self._address("fit"),
+            self._address("value"),
+            self._address("means"),
+            np.array([self._address(f"density{c}") for c in range(count)]),
+            np.array([self._address(f"slopes{c}") for c in range(count)]),
             np.array([channel.kind for channel in self.channels]),
             np.array([channel.fixed_size for channel in self.channels]),
             np.array([np.resize(grid, width) for grid in self._grids]),

@@ -79,7 +79,7 @@ def factorise_curvature(curvature: Floats, memory: FitMemory, first: int, correc
         for i in range(first, size):
             for j in range(first, i + 1):
                 matrices[FACTOR, i, j] = curvature[i, j] + (matrices[CORRECTION, i, j] if corrected else 0.0)
-            # Where the NLL is a straight line, a free step of millions would cost the constraints their digits.
+            # On a straight NLL, a free step of millions would cost the constraints their digits.
             steep = 1e-3 * min(abs(memory.vectors[GRADIENT, i]), 1e3)
             matrices[FACTOR, i, i] += damping + steep + 1e-12 * abs(curvature[i, i])
         if factorise(matrices[FACTOR], first, size):

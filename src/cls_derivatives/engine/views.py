@@ -92,7 +92,7 @@ def light(_: Any, value: Any) -> Any:
 
 
 def _tagged(builder: Any, access: Any, name: str) -> Any:
-    """Tells LLVM that accesses under different names never overlap, so that it keeps pointers in registers."""
+    """Tells LLVM that accesses under different names never overlap, so pointers stay in registers."""
     zero, module = ir.Constant(ir.IntType(64), 0), builder.module
     kind = module.add_metadata([name, module.add_metadata(["views"]), zero])
     access.set_metadata("tbaa", module.add_metadata([kind, kind, zero]))

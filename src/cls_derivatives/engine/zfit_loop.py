@@ -29,7 +29,7 @@ def is_custom(minimizer: Any) -> bool:
 
 
 class ZfitLoop(Engine):
-    """SLSQP fits each toy, as it can keep the density from going negative; zfit's minimiser is the second try.
+    """SLSQP fits each toy, as it can keep the density positive; zfit's minimiser is the second try.
 
     A custom minimiser gets every toy's free fit, and its verdict counts.
     """
@@ -127,7 +127,7 @@ class ZfitLoop(Engine):
             values[priors.drawn] = drawn
             if np.all(((self.parameters.lower <= values) & (values <= self.parameters.upper))[priors.drawn]):
                 break
-        factor = 1 / (1 + priors.shifted_share * np.expm1(priors.shift @ (z - priors.shift / 2)))
+        factor = 1 / (1 + priors.shifted_share * float(np.expm1(priors.shift @ (z - priors.shift / 2))))
         centres = self._centres
         if recipe.frequentist:
             means, first = np.array(self._means(values), dtype=float), len(self.offsets)
@@ -145,9 +145,10 @@ class ZfitLoop(Engine):
         channel = self._toy.channels[c]
         wanted = channel.fixed_size
         if channel.binned:
-            return (
+            counts = (
                 random.poisson(cells) if wanted is None else random.multinomial(wanted, cells / cells.sum())
-            ) * 1.0
+            )
+            return np.asarray(counts, dtype=float)
         # Thinning a uniform Poisson process gives the count of the density cut at zero.
         ceiling, events = 1.3 * cells.max() * len(cells) / channel.volume, channel.points[:0]
         while True:
@@ -228,7 +229,8 @@ class ZfitLoop(Engine):
         def evaluated(pulls: bytes) -> tuple[Floats, Floats]:
             values, slopes = self._toy.objective(values_at(np.frombuffer(pulls)))
             slopes = np.where(np.isfinite(slopes), slopes, 0.0)[:, first:] * steps
-            return np.where(np.isfinite(values), values, 1e10), slopes
+            # SciPy's SLSQP misreads a gradient that is not contiguous.
+            return np.where(np.isfinite(values), values, 1e10), np.ascontiguousarray(slopes)
 
         pulls, converged = np.zeros(len(steps)), True
         if len(steps):

@@ -141,7 +141,7 @@ class ZfitToy:
         return found, slopes
 
     def check_slopes(self, values: Floats, steps: Floats) -> None:
-        """Turns to finite differences if TensorFlow's derivatives are wrong, as they are through NumPy code."""
+        """Turns to finite differences if TensorFlow's derivatives are wrong, as through NumPy code."""
         slopes = np.asarray(self._objective(values)[1])[0] * steps
         self._differences = 1e-5 * steps
         if np.allclose(self.objective(values)[1][0] * steps, slopes, rtol=1e-3, atol=1e-4):

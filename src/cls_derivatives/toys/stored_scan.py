@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import asdict
 from pathlib import Path
 
@@ -21,7 +22,8 @@ def open_scan(
     if folder is None:
         return Scan(make_plan(experiment, request))
     path = folder / FILE_NAME
-    fingerprint = experiment.fingerprint() | {"scan": asdict(request)}
+    # As it will read back, with lists for tuples.
+    fingerprint = experiment.fingerprint() | {"scan": json.loads(json.dumps(asdict(request)))}
     if fresh or not path.exists():
         plan = make_plan(experiment, request)
         notes = [f"The earlier toys are kept as {set_aside(path).name}."] if path.exists() else []
