@@ -128,7 +128,7 @@ def _diagnose(result: Result, factors: Sequence[Likelihood]) -> None:
             {"label": one.label, "likelihood": one.kind, "chi2": float(2 * (value.max() - value[0]))}
         )
         widths.append(np.ptp(s[value > value.max() - 2]))
-        if outside > 0.05 and len(factors) > 1:
+        if outside > 0.05 and (len(factors) > 1 or one.kind == "table"):
             result.warnings.append(
                 f"{outside:.0%} of the combined posterior lies where {one.label} is extrapolated "
                 f"(its points cover {one.measured[0]:.4g} to {one.measured[1]:.4g})."

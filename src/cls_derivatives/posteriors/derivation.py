@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from ..arrays import Floats
 from ..curves.curve import Curve, Curves
@@ -51,7 +51,9 @@ def derive_scan(scan: Scan, source: str, seed: int = 0) -> Result:
         shown = points[:: len(points) // _MOST_DRAWN + 1]
         result.points[kind] = Points(shown.s, shown.value, shown.error)
         if kind != "clb":
-            result.interpolation_error[kind] = _chord_gap(fits[kind, None].curves[0], shown)
+            curve = fits[kind, None].curves[0]
+            (s, gap), (beyond, doubt) = _chord_gap(curve, shown), _tail_gap(curve)
+            result.interpolation_error[kind] = np.r_[s, beyond], np.r_[gap, doubt]
     result.details["method"] = {kind: fit.method for (kind, band), fit in fits.items() if band is None}
     result.details["interpolated_limits"] = [
         {"estimator": kind, "cl": cl, "value": value}
@@ -77,11 +79,25 @@ def _chord_gap(curve: Curve, points: Samples) -> tuple[Floats, Floats]:
     return np.repeat(s, 2)[1:-1], np.repeat(gap, 2)
 
 
+def _tail_gap(curve: Curve) -> tuple[Floats, Floats]:
+    """How far a straight line in probit space, the other plausible tail, lies from the curve's, in ln CL."""
+    end = curve.measured[1]
+    log_level = min(float(curve.log_level(np.array([end]))[0]), -1e-12)
+    z = ndtri_exp(log_level)
+    slope = np.exp(float(curve.log_density(np.array([end]))[0]) + z**2 / 2) * np.sqrt(2 * np.pi)
+    s = np.maximum(curve.crossing(np.exp(log_level - np.linspace(0.05, 10, 60))), end)
+    # Where the other tail is far lower, the limit moves by no more than its distance from the last point.
+    gap = np.abs(log_ndtr(z - slope * (s - end)) - curve.log_level(s))
+    return s, np.minimum(gap, log_level - curve.log_level(s))
+
+
 def _completed(raw: dict[Key, Samples], warnings: list[str]) -> dict[Key, Samples]:
     """Any two of CLs, CLs+b and CLb give the third."""
     for kind, label in _LABELS.items():
         if (points := raw.get((kind, None))) is not None:
             wanted = ~(points.s < 0) if kind != "clsb" else np.ones(len(points), dtype=bool)
+            # Another curve's row at the same s leaves no gap.
+            wanted &= ~np.isin(points.s, points.s[np.isfinite(points.value)])
             missing = np.count_nonzero(wanted & (np.isfinite(points.s) != np.isfinite(points.value)))
             if missing:
                 warnings.append(f"{missing} row(s) lack s or {label} and were skipped.")

@@ -84,6 +84,7 @@ class Likelihood:
     ) -> Likelihood:
         """From a table of the `likelihood`, of `chi2` = -2 ln L, or of `nll` = -ln L."""
         x, log_l = _log_table(np.asarray(s, dtype=float), np.asarray(values, dtype=float), holds, label)
+        x, log_l, notes = _without_failed_fits(x, log_l)
         known = np.isfinite(log_l)
         first = int(np.argmax(known))
         inner, height = x[known], log_l[known]
@@ -108,7 +109,13 @@ class Likelihood:
 
         lower = float(x[first - 1] if first else min(inner[0], 0.0))
         complete = bool(first) or height[0] < -4
-        return cls(label, "table", log, inner[:: len(inner) // 500 + 1], lower, (x[0], inner[-1]), complete)
+        if min(height[0], height[-1]) > height.min() + 2:
+            notes.append(
+                f"The likelihood has a deep minimum at s = {inner[np.argmin(height)]:.4g}. "
+                f"Check that the table holds the {holds}."
+            )
+        landmarks, measured = inner[:: len(inner) // 500 + 1], (x[0], inner[-1])
+        return cls(label, "table", log, landmarks, lower, measured, complete, warnings=notes)
 
     @classmethod
     def of_posterior(cls, posterior: Posterior, label: str, kind: str) -> Likelihood:
@@ -154,15 +161,41 @@ def _log_table(s: Floats, values: Floats, holds: str, label: str) -> tuple[Float
     if s.ndim != 1 or s.shape != values.shape:
         raise InputError(f"{label} needs one value for each s, but has {values.size} for {s.size}.")
     rows = np.isfinite(s) & (values > -np.inf) & ((values < np.inf) | (holds != "likelihood"))
-    s, first = np.unique(s[rows], return_index=True)
-    values = values[rows][first]
+    s, values = s[rows], values[rows]
     if holds == "likelihood" and np.any(values < 0):
         raise InputError(f"{label} has negative values, so it is no likelihood. Is it ln L, or an NLL?")
     with np.errstate(divide="ignore"):
         log_l = np.log(values) if holds == "likelihood" else -values / (2 if holds == "chi2" else 1)
-    if np.count_nonzero(np.isfinite(log_l)) < 4:
+    s, group = np.unique(s, return_inverse=True)
+    high, low = np.full(len(s), -np.inf), np.full(len(s), np.inf)
+    np.maximum.at(high, group, log_l)
+    np.minimum.at(low, group, log_l)
+    # Merged jobs repeat a point or two, and there the better fit counts.
+    if np.count_nonzero(high > low + 0.05) > max(2, len(s) / 4):
+        raise InputError(
+            f"{label} has different values at the same s: it seems to hold several scans, or a scan of two "
+            "parameters. Keep one scan, or profile the other parameter first."
+        )
+    if np.count_nonzero(np.isfinite(high)) < 4:
         raise InputError(f"{label} has fewer than 4 usable points.")
-    return s, log_l - log_l.max()
+    return s, high - high.max()
+
+
+def _without_failed_fits(s: Floats, log_l: Floats) -> tuple[Floats, Floats, list[str]]:
+    """Drops lone points that jump away from both neighbours, far more than the scan moves around them."""
+    with np.errstate(invalid="ignore"):
+        step = np.diff(log_l)
+        slope = np.abs(step) / np.diff(s)
+        jump = np.minimum(slope[1:-2], slope[2:-1])
+        lone = (step[1:-2] * step[2:-1] < 0) & (np.minimum(np.abs(step[1:-2]), np.abs(step[2:-1])) > 0.5)
+        lone &= np.isfinite(log_l[2:-2]) & (jump > 4 * np.maximum(slope[:-3], slope[3:]))
+    failed = np.flatnonzero(lone) + 2
+    if len(failed) == 0:
+        return s, log_l, []
+    places = ", ".join(f"{at:.4g}" for at in s[failed[:10]])
+    note = f"The scan is far off its neighbours at s = {places}, as after a failed fit; that was left out."
+    s, log_l = np.delete(s, failed), np.delete(log_l, failed)
+    return s, log_l - log_l.max(), [note]
 
 
 def _tail(s: Floats, log_l: Floats) -> LogFunction | None:

@@ -16,6 +16,12 @@ from .table import Column, Table
 
 GRID_KEY = re.compile(r"HypoTestResult_(mh[^_]+)_([A-Za-z_]\w*?)(-?\d[\d.]*(?:e[-+]?\d+)?)_\d+$")
 _BANDS = np.arange(-2, 3)
+#: MultiDimFit's deltaNLL where the model cannot be evaluated.
+_FAILED = 9990
+_BOOKKEEPING = {"limit", "limitErr", "quantileExpected", "mh", "syst", "iToy", "iSeed", "iChannel"}
+_BOOKKEEPING |= {"t_cpu", "t_real", "deltaNLL", "nll", "nll0"}
+_QUANTILES = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
+_EXPECTED = ("expected -2", "expected -1", "expected", "expected +1", "expected +2")
 
 
 class _Skipped(uproot.model.Model):
@@ -108,36 +114,76 @@ def _expected_from_toys(signal: Floats, background: Floats) -> Floats:
 
 def limit_tree_tables(tree: Any, source: str) -> list[Table]:
     """The curve in the tree of --saveGrid or --singlePoint, or the scan of MultiDimFit, for each mass."""
-    names = [n for n in ("limit", "limitErr", "quantileExpected", "mh", "r", "deltaNLL") if n in tree]
+    poi = _scanned(tree, source) if "deltaNLL" in tree else "r"
+    names = [n for n in ("limit", "limitErr", "quantileExpected", "mh", "iToy", "deltaNLL", poi) if n in tree]
     branches = {name: tree[name].array(library="np").astype(float) for name in names}
     masses = branches.get("mh", np.zeros(tree.num_entries))
     return [
         _limit_table(
-            {name: values[masses == mass] for name, values in branches.items()}, f"mh{mass:g}", source
+            {name: values[masses == mass] for name, values in branches.items()}, f"mh{mass:g}", poi, source
         )
         for mass in np.unique(masses)
     ]
 
 
-def _limit_table(branches: dict[str, Floats], name: str, source: str) -> Table:
-    limit, quantile = branches["limit"], branches["quantileExpected"]
-    if "deltaNLL" in branches and "r" in branches:
-        return Table(
-            [Column("r", branches["r"]), Column("deltaNLL", branches["deltaNLL"])], name, holds="nll"
+def _scanned(tree: Any, source: str) -> str:
+    """MultiDimFit's parameter: r, or else the one branch of its own that varies."""
+    if "r" in tree:
+        return "r"
+    own = [n for n in tree.keys() if n not in _BOOKKEEPING and not n.startswith("tracked")]  # noqa: SIM118
+    varying = [name for name in own if np.ptp(tree[name].array(library="np")) > 0]
+    if len(varying) != 1:
+        raise InputError(
+            f"{source} is a likelihood scan from Combine, but not of one parameter: it varies "
+            f"{', '.join(varying[:10]) or 'none'}. Save the parameter and deltaNLL as two columns of a CSV."
         )
-    bands = np.abs(quantile[:, None] - [0.025, 0.16, 0.5, 0.84, 0.975]) < 1e-4
+    return str(varying[0])
+
+
+def _limit_table(branches: dict[str, Floats], name: str, poi: str, source: str) -> Table:
+    limit, quantile = branches["limit"], branches["quantileExpected"]
+    if len(toys := np.unique(branches.get("iToy", []))) > 1:
+        raise InputError(f"{source} holds {len(toys)} data sets (branch iToy) and no one curve. Keep one.")
+    if "deltaNLL" in branches:
+        rows = branches["deltaNLL"] != _FAILED
+        columns = [Column(key, branches[key][rows]) for key in (poi, "deltaNLL")]
+        return Table(columns, name, holds="nll")
+    bands = np.abs(quantile[:, None] - _QUANTILES) < 1e-4
     observed = quantile == -1
     if "r" in branches and len(s := np.unique(branches["r"])) > 1:
         columns = [Column("r", s)]
-        labels = ["CLs", "expected -2", "expected -1", "expected", "expected +1", "expected +2"]
+        labels = ["CLs", *_EXPECTED]
         for label, rows in zip(labels, [observed, *bands.T], strict=True):
             by_r = dict(zip(branches["r"][rows], limit[rows], strict=True))
             columns.append(Column(label, np.array([by_r.get(r, np.nan) for r in s])))
         return Table(columns, name)
     if np.count_nonzero(~observed & ~bands.any(axis=1)) >= 3:
-        return Table([Column("r", limit[~observed]), Column("CLs", quantile[~observed])], name)
+        return _saved_grid(branches, name, source)
     raise InputError(
         f"{source} holds {len(limit)} limits from Combine and no curve. For a grid, run "
         "`combine -M HybridNew --LHCmode LHC-limits --singlePoint R --saveToys --saveHybridResult` or "
         "`combine -M AsymptoticLimits --singlePoint R` at several R, and hadd the files."
     )
+
+
+def _saved_grid(branches: dict[str, Floats], name: str, source: str) -> Table:
+    """--saveGrid writes r and CLs in rising r, then the limit, whose quantile says which curve that was."""
+    limit, quantile = branches["limit"], branches["quantileExpected"]
+    error = branches.get("limitErr", np.zeros(len(limit)))
+    columns: dict[str, Floats] = {}
+    bands = np.abs(quantile[:, None] - _QUANTILES) < 1e-4
+    # An expected limit lies below the last r of its grid, or has a larger quantile than the CLs there.
+    turns = np.r_[False, (np.diff(limit) < 0) | (np.diff(quantile) > 0.01)]
+    last = np.r_[np.diff(limit) < 0, True]
+    ends = np.flatnonzero((quantile == -1) | (bands.any(axis=1) & turns & last))
+    if len(ends) == 0 and len(limit) > 1 and limit[-1] < limit[-2]:
+        raise InputError(
+            f"{source} is the grid of the expected quantile {quantile[-1]:.3g}, none of the five bands."
+        )
+    runs = list(zip(np.r_[0, ends[:-1] + 1], ends, strict=True)) if len(ends) else [(0, len(limit))]
+    for start, end in runs:
+        is_observed = end == len(limit) or quantile[end] == -1
+        label = "CLs" if is_observed else f"CLs {_EXPECTED[int(np.argmax(bands[end]))]}"
+        columns.setdefault(label, np.full(len(limit), np.nan))[start:end] = quantile[start:end]
+    s = np.where(np.isfinite(list(columns.values())).any(axis=0), limit, np.nan)
+    return Table([Column("r", s), *(Column(label, values, error) for label, values in columns.items())], name)
