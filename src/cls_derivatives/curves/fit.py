@@ -11,6 +11,7 @@ from ..errors import InputError
 from .curve import Curve
 from .interpolation import interpolate
 from .plateau import down_to_zero
+from .polyline import is_polyline
 from .samples import Samples
 from .smoothing import smooth
 
@@ -96,6 +97,11 @@ def _fitted(
     off = points.value - result.curves[0](points.s)
     if (scatter := np.sqrt(np.mean(off[points.value > 0.02 * points.value.max()] ** 2))) > 0.04:
         warnings.append(f"{label} scatters by {scatter:.2g} around the fit: its derivative is rough.")
+    if points.error is None and is_polyline(points):
+        warnings.append(
+            f"{label} looks like straight pieces. If it was traced along the lines between a plot's markers, "
+            "its derivative has false steps and its limits are too high: give the markers alone."
+        )
     return Fit(result.curves, "smoothed", warnings)
 
 

@@ -22,6 +22,9 @@ def clsb_plateau(points: Samples) -> int:
             return half
     if exact := _leading(np.abs(value - 0.5) < 1e-6):
         return exact if exact > 1 or s[0] == 0 else 0
+    if half == 1 and s[0] == 0 and points.error is None:
+        # The statistic is zero only to the minimiser's tolerance, and its square root is what counts.
+        return 1
     if length := _toy_plateau(points):
         return length
     # After a deficit only s = 0 is left of the plateau: there every toy ties with the data.

@@ -125,7 +125,11 @@ def require_falling(points: Samples, label: str) -> None:
     if low < -0.05 or high > 1.5 or np.median(value) > 1.05:
         raise InputError(
             f"{label} is no CL curve: its values run from {low:.4g} to {high:.4g}, not within 0 to 1. "
-            "A likelihood scan can enter `combine` as chi2:FILE, nll:FILE or likelihood:FILE."
+            + (
+                "If they are percentages, put [%] in the column's name, or divide them by 100."
+                if low >= 0 and high <= 105 and np.argmax(value) < 3 and value[-1] < np.median(value)
+                else "A likelihood scan can enter `combine` as chi2:FILE, nll:FILE or likelihood:FILE."
+            )
         )
     falling = isotonic_regression(value, increasing=False).x
     fall, scatter = falling[0] - falling[-1], np.sqrt(np.mean((value - falling) ** 2))

@@ -111,8 +111,8 @@ def _likelihood(source: Any, label: str, seed: int, as_prior: bool = False) -> L
         result.phi if use_phi else result.delta, label, "phi" if use_phi else "delta"
     )
     notes = list(result.warnings)
-    if use_phi and not as_prior and result.is_combination and result.details.get("prior") != "flat":
-        notes.append("This combination enters with its own prior included.")
+    if not as_prior and result.is_combination and result.details.get("prior") != "flat":
+        notes.append(f"This combination enters {'with' if use_phi else 'without'} its own prior.")
     return replace(likelihood, poi=result.poi, warnings=notes)
 
 
@@ -158,5 +158,10 @@ def _measurement(prefix: str, text: str) -> Likelihood:
         )
         raise InputError(f"Cannot read '{prefix}:{text}'. Write {form}.") from None
     if prefix == "gauss":
+        if len(errors) == 2 and up > 0 and down > 0:
+            raise InputError(
+                f"The two errors of 'gauss:{text}' need signs, as in gauss:VALUE,+UP,-DOWN. "
+                "Add a statistical and a systematic error in quadrature first."
+            )
         return Likelihood.gaussian(value, (up, down))
     return Likelihood.from_limit(value, cl / 100 if cl >= 50 else cl)

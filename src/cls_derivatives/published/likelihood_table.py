@@ -6,7 +6,7 @@ from ..arrays import Floats
 from ..errors import InputError
 from .files import names_of, select
 from .names import role_of, scan_kind
-from .scan import numbers, parameter_column
+from .scan import numbers, parameter_column, require_signal_axis
 from .table import Table
 
 
@@ -32,7 +32,12 @@ def find_likelihood(
     # Our own χ² table: δ is the likelihood, as it is for a result.
     named = [(column, kind) for column, kind in named if column.name == "chi2_delta"] or named
     if holds and len(table.columns) == 2:
-        column = table.columns[1]
+        column, said = named[0] if len(named) == 1 else (table.columns[1], holds)
+        if said != holds:
+            raise InputError(
+                f"{source} calls its column '{column.name}', which is the {said}, not the {holds}. "
+                "Give it without a prefix, or rename the column."
+            )
     elif found := [(column, kind) for column, kind in named if holds in (None, kind)]:
         if len({kind for _, kind in found}) < len(found):
             raise InputError(f"{source} has several likelihood columns ({table.listing}); keep one.")
@@ -48,5 +53,7 @@ def find_likelihood(
         for other in table.columns
         if other is column or (scan_kind(other.name) and len(table.columns) > 2)
     ]
-    s = numbers(parameter_column(table, others, source), source)
+    axis = parameter_column(table, others, source)
+    require_signal_axis(table.poi or axis.name, source, "rename it")
+    s = numbers(axis, source)
     return s, numbers(column, source, len(s)), holds

@@ -11,7 +11,17 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError, available
 from .files import names_of, select
-from .names import Role, is_anonymous, is_bare_error, is_parameter, plain, role_of, scan_kind
+from .names import (
+    Role,
+    is_anonymous,
+    is_bare_error,
+    is_parameter,
+    is_unplaced_band,
+    other_axis,
+    plain,
+    role_of,
+    scan_kind,
+)
 from .table import Column, Table
 
 Choices = Mapping[str, str | int]
@@ -112,6 +122,7 @@ def parameter_column(table: Table, taken: list[Column], source: str) -> Column:
     """The column of s: the only one left that varies, or the only one named like a signal strength."""
     free = [c for c in table.columns if not any(c is t for t in taken) and role_of(c.name) is None]
     free = [c for c in free if np.isfinite(c.values).any() and not is_bare_error(c.name)]
+    free = [c for c in free if not is_unplaced_band(c.name)]
     varying = [c for c in free if np.nanmin(c.values) < np.nanmax(c.values)] or free
     varying = [c for c in varying if not c.name.endswith((" LOW", " HIGH"))] or varying
     if len(varying) > 1:
@@ -127,6 +138,43 @@ def parameter_column(table: Table, taken: list[Column], source: str) -> Column:
     raise InputError(
         f"{source} has {problem}; its columns are {table.listing}. Name one with --column s=NAME."
     )
+
+
+def require_signal_axis(name: str, source: str, otherwise: str) -> None:
+    """A curve against a mass or a logarithm falls too, but its derivative is no density of the signal."""
+    if what := other_axis(name):
+        raise InputError(
+            f"{source} runs over '{name}', which looks like {what}. The curve must run over the amount of "
+            f"signal, on a linear scale with no signal at 0. If it does, {otherwise}."
+        )
+
+
+def _require_one_curve(
+    table: Table, s: Column, taken: list[Column], source: str, warnings: list[str]
+) -> None:
+    """Finds a column that labels several scans, whose points would be fitted as one noisy curve."""
+    rows = np.isfinite(s.values)
+    for column in table.columns:
+        if column is s or any(column is t for t in taken) or len(column.values) != len(rows):
+            continue
+        known = rows & np.isfinite(column.values)
+        labels, group = np.unique(column.values[known], return_inverse=True)
+        if not 1 < len(labels) <= known.sum() / 3 or role_of(column.name) or is_bare_error(column.name):
+            continue
+        low, high = np.full(len(labels), np.inf), np.full(len(labels), -np.inf)
+        np.minimum.at(low, group, s.values[known])
+        np.maximum.at(high, group, s.values[known])
+        if other_axis(column.name) and low.max() < high.min():
+            raise InputError(
+                f"{source} holds several curves, at {len(labels)} values of '{column.name}'. "
+                "Keep the rows of one of them."
+            )
+        in_blocks = np.count_nonzero(np.diff(group)) == len(labels) - 1
+        if in_blocks and low.max() < high.min():
+            warnings.append(
+                f"{source} has {len(labels)} scans, told apart by '{column.name}'. They were pooled as one "
+                "curve; if they are different searches or models, keep the rows of one."
+            )
 
 
 def _is_row_number(column: Column) -> bool:
@@ -157,6 +205,16 @@ def _scan(
         )
     s_column = s_column or parameter_column(table, list(roles.values()), source)
     s = numbers(s_column, source)
+    _require_one_curve(table, s_column, list(roles.values()), source, warnings)
+    if "s" not in choices:
+        position = [c is s_column for c in table.columns].index(True) + 1
+        require_signal_axis(table.poi or s_column.name, source, f"give --column s={position}")
+    unplaced = [repr(c.name) for c in table.columns if is_unplaced_band(c.name)]
+    if unplaced and not choices.keys() - {"s"}:
+        warnings.append(
+            f"{', '.join(unplaced[:5])}: left out, as the name gives no number of σ. "
+            "Name the curves with --column cls=NAME --column expected_p1=NAME and so on."
+        )
     series: dict[Key, Series] = {}
     for role, column in roles.items():
         if role.is_error:
