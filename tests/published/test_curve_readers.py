@@ -84,6 +84,37 @@ def test_refusals_name_the_cause(tmp_path, text, cause):
         derive(tmp_path / "curve")
 
 
+def test_hepdata_csv_saved_by_a_spreadsheet(tmp_path):
+    text = "#: name: T,,,\n#: Type,Expected,,\nmu,CLs,,\n" + "".join(f"{s},{v**2},,\n" for s, v in PAIRS)
+    text += ",,,\n#: Type,Observed,,\nmu,CLs,stat +,stat -\n" + rows("{},{},0.001,")
+    (tmp_path / "curve.csv").write_text(text)
+    result = derive(tmp_path / "curve.csv")
+    assert result.limit().value == LIMIT
+    assert 2 * result.limit(band=0).value == LIMIT
+    assert result.points["cls"].error == pytest.approx(0.001)
+
+
+def test_hepdata_json_with_merged_headers(tmp_path):
+    def qualifier(value, group, colspan=1):
+        return {"type": "", "value": value, "colspan": colspan, "group": group}
+
+    def entry(value, group):
+        return {"value": str(value), "group": group, "errors": [{"symerror": 0, "hide": True}]}
+
+    table = {
+        "headers": [{"name": "$\\mu$", "colspan": 1}, {"name": "CL$_s$", "colspan": 2}],
+        "qualifiers": {
+            "Luminosity": [qualifier("139 fb$^{-1}$", 0, 2)],
+            "Limit": [qualifier("Expected", 0), qualifier("Observed", 1)],
+        },
+        "values": [{"x": [{"value": str(s)}], "y": [entry(v**2, 0), entry(v, 1)]} for s, v in PAIRS],
+    }
+    (tmp_path / "curve.json").write_text(json.dumps(table))
+    result = derive(tmp_path / "curve.json")
+    assert result.limit().value == LIMIT
+    assert 2 * result.limit(band=0).value == LIMIT
+
+
 def test_options_settle_a_file(tmp_path):
     (tmp_path / "curve").write_text(rows("{1},7{0},{0}"))
     assert derive(tmp_path / "curve", columns={"s": 3, "clsb": 1}).limit(estimator="clsb").value == LIMIT

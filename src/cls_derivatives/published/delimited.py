@@ -220,18 +220,26 @@ def _table(block: _Block, delimiter: str, position: int) -> Table:
                 column.name = "?"
         return Table(columns, str(position))
     # HEPData writes a block for each dependent variable, with its qualifiers above and its errors after it.
+    # A spreadsheet pads every line with empty cells.
+    remarks = [line.rstrip(delimiter + " ") for line in remarks]
     qualifiers = [_split(line, delimiter)[-1] for line in remarks if not re.match(r"[\w ]+:", line)]
     errors = [i for i, name in enumerate(names) if re.search(r" [+-]$", name)]
-    dependent = columns[errors[0] - 1 if errors else -1]
+    filled = max(i for i, column in enumerate(columns) if i == 0 or np.isfinite(column.values).any())
+    dependent = columns[errors[0] - 1 if errors else filled]
     dependent.name = " ".join([dependent.name, *(f"({text})" for text in qualifiers)])
     if errors:
         sizes = np.nan_to_num(values[:, errors]) ** 2
         for i, index in enumerate(errors):
             if "%" in names[index]:
                 sizes[:, i] *= (dependent.values / 100) ** 2
-        dependent.error = np.sqrt(sizes.sum(axis=1) / 2)
+        # A side that is missing is taken to be as large as the other.
+        up = np.array([names[i].endswith("+") for i in errors])
+        sides = [side * np.isfinite(values[:, errors]) for side in (up, ~up)]
+        known = np.sum([side.any(axis=1) for side in sides], axis=0)
+        dependent.error = np.sqrt(sizes.sum(axis=1) / np.maximum(known, 1))
     title = next((line[5:].strip() for line in remarks if line.startswith("name:")), "")
-    return Table([c for i, c in enumerate(columns) if i not in errors], title, details={"format": "HEPData"})
+    kept = [c for i, c in enumerate(columns) if i not in errors and (i <= filled or c is dependent)]
+    return Table(kept, title, details={"format": "HEPData"})
 
 
 def join_hepdata_blocks(tables: list[Table]) -> list[Table]:
