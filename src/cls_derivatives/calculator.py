@@ -52,6 +52,8 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         progress: Whether to show a progress bar on standard error.
     """
 
+    _bestfit: Any
+
     def __init__(
         self,
         input: Any,
@@ -163,8 +165,8 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         calculator = cls(input, minimizer, sampler=sampler, sample=sample, **(saved | options))
         if ours is None:
             warnings.warn(
-                f"{filename} was written by hepstats, whose toys keep their event count and constraint centres "
-                "fixed. `pvalue` uses them as they are; make new toys before you publish.",
+                f"{filename} was written by hepstats, whose toys keep their event count and constraint "
+                "centres fixed. `pvalue` uses them as they are; make new toys before you publish.",
                 ClsWarning,
                 stacklevel=2,
             )
@@ -248,7 +250,7 @@ class UpperLimit(hepstats.hypotests.UpperLimit):
         """The observed limit and the expected ones. `derive(self).limit()` gives their errors too."""
         if not 0 < alpha < 1:
             raise InputError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha}.")
-        curves = (
+        curves: Any = (
             self.calculator._pooled(self, min(1e-3, alpha / 30)) if self._is_pooled else self.pvalues(CLs)
         )
         limits: dict[str, float | None] = {}
@@ -266,9 +268,8 @@ class UpperLimit(hepstats.hypotests.UpperLimit):
                 limits[key] = None
         if printlevel > 0:
             for key, value in limits.items():
-                print(
-                    f"{key:12} upper limit at {100 * (1 - alpha):g}%: {self.poinull.name} = {value if value is None else f'{value:.5g}'}"
-                )
+                shown = "not reached" if value is None else f"{self.poinull.name} < {value:.5g}"
+                print(f"{key:12} {shown} at {100 * (1 - alpha):g}% CL")
         return limits
 
     @property

@@ -32,7 +32,7 @@ class Study:
     statistics: Sequence[str]
     cl: float
     experiments: int
-    #: `ensemble`: pseudo-experiments are drawn as toys are. `fixed`: hybrid nuisances stay at their priors' modes.
+    #: `ensemble`: drawn as toys are. `fixed`: hybrid nuisance parameters stay at their priors' modes.
     truth: str
     seed: int
     #: A range of s ≥ 0 that holds the likelihood of a pseudo-experiment without signal.
@@ -87,7 +87,7 @@ class Study:
         }
         if self.nested:
             found = [
-                self._nested(recipe, key, n, s, index, {k: v[[t]] for k, v in observed.items()})
+                self._nested(recipe, key, int(n), s, index, {k: v[[t]] for k, v in observed.items()})
                 for t, n in enumerate(numbers)
             ]
             covered = {
@@ -107,7 +107,7 @@ class Study:
             return self._against(
                 own,
                 s,
-                stream_key(self.seed, COVERAGE, _NESTED, index, int(number)),
+                stream_key(self.seed, COVERAGE, _NESTED, index, number),
                 _NESTED_TOYS - 1,
                 observed,
             )
@@ -123,7 +123,7 @@ class Study:
         # Without signal the two hypotheses are one, and so are their toys.
         numbers = np.arange(size * (2 if s else 1))
         toys = experiment.engine.toys(recipe, key, numbers, numbers // size, True).fitted()
-        covered = {}
+        covered: dict[str, Array] = {}
         for name, value in observed.items():
             reference, edge = (
                 self._values(name, toys, tested)[:, 0],

@@ -25,6 +25,6 @@ def add_cross_checks(context: Context, experiment: Experiment, s: Floats, seed: 
             check = context.cross_checks[name] = marginal_posterior(experiment, seed)
             if not check.details["converged"]:
                 context.warnings.append(
-                    f"The MCMC has not converged: {check.details['steps']:,} steps, with an autocorrelation time of "
-                    f"{check.details['autocorrelation_time']:.0f}. Do not rely on its posterior or its limits."
+                    f"The MCMC has not converged: {check.details['steps']:,} steps, with an autocorrelation "
+                    f"time of {check.details['autocorrelation_time']:.0f}. Do not rely on its limits."
                 )

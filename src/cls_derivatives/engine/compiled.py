@@ -11,8 +11,8 @@ import numpy as np
 
 from ..arrays import Array, Floats
 from ..errors import InputError
-from ..kernel.assembly import LANES
 from ..kernel.formula import NotCompilable
+from ..kernel.instructions import LANES
 from ..kernel.likelihood import Likelihood
 from ..kernel.machine import MachineCode, compiled
 from ..kernel.program import write_program
@@ -25,6 +25,7 @@ from .recipe import Fit, Recipe, Toys, fit_only, stream_key
 #: A fit ends when a full step would gain less NLL than this, and that gain is then added.
 TOLERANCE, PRECISE_TOLERANCE = 2e-4, 1e-9
 MAX_EVENTS = 20_000_000
+_CELL_COUNTS = (2048, 16384, 131072)
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 7)
 
 
@@ -166,25 +167,33 @@ class CompiledEngine(Engine):
         """Enough cells to add up to the yield. A density that never does is not normalised."""
         if self.channels[c].kind != EVENTS:
             return len(self.channels[c].data)
-        values = self.parameters.start.copy()
-        values[0] = values[0] or min(1.0, self.parameters.upper[0])
-        total = self._on_data("means", values[None], 2 * len(self.channels) + len(self.centres))[0, c]
-        for count in (2048, 16384, 131072):
-            cells = self._cells_of(c, values, count)
+        values = np.array([self.parameters.start] * 2)
+        values[:, 0] = max(self.parameters.lower[0], 0.0), values[1, 0] or min(1.0, self.parameters.upper[0])
+        total = self._on_data("means", values, 2 * len(self.channels) + len(self.centres))[:, c]
+        for count in _CELL_COUNTS:
+            without, cells = (self._cells_of(c, row, count) for row in values)
             if not np.isfinite(cells).all():
-                raise InputError(
-                    f"The model of channel {name} is not finite at the parameters' start values."
-                )
-            if abs(cells.sum() - total) <= 1e-4 * np.abs(cells).sum():
+                raise InputError(f"The model of channel {name} is not finite at the start values.")
+            # The signal alone as well, for at the start it may be a tiny part of the whole.
+            missed = abs((cells - without).sum() - (total[1] - total[0])) - 1e-12 * abs(total[1])
+            if abs(cells.sum() - total[1]) <= 1e-4 * np.abs(cells).sum() and not (
+                total[1] != total[0] and missed > 1e-4 * np.abs(cells - without).sum()
+            ):
                 return count
-        raise NotCompilable(f"the density of channel {name} integrates to {cells.sum():.6g}, not {total:.6g}")
+        raise NotCompilable(
+            f"the density of channel {name}, which integrates to {cells.sum():.6g}, not {total[1]:.6g}"
+        )
 
     def _grid(self, c: int) -> Floats:
         channel = self.channels[c]
         if channel.kind != EVENTS:
             return np.arange(len(channel.data), dtype=float)
-        samples = self.terrain.samples
-        return resolving_grid(lambda x: np.vstack([self._density(c, v, x) for v in samples]), *channel.window)
+        finest = 8 * self._cell_counts[c]
+        # Fewer samples where each takes many points.
+        samples = self.terrain.samples[: max(3, (1 << 20) // finest)]
+        return resolving_grid(
+            lambda x: np.vstack([self._density(c, v, x) for v in samples]), *channel.window, finest
+        )
 
     def _data(self, stride: int) -> Data:
         shape = (len(self.channels), stride)

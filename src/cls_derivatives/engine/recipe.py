@@ -38,6 +38,9 @@ class Recipe(NamedTuple):
     reweight: bool
     #: Whether only s differs between the points, and the density is linear in it.
     linear: bool
+    #: This many of the first points lie below s_min, with the density cut at zero. They only supply
+    #: toys with deficits too deep for any possible s to make.
+    helpers: int = 0
 
 
 class Toys(NamedTuple):
@@ -70,6 +73,11 @@ class Toys(NamedTuple):
 
     def select(self, which: Array | slice) -> Toys:
         return Toys(*(column[which] for column in self))
+
+    def without_helpers(self, helpers: int) -> Toys:
+        """With columns and numbers for the points of the curves only; a helper's number is negative."""
+        weight, slope = (np.ascontiguousarray(w[:, helpers:]) for w in (self.weight, self.weight_slope))
+        return self._replace(point=self.point - helpers, weight=weight, weight_slope=slope)
 
     @property
     def succeeded(self) -> Array:

@@ -14,6 +14,8 @@ from .recipe import Recipe
 DISTANCE, PRODUCT, DERIVATIVE, LOG, SCORE, BY_POINT = range(6)
 #: Rounding may put a density that is exactly zero this far below it.
 _ZERO = -1e-12
+#: Beyond this many events cut away, the parabolas' error on them must be kept out of what is left.
+_LARGE_CUT = 10.0
 #: Adding this rounds to a whole number, and leaves it in the last bits as a biased exponent.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 
@@ -91,6 +93,9 @@ def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: Toy
                 rows[PRODUCT, k], rows[DERIVATIVE, k] = 0.0, 0.0 if lowest < _ZERO else rows[DERIVATIVE, k]
             if not low <= distance <= high and rows[PRODUCT, k] > 0:
                 cut, cut_slope = _cut_away(model.grid[c], model.grid_size[c], unbinned, on_grid, distance)
+            if cut > _LARGE_CUT and unbinned:
+                cut += _area(model.grid[c], model.grid_size[c], on_grid, distance)
+                cut -= memory.means[c] + distance * rate
             if model.fixed_size[c] > 0:
                 cut_slope /= 1 + cut / model.fixed_size[c]
                 cut = model.fixed_size[c] * math.log1p(cut / model.fixed_size[c])
@@ -204,6 +209,17 @@ def _cut_away(
     return cut, slope
 
 
+@inlined
+def _area(grid: Floats, size: int, on_grid: Floats, distance: float) -> float:
+    """The uncut density's integral, under the same parabolas as `_cut_away` uses."""
+    area = 0.0
+    for j in range(0, size - 2, 2):
+        for row in range(2):
+            weighted = on_grid[row, j] + 4 * on_grid[row, j + 1] + on_grid[row, j + 2]
+            area += weighted * (grid[j + 1] - grid[j]) / 3 * (distance if row else 1.0)
+    return area
+
+
 @routine
 def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: ToyMemory) -> None:
     """The whole likelihood at each point and just beside it."""
@@ -217,10 +233,14 @@ def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: T
                 other[drawn[n]] = values[drawn[n]]
             evaluate(model.value, other, data, memory.means)
             log = -memory.means[1] if math.isfinite(memory.means[1]) else -math.inf
-            # Without drawn values the density is that of a fit, and so nowhere negative.
-            for c in range(len(model.kind) if len(drawn) and (other[0] < 0 or model.signed) else 0):
+            # Otherwise the density is that of a fit, and so nowhere negative.
+            may_be_cut = k < recipe.helpers or (len(drawn) > 0 and (other[0] < 0 or model.signed))
+            for c in range(len(model.kind) if may_be_cut else 0):
                 evaluate_at(model.density[c], other, model.grid[c], model.grid_size, c, scratch)
                 cut = _cut_away(model.grid[c], model.grid_size[c], model.kind[c] == EVENTS, scratch, 0.0)[0]
+                if cut > _LARGE_CUT and model.kind[c] == EVENTS:
+                    evaluate(model.means, other, data, memory.means)
+                    cut += _area(model.grid[c], model.grid_size[c], scratch, 0.0) - memory.means[c]
                 size = model.fixed_size[c]
                 log -= size * math.log1p(cut / size) if size > 0 else cut
             here, beside = log if side == 0 else here, log

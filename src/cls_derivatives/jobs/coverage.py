@@ -11,9 +11,9 @@ from ..config import Config
 from ..crosschecks.coverage import Study
 from ..errors import InputError
 from ..posteriors.coverage import Coverage
-from ..toys.planning import reach_without_signal
 from ..toys.progress import progress_bar
 from ..toys.scan import check_run
+from ..toys.scan_range import reach_without_signal
 from ..toys.workers import Workers
 from .model import fit_model, read_config
 

@@ -66,14 +66,14 @@ def _pool(paths: list[Path]) -> tuple[ToyFile, Scan]:
         gap = difference(first.fingerprint, stored.fingerprint)
         if gap or not first.plan.matches(stored.plan):
             raise InputError(
-                f"{stored.path} was made with {gap or 'other scan points (another version?)'} than {first.path}, "
-                "so their toys cannot be pooled."
+                f"{stored.path} and {first.path} cannot be pooled: one was made with "
+                f"{gap or 'other scan points, perhaps by another version'}."
             )
         for seed in stored.tally.seeds:
             if seed in owners:
                 raise InputError(
-                    f"{owners[seed]} and {stored.path} both hold toys of seed {seed}, which are the same toys. "
-                    "Give every job its own --seed."
+                    f"{owners[seed]} and {stored.path} both hold toys of seed {seed}, which are the same "
+                    "toys. Give every job its own --seed."
                 )
             owners[seed] = stored.path
         scan.tally.include(stored.tally)

@@ -7,36 +7,19 @@ Every function has the signature (values, centres, x, counts, sizes, stride, out
 from __future__ import annotations
 
 import math
-import struct
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .formula import WEIGHT, Formula, Table, X, in_order
+from .instructions import EXPONENT_ONE, LANES, MANTISSA, Arithmetic, literal
 
-#: The same on every processor, so that sums are taken in the same order.
-LANES = 8
 _VECTOR = f"<{LANES} x double>"
 _LIBM = {"erfc": "erfc", "atan": "atan", "sin": "sin", "cos": "cos", "lgamma": "lgamma"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
-_MANTISSA, _EXPONENT_ONE = (1 << 52) - 1, 1023 << 52
-_LN2_HIGH = float(np.float32(math.log(2)))
-_LN2_LOW = -1.904654299957768e-09  # ln 2 - _LN2_HIGH
-# Chebyshev fit of (e^r - 1 - r) / r² on |r| ≤ ln(2) / 2: near minimax, and exact at r = 0.
-_EXP = (
-    np.polynomial.Chebyshev.interpolate(
-        lambda r: sum(r**k / math.factorial(k + 2) for k in range(18)), 8, domain=[-0.3467, 0.3467]
-    )
-    .convert(kind=np.polynomial.Polynomial)
-    .coef
-)
-
-
-def _hex(value: float) -> str:
-    return f"0x{struct.pack('>d', value).hex().upper()}"
 
 
 class Module:
@@ -67,120 +50,12 @@ class Module:
             lines += [f"declare {kind} @llvm.{name}.{suffix}({kind})" for name in _INTRINSICS.values()]
         for table, name in self._tables.items():
             padded = np.r_[table.values, np.full(LANES, table.values[-1])]
-            items = ", ".join(f"double {_hex(value)}" for value in padded)
+            items = ", ".join(f"double {literal(value)}" for value in padded)
             lines.append(f"{name} = private constant [{len(padded)} x double] [{items}]")
         lines.append(
             'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
         )
         return "\n".join(lines + self._functions)
-
-
-class _Arithmetic:
-    """Instructions on one number, or on a vector of them."""
-
-    def __init__(self, emit: Callable[[str], str], lanes: int) -> None:
-        self.emit, self.lanes = emit, lanes
-        self.real, self.integer, self.truth = (
-            kind if lanes == 1 else f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1")
-        )
-
-    def number(self, value: float) -> str:
-        return _hex(value) if self.lanes == 1 else f"splat (double {_hex(value)})"
-
-    def whole(self, value: int) -> str:
-        return str(value) if self.lanes == 1 else f"splat (i64 {value})"
-
-    def op(self, name: str, a: str, b: str | float) -> str:
-        return self.emit(f"{name} contract {self.real} {a}, {b if isinstance(b, str) else self.number(b)}")
-
-    def bits(self, name: str, a: str, b: str | int) -> str:
-        return self.emit(f"{name} {self.integer} {a}, {b if isinstance(b, str) else self.whole(b)}")
-
-    def test(self, name: str, a: str, b: str | float) -> str:
-        return self.emit(f"fcmp {name} {self.real} {a}, {b if isinstance(b, str) else self.number(b)}")
-
-    def select(self, test: str, a: str | float, b: str | float) -> str:
-        a, b = (v if isinstance(v, str) else self.number(v) for v in (a, b))
-        return self.emit(f"select {self.truth} {test}, {self.real} {a}, {self.real} {b}")
-
-    def as_bits(self, a: str) -> str:
-        return self.emit(f"bitcast {self.real} {a} to {self.integer}")
-
-    def as_real(self, a: str) -> str:
-        return self.emit(f"bitcast {self.integer} {a} to {self.real}")
-
-    def polynomial(self, x: str, coefficients: Sequence[float]) -> str:
-        """Estrin's scheme: its chain of dependent steps is shorter than Horner's."""
-        terms = [self.number(c) for c in coefficients]
-        while len(terms) > 1:
-            pairs = zip(terms[::2], terms[1::2], strict=False)
-            odd = terms[-1:] if len(terms) % 2 else []
-            terms = [self.op("fadd", self.op("fmul", b, x), a) for a, b in pairs] + odd
-            x = self.op("fmul", x, x)
-        return terms[0]
-
-    def exp(self, a: str) -> str:
-        """Saturates at e^±700, so that nothing downstream is subnormal or infinite."""
-        a = self.select(self.test("olt", a, -700.0), -700.0, a)
-        a = self.select(self.test("ogt", a, 700.0), 700.0, a)
-        rounder = 1.5 * 2.0**52 + 1023
-        shifted = self.op("fadd", self.op("fmul", a, 1 / math.log(2)), rounder)
-        k = self.op("fsub", shifted, rounder)
-        r = self.op("fsub", self.op("fsub", a, self.op("fmul", k, _LN2_HIGH)), self.op("fmul", k, _LN2_LOW))
-        scale = self.as_real(self.bits("shl", self.as_bits(shifted), 52))
-        return self.op("fmul", self.polynomial(r, [1.0, 1.0, *_EXP]), scale)
-
-    def log(self, a: str) -> str:
-        # a = m 2^k with m between √½ and √2; ln m = 2 artanh((m - 1) / (m + 1)).
-        root_half = struct.unpack(">q", struct.pack(">d", math.sqrt(0.5)))[0]
-        moved = self.bits("add", self.as_bits(a), _EXPONENT_ONE - root_half)
-        k = self.op("fsub", self.small_real(self.bits("lshr", moved, 52)), 1023.0)
-        m = self.as_real(self.bits("add", self.bits("and", moved, _MANTISSA), root_half))
-        t = self.op("fdiv", self.op("fsub", m, 1.0), self.op("fadd", m, 1.0))
-        series = self.polynomial(self.op("fmul", t, t), [2 / (2 * n + 1) for n in range(10)])
-        value = self.op("fadd", self.op("fmul", k, math.log(2)), self.op("fmul", t, series))
-        special = self.select(self.test("oeq", a, 0.0), -math.inf, math.nan)
-        return self.select(
-            self.test("ogt", a, 0.0), self.select(self.test("olt", a, math.inf), value, a), special
-        )
-
-    def small_real(self, whole: str) -> str:
-        """A whole number below 2^52 as a real, without the conversion that AVX2 lacks."""
-        return self.op("fsub", self.as_real(self.bits("or", whole, 0x433 << 52)), 2.0**52)
-
-    def each(self, a: str, function: Callable[[str], str]) -> str:
-        if self.lanes == 1:
-            return function(a)
-        result = "poison"
-        for lane in range(self.lanes):
-            value = function(self.emit(f"extractelement {self.real} {a}, i32 {lane}"))
-            result = self.emit(f"insertelement {self.real} {result}, double {value}, i32 {lane}")
-        return result
-
-    def sums(self, vectors: list[str]) -> list[str]:
-        """The sum of each vector's lanes. Eight at a time share their shuffles."""
-        found = []
-        for first in range(0, len(vectors), self.lanes):
-            group = level = vectors[first : first + self.lanes]
-            for width in (1, 2, 4):
-                low = [i + (self.lanes - width if i & width else 0) for i in range(self.lanes)]
-                pairs = zip(level[::2], [*level[1::2], level[-1]], strict=False)
-                level = [
-                    self.op("fadd", self._shuffle(a, b, low), self._shuffle(a, b, [i + width for i in low]))
-                    for a, b in pairs
-                ]
-            found += [self.emit(f"extractelement {self.real} {level[0]}, i32 {i}") for i in range(len(group))]
-        return found
-
-    def _shuffle(self, a: str, b: str, lanes: list[int]) -> str:
-        picks = ", ".join(f"i32 {lane}" for lane in lanes)
-        return self.emit(f"shufflevector {self.real} {a}, {self.real} {b}, <{self.lanes} x i32> <{picks}>")
-
-    def product(self, a: str) -> str:
-        """Of a vector's lanes."""
-        for width in (4, 2, 1):
-            a = self.op("fmul", a, self._shuffle(a, a, [i ^ width for i in range(self.lanes)]))
-        return self.emit(f"extractelement {self.real} {a}, i32 0")
 
 
 class _Function:
@@ -189,7 +64,7 @@ class _Function:
     ) -> None:
         self._module, self._lines = module, ["entry:"]
         self._block = "entry"
-        self._scalar, self._vector = _Arithmetic(self._emit, 1), _Arithmetic(self._emit, LANES)
+        self._scalar, self._vector = Arithmetic(self._emit, 1), Arithmetic(self._emit, LANES)
         self._known: dict[Formula, str] = {}
         pointwise = {r: row for r, row in enumerate(rows) if isinstance(row, Formula)}
         listed = {(0, i): value for i, value in numbers.items()}
@@ -240,7 +115,7 @@ class _Function:
                 if part not in self._known:
                     self._known[part] = self._operate(part, [self._known[a] for a in part.args], self._scalar)
 
-    def _operate(self, part: Formula, args: list[str], math_: _Arithmetic) -> str:
+    def _operate(self, part: Formula, args: list[str], math_: Arithmetic) -> str:
         op = part.op
         if op == "constant":
             return math_.number(part.data)
@@ -279,7 +154,11 @@ class _Function:
         if isinstance(points, int):
             size, sources, row = self._load("%sizes", 0, str(points), "i64"), ("%x", "%counts"), points
         else:
-            size, sources, row = str(len(points[0].values)), tuple(map(self._module.table, points)), 0
+            size, sources, row = (
+                str(len(points[0].values)),
+                (self._module.table(points[0]), self._module.table(points[1])),
+                0,
+            )
         order = in_order([*(part.args[0] for part in sums), *rows.values()], lambda part: part.pointwise)
         known = {part: self._spread("double", self._known[part]) for part in order if not part.pointwise}
         sizes = self._spread("i64", size)
@@ -334,7 +213,7 @@ class _Function:
         product = v.as_bits(v.op("fmul", state[0], term))
         usable = self._emit(f"and {v.truth} {v.test('ogt', term, 1e-300)}, {v.test('olt', term, 1e300)}")
         return [
-            v.as_real(v.bits("or", v.bits("and", product, _MANTISSA), _EXPONENT_ONE)),
+            v.as_real(v.bits("or", v.bits("and", product, MANTISSA), EXPONENT_ONE)),
             v.bits("add", state[1], v.bits("lshr", product, 52)),
             v.select(usable, state[2], math.nan),
         ]

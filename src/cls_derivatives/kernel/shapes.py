@@ -59,6 +59,8 @@ class Shapes:
             pairs = zip(pdf.params.values(), pdf.pdfs, strict=True)
             return f.add_all(self.number(fraction) * self.density(part) for fraction, part in pairs)
         try:
+            if type(pdf) is zfit.pdf.TruncatedPDF:
+                return self._truncated(pdf)
             return self._component(pdf, window_of(pdf.norm))
         except NotCompilable as reason:
             raise _blame(pdf, reason) from None
@@ -85,6 +87,13 @@ class Shapes:
             return self._trace(pdf.counts if extended else pdf.rel_counts)
         except NotCompilable as reason:
             raise _blame(pdf, reason) from None
+
+    def _truncated(self, pdf: Any) -> Formula:
+        """A PDF with vetoed regions, normalised over what is left."""
+        self.numerical = True
+        shape, windows = self.density(pdf.pdfs[0]), [window_of(limits) for limits in pdf.limits]
+        inside = f.add_all(f.apply("less_equal", a, X) * f.apply("less_equal", X, b) for a, b in windows)
+        return inside * shape / f.add_all(self._integral(shape, window) for window in windows)
 
     def _component(self, pdf: Any, window: tuple[float, float]) -> Formula:
         if any(id(p) in self._floating for p in pdf.get_params(floating=None, is_yield=False)):
@@ -116,6 +125,9 @@ class Shapes:
         if self._analytic[kind]:
             return shape
         self.numerical = True
+        return shape / self._integral(shape, window)
+
+    def _integral(self, shape: Formula, window: tuple[float, float]) -> Formula:
         evaluate = Evaluator([shape])
 
         def integral(panels: int) -> float:
@@ -124,10 +136,12 @@ class Shapes:
 
         # Twice the panels that suffice now, since a fit may make the shape narrower.
         best = integral(4096)
-        panels = 2 * next((n for n in 2 ** np.arange(1, 10) if abs(integral(n) / best - 1) < 1e-6), 512)
+        panels = 2 * next(
+            (n for n in (2**k for k in range(1, 10)) if abs(integral(n) / best - 1) < 1e-6), 512
+        )
         x, weights = gauss_legendre(*window, panels)
         area = f.total(shape * f.WEIGHT, (Table(x), Table(weights)))
-        return shape / (area if f.parameters_of(area) else best)
+        return area if f.parameters_of(area) else f.constant(best)
 
     def _over_bins(self, shape: Formula, edges: Floats) -> Formula:
         """The integral over bin number x, by the shortest Gauss rule that has converged."""

@@ -78,7 +78,7 @@ class Translation:
                     ]
                 if places:
                     raise InputError(
-                        f"The data are impossible: in data set {c}, the model expects no events at {places[0]}."
+                        f"Data set {c} is impossible: the model expects no events at {places[0]}."
                     )
 
     def likelihood(self) -> Likelihood:
@@ -95,7 +95,7 @@ class Translation:
 
     @contextlib.contextmanager
     def at(self, values: Floats, steps: Floats | None = None) -> Iterator[None]:
-        """zfit's parameters at these values for a while; with `steps`, also floating with these step sizes."""
+        """zfit's parameters at these values for a while; with `steps`, also floating, with those steps."""
         settings = [(p.floating, p.stepsize if p.has_stepsize else None) for p in self.floating]
         before = [tf.raw_ops.ReadVariableOp(resource=p.handle, dtype=tf.float64) for p in self.floating]
         try:
@@ -124,8 +124,8 @@ class Translation:
                         raise NotCompilable(
                             f"the PDF '{model.name}': its formula is {gap:.1e} off zfit's value"
                         )
-                theirs = sum(self._penalty(constraint) for constraint in self.loss.constraints)
-                gaps.append(penalty(values, likelihood.constraints.centres)[0] - theirs)
+                terms = sum(self._penalty(constraint) for constraint in self.loss.constraints)
+                gaps.append(penalty(values, likelihood.constraints.centres)[0] - terms)
         if np.ptp(gaps) > 1e-6 * max(1.0, np.abs(gaps).max() * 1e-4):
             raise InputError(
                 "The constraints change with the parameters in a way that toys cannot follow. "
@@ -135,7 +135,7 @@ class Translation:
     def _penalty(self, constraint: Any) -> float:
         if any(constraint is other for other in self.penalties.corrected):
             means, counts = (
-                np.array([float(p.value()) for p in constraint._ordered_params]),
+                np.array([np.ravel(p.value())[0] for p in constraint._ordered_params]),
                 constraint.observation,
             )
             return float(np.sum(means - np.asarray(counts, dtype=float) * np.log(means + 1e-300)))
@@ -147,7 +147,7 @@ class Translation:
             # Uneven on purpose: a round number may be a bin edge, where the two may differ.
             low, high = channel.window
             x = low + (high - low) * np.sort(np.arange(1, 400) * 0.6180339887498949 % 1)
-            theirs = np.asarray(model.pdf(x)) * float(
+            theirs = np.asarray(model.pdf(x)) * np.ravel(
                 model.get_yield().value() if size is None else max(size, 1)
             )
         else:
@@ -176,6 +176,7 @@ class Translation:
         return Channel(name, self._shapes.density(model) * total, data[:, 0], window, total, len(data))
 
 
+_NO_WEIGHTS = "Toys are unweighted events, so the p-values of data with weights would be wrong."
 _VALUE_AND_LIMITS = (lambda p: p.value(), lambda p: p.lower, lambda p: p.upper)
 
 
@@ -196,12 +197,18 @@ def _observed(c: int, model: Any, data: Any) -> Floats:
         counts = np.ravel(np.asarray(data.values(), dtype=float))
         if not np.all(np.isfinite(counts) & (counts >= 0)):
             raise InputError(f"Data set {c} has negative or undefined counts, which no toy can have.")
+        variances = (
+            counts if data.variances() is None else np.ravel(np.asarray(data.variances(), dtype=float))
+        )
+        if variances.any() and not np.allclose(variances, counts, rtol=1e-5):
+            raise InputError(f"Data set {c} has bins whose variances are not their counts. {_NO_WEIGHTS}")
+        for ours, theirs in zip(data.space.binning, model.space.binning, strict=True):
+            a, b = np.ravel(ours.edges), np.ravel(theirs.edges)
+            if a.shape != b.shape or not np.allclose(a, b, rtol=0, atol=1e-3 * np.diff(a).min()):
+                raise InputError(f"Data set {c} and its model have different bin edges in '{ours.name}'.")
         return counts
     if data.has_weights and not np.all(np.asarray(data.weights) == 1):
-        raise InputError(
-            f"Data set {c} has event weights. Toys are unweighted events, so weighted data have no place "
-            "among them and the p-values would be wrong."
-        )
+        raise InputError(f"Data set {c} has event weights. {_NO_WEIGHTS}")
     events = np.asarray(data.value(model.obs), dtype=float).reshape(-1, len(model.obs))
     inside = np.asarray(model.norm.inside(events)) if len(events) else np.array([], dtype=bool)
     if not inside.all():

@@ -126,7 +126,7 @@ class Posterior(Function[Curve]):
 def _checked(probability: ArrayLike) -> Floats:
     value = np.asarray(probability, dtype=float)
     if not np.all((value >= 0) & (value <= 1)):
-        raise InputError(f"A probability must lie between 0 and 1 (0.95 for 95%), not {probability}.")
+        raise InputError(f"A probability must lie between 0 and 1 (0.95 for 95%), not {value}.")
     return value
 
 

@@ -19,7 +19,7 @@ SCAN, PILOT, PLAIN, COVERAGE = range(4)
 
 
 def make_block(engine: Engine, plan: Plan, span: Span) -> Block:
-    key, points = stream_key(span.seed, SCAN), len(plan.s)
+    key, points = stream_key(span.seed, SCAN), len(plan.recipe.truth)
     sums = empty_sums(plan)
     records: list[tuple[Array, ...]] = []
     for start in range(span.start, span.stop, _BATCH):
@@ -54,7 +54,7 @@ def status_counts(toys: Toys) -> list[int]:
 
 def add_toys(sums: dict[str, Floats], plan: Plan, toys: Toys) -> None:
     sums[counts.FITS] += status_counts(toys)
-    toys = toys.fitted()
+    toys = toys.fitted().without_helpers(plan.recipe.helpers)
     _count_points(sums[counts.POINTS], toys.point, toys.weight)
     for name, edges in plan.edges.items():
         values = np.ascontiguousarray(statistic_values(name, toys, plan.s, plan.step))
@@ -79,7 +79,8 @@ _PLAIN, _PLAIN_BACKGROUND, _PLAIN_BELOW = counts.PLAIN, counts.PLAIN_BACKGROUND,
 @_compiled
 def _count_points(sums: Floats, point: Array, weight: Floats) -> None:
     for t in range(len(point)):
-        sums[_MADE, point[t]] += 1
+        if point[t] >= 0:
+            sums[_MADE, point[t]] += 1
         for k in range(weight.shape[1]):
             sums[_WEIGHT, k] += weight[t, k]
             sums[_SQUARED, k] += weight[t, k] ** 2
@@ -118,8 +119,9 @@ def _count_fixed(
             sums[side, k] += weight[t, k]
             sums[SLOPE + side, k] += slope[t, k]
             sums[row, k] += weight[t, k]
-        sums[_PLAIN, point[t]] += side != ABOVE
-        sums[_PLAIN_BELOW, point[t]] += side == BELOW
+        if point[t] >= 0:
+            sums[_PLAIN, point[t]] += side != ABOVE
+            sums[_PLAIN_BELOW, point[t]] += side == BELOW
 
 
 @_compiled

@@ -28,7 +28,8 @@ class Estimate:
 
     def __init__(self, plan: Plan, tally: Tally, statistic: str, estimator: str = "pooled") -> None:
         self._plan, self._statistic, self._moving = plan, statistic, depends_on_s(statistic)
-        used = tally.sums[counts.POINTS][:, counts.MADE].sum(axis=1) > 0
+        self._total = tally.total
+        used = tally.sums[counts.FITS][:, 0] > 0
         self._inflation = float(np.sqrt(max(used.sum() - 1, 0)))
         self._sums, self._points = (_jackknife(tally.sums[name][used]) for name in (statistic, counts.POINTS))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -173,7 +174,7 @@ class Estimate:
         if rising.any():
             result.warnings.append(
                 f"CLs+b from {self._statistic} rises with {self._plan.poi} near {s[np.argmax(rising)]:.3g}. "
-                "δ and φ come from the nearest falling curve; R gives a smooth one."
+                "δ and φ come from the nearest falling curve."
             )
         if self._steps_in_s:
             # Where outcomes change order the curve jumps, and the points do not show where.
@@ -183,9 +184,8 @@ class Estimate:
             result.interpolation_error = {"cls": steps, "clsb": steps}
 
     def _too_few(self) -> TooFewToys:
-        made = int(self._points[0, counts.MADE].sum())
         return TooFewToys(
-            f"{made:,} toys are too few to measure the curves of {self._statistic}. Ask for more."
+            f"{self._total:,} toys are too few to measure the curves of {self._statistic}. Ask for more."
         )
 
 

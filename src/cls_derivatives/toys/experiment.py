@@ -24,7 +24,8 @@ ENSEMBLES = ("hybrid", "frequentist")
 class Experiment:
     """Finds the values from which every fit starts: the best fit to the data with s = 0.
 
-    Starting there, and not at the user's values, makes results independent of those. With
+    Starting there, and not at the user's values, makes results independent of those, unless the
+    likelihood has several minima. With
     `any_origin`, a parameter that is no signal strength (a mass, say) starts at its best fit instead.
     A `blind` experiment stands the background expectation in for the data.
     """
@@ -45,7 +46,7 @@ class Experiment:
         self.warnings: list[str] = []
         start = self.parameters.start
         self.linear = self.expectation.is_linear(start)
-        if np.array_equal(*(engine.cells(moved(start, 0, s)) for s in (start[0], self._beside(start)))):
+        if np.array_equal(engine.cells(start), engine.cells(moved(start, 0, self._beside(start)))):
             raise InputError(f"The expected events do not depend on '{self.poi}' at the start values.")
         at_zero = self.linear or not any_origin
         if at_zero:
@@ -110,7 +111,7 @@ class Experiment:
         )
 
     def below_bound(self) -> Experiment:
-        """The same experiment with s free down to s_min, whatever its own lower limit, if that is possible."""
+        """The same experiment with s free down to s_min, whatever its own lower limit, if possible."""
         if not (self.linear and self.engine.parallel):
             return self
         lifted = copy.copy(self)
@@ -189,25 +190,61 @@ class Experiment:
         # The first of equally good fits, so that a parameter without effect keeps the user's value.
         best = min(fits, key=lambda fit: round(fit.record.nll_best[0] - fits[0].record.nll_best[0], 3))
         zero = min(fits, key=lambda fit: round(fit.record.nll_zero[0] - fits[0].record.nll_zero[0], 3))
-        start = zero.zero if at_zero else best.best
-        self.engine = self.engine.on(self.expectation.terrain(start.copy(), self.linear, [best.best]))
-        gap = self.fit().record.nll_best[0] - best.record.nll_best[0]
+        start = (zero.zero if at_zero else best.best).copy()
+        if loose := self._signal_only():
+            peaks = [fit for fit in fits if fit.best[0] > 0] or fits
+            best = min(peaks, key=lambda fit: round(fit.record.nll_best[0] - fits[0].record.nll_best[0], 3))
+            start[loose] = best.best[loose]
+            self.warnings.append(
+                f"Only the signal depends on {', '.join(self.parameters.names[i] for i in loose)}, with no "
+                "constraint. Every fit starts at the data's largest excess and finds the nearest maximum, so "
+                "p-values are local and limits are loose. Constrain it, or fix it and scan over it."
+            )
+        self.engine = self.engine.on(self.expectation.terrain(start, self.linear, [best.best]))
+        fit = self.fit()
+        self._check_limits(fit)
+        gap = fit.record.nll_best[0] - best.record.nll_best[0]
         if gap > 0.01:
             self.warnings.append(
-                f"The likelihood has several minima: one at {self.poi} = {best.best[0]:.4g} is lower by {gap:.2g} "
-                "than the one used. Data and toys are fitted alike, so p-values hold, but limits may be weaker."
+                f"The likelihood has several minima: one at {self.poi} = {best.best[0]:.4g} is lower by "
+                f"{gap:.2g} than the one used. Data and toys are fitted alike, so p-values hold, but limits "
+                "may be weaker."
             )
+
+    def _check_limits(self, fit: Fit) -> None:
+        """A limit that holds a nuisance parameter back pushes the signal to make up for it."""
+        steps = self.engine.terrain.steps
+        for side, limits in (("lower", self.parameters.lower), ("upper", self.parameters.upper)):
+            held = np.any(np.abs(np.array([fit.best, fit.zero]) - limits) < 1e-4 * steps, axis=0)
+            # A yield that stops at zero is physical.
+            for i in np.flatnonzero(held[1:] & (limits[1:] != 0)) + 1:
+                self.warnings.append(
+                    f"The fit to the data stops at the {side} limit of '{self.parameters.names[i]}', "
+                    f"{limits[i]:g}. That can fake or hide a signal; widen the limit unless it is physical."
+                )
 
     def _scattered_fits(self) -> list[Fit]:
         terrain, random = self.engine.terrain, np.random.default_rng(2)
+        lower, upper, loose = self.parameters.lower, self.parameters.upper, self._signal_only()
         fits = [self.engine.fit(np.zeros(0))]
-        for _ in range(8 if self.engine.parallel and len(terrain.start) > 1 else 0):
+        tries = (64 if loose else 8) if self.engine.parallel else 8 * bool(loose)
+        for n in range(tries if len(terrain.start) > 1 else 0):
             start = fits[0].zero + 2 * terrain.steps * random.normal(size=len(terrain.start))
-            start = moved(np.clip(start, self.parameters.lower, self.parameters.upper), 0, terrain.start[0])
+            # A peak of unknown position may be anywhere between its limits.
+            for place, i in enumerate(i for i in loose if np.isfinite(upper[i] - lower[i])):
+                start[i] = lower[i] + (upper[i] - lower[i]) * (
+                    random.random() if place else (n + 0.5) / tries
+                )
             engine = copy.copy(self.engine)
-            engine.terrain = replace(terrain, start=start)
+            engine.terrain = replace(terrain, start=moved(np.clip(start, lower, upper), 0, terrain.start[0]))
             fits.append(engine.fit(np.zeros(0)))
         return fits
+
+    def _signal_only(self) -> list[int]:
+        """Parameters that nothing determines without a signal, such as a free peak position."""
+        terrain = self.engine.terrain
+        idle = np.diag(terrain.information) < 1e-9
+        return [i for i in range(1, len(idle)) if idle[i] and terrain.start[0] == 0]
 
 
 _FAILED = (

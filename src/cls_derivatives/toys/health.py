@@ -13,32 +13,33 @@ MOST_FAILED = 0.25
 def check_failures(failed: int, total: int) -> None:
     if failed > MOST_FAILED * total:
         raise FitError(
-            f"The fits to {failed:,} of {total:,} toys failed, even when retried. Check the minimiser, and give "
+            f"The fits to {_share(failed, total)} failed, even when retried. Check the minimiser, and give "
             "limits or constraints to parameters that the data do not determine."
         )
 
 
 def with_fractions(health: dict[str, int]) -> dict[str, Any]:
-    return health | {
-        f"{name}_fraction": health[name] / max(health["total"], 1) for name in ("retried", "failed")
-    }
+    total = max(health["total"], 1)
+    return health | {f"{name}_fraction": health[name] / total for name in ("retried", "failed")}
 
 
 def failure_warnings(health: dict[str, Any]) -> list[str]:
-    total, retried, failed = health["total"], health["retried"], health["failed"]
+    total, failed, mended = health["total"], health["failed"], health["retried"] - health["failed"]
     found = []
     if failed:
         found.append(
-            f"The fits to {failed:,} of {total:,} toys ({100 * failed / total:.2g}%) failed even when retried. "
-            "Those toys are left out, which can move a p-value by about that share."
+            f"The fits to {_share(failed, total)} failed even when retried. Those toys are left out, which "
+            "can move a p-value by about that share."
         )
-    if retried - failed > 0.01 * total:
-        found.append(
-            f"The fits to {retried - failed:,} of {total:,} toys ({100 * (retried - failed) / total:.2g}%) failed at first, and succeeded when retried."
-        )
+    if mended > 0.01 * total:
+        found.append(f"The fits to {_share(mended, total)} failed at first, and succeeded when retried.")
     if health["redrawn"] > 1e-3 * total:
         found.append(
-            f"{100 * health['redrawn'] / total:.2g}% of the toys had a density sharper than the sampler expected and "
-            "were drawn again. Give the widths of narrow peaks a lower limit."
+            f"{_share(health['redrawn'], total)} had a density sharper than the sampler expected, and were "
+            "drawn again. Give the widths of narrow peaks a lower limit."
         )
     return found
+
+
+def _share(count: int, total: int) -> str:
+    return f"{count:,} of {total:,} toys ({float(f'{100 * count / total:.2g}'):g}%)"

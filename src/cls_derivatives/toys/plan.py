@@ -35,7 +35,8 @@ class Plan:
 
     @property
     def s(self) -> Floats:
-        return self.recipe.truth[:, 0]
+        """The points of the curves."""
+        return self.recipe.truth[self.recipe.helpers :, 0]
 
     @property
     def zero(self) -> int:
@@ -52,6 +53,7 @@ class Plan:
             "statistics": self.statistics,
             "frequentist": recipe.frequentist,
             "linear": recipe.linear,
+            "helpers": recipe.helpers,
             "shifted_share": priors.shifted_share,
         }
         arrays = {name: getattr(recipe, name) for name in _RECIPE}
@@ -66,7 +68,9 @@ class Plan:
         truth, nearby, tested = (np.array(arrays[name]) for name in _RECIPE)
         return cls(
             **{name: facts[name] for name in _FACTS},
-            recipe=Recipe(truth, nearby, tested, priors, facts["frequentist"], True, facts["linear"]),
+            recipe=Recipe(
+                truth, nearby, tested, priors, facts["frequentist"], True, facts["linear"], facts["helpers"]
+            ),
             lower=float(facts["lower"]),
             observed={name: np.array(arrays[f"observed {name}"]) for name in facts["statistics"]},
             edges={name: np.array(arrays[f"edges {name}"]) for name in facts["statistics"]},
@@ -74,7 +78,9 @@ class Plan:
 
     def matches(self, other: Plan) -> bool:
         """Whether tallies add up. Processors may round differently, so thresholds need not be identical."""
-        if self.statistics != other.statistics or not np.array_equal(self.s, other.s):
+        if self.statistics != other.statistics or not np.array_equal(
+            self.recipe.truth[:, 0], other.recipe.truth[:, 0]
+        ):
             return False
         pairs = [(self.edges[name], other.edges[name]) for name in self.statistics]
         return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)

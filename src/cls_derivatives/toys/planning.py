@@ -1,13 +1,12 @@
-"""Finds the range and the points of a scan, from the fit to the data and a few pilot toys."""
+"""Finds the points and the thresholds of a scan, from the fit to the data and a few pilot toys."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from ..arrays import Floats
 from ..engine.recipe import FAILED, Recipe, Toys, stream_key
@@ -19,11 +18,14 @@ from .experiment import Experiment
 from .health import check_failures
 from .plan import Plan
 from .priors import pulls
+from .scan_range import bottom_of_scan, lowest_s, top_of_scan
 from .statistics import STATISTICS, depends_on_s, statistic_values, tie_width
 
 #: Standard deviations between points: usually; where each point costs a fit; where curves have steps.
 _SPACING, _FITTED_SPACING, _DISCRETE_SPACING = 0.5, 0.65, 0.25
 _MOST_POINTS, _MOST_REQUESTED = 200, 64
+#: Helper points go down to at most this many times s_min.
+_DEEPEST = 4.0**7
 #: The background's quantiles that toys are counted at: evenly in σ, and densely round each band.
 _LEVELS = ndtr(
     np.unique(np.r_[np.arange(-12, 13) / 4, np.add.outer(BANDS, [-0.1, -0.05, 0.05, 0.1]).ravel()])
@@ -51,21 +53,25 @@ class Request:
 
 def make_plan(experiment: Experiment, request: Request) -> Plan:
     """The pilot toys have a seed of their own, so that independent jobs arrive at the same plan."""
-    lower = _lowest(experiment)
+    lower = lowest_s(experiment)
     upper = float(experiment.parameters.upper[0])
     if upper <= 0:
         raise InputError(f"CLs needs {experiment.poi} > 0, but its upper limit is {upper:g}.")
-    top = min(max([_top(experiment, request.reach), *request.include]), upper)
-    bottom = max(min([_bottom(experiment, lower), *request.include]), lower * 0.999)
+    top = min(max([top_of_scan(experiment, request.reach), *request.include]), upper)
+    bottom = max(min([bottom_of_scan(experiment, lower), *request.include]), lower * 0.999)
     moving = any(map(depends_on_s, request.statistics))
     spacing, extensions = _FITTED_SPACING if moving else _SPACING, 0
+    depth = 1.0
     while True:
         s = _points(experiment, bottom, top, spacing, request)
         recipe = _with_shift(experiment, experiment.recipe(s, s if moving else s[:0], reweight=True))
-        pilot = _pilot(experiment, recipe)
+        recipe = _with_helpers(experiment, recipe, depth)
+        pilot = _pilot(experiment, recipe).without_helpers(recipe.helpers)
         discrete = _has_ties(pilot, experiment.step)
         plan = _thresholds(experiment, request, recipe, pilot, lower, top >= upper, discrete)
-        if (
+        if depth < _DEEPEST and _lacks_deficits(experiment, plan, pilot):
+            depth *= 4
+        elif (
             top < upper
             and extensions < 4
             and experiment.engine.parallel
@@ -76,62 +82,6 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
             spacing = _DISCRETE_SPACING
         else:
             return plan
-
-
-def reach_without_signal(experiment: Experiment) -> float:
-    """The s that data without signal typically exclude at six standard deviations."""
-    expecting = copy.copy(experiment)
-    expecting.blind = True
-    return _top(expecting, 1e-5)
-
-
-def _lowest(experiment: Experiment) -> float:
-    engine = experiment.engine
-    lowest = min(max(experiment.s_min, engine.parameters.lower[0]), 0.0)
-    if experiment.blind or lowest > -1e-6 * experiment.step:
-        return 0.0
-    start = engine.terrain.start
-    here, up, down = (
-        engine.cells(moved(start, 0, s)) for s in (0.0, experiment.step, max(-experiment.step, lowest))
-    )
-    if (up - here) @ (down - here) > 0:
-        raise InputError(
-            f"Negative {experiment.poi} adds signal as positive does. Give it a lower limit of 0."
-        )
-    return float(lowest)
-
-
-def _signed_roots(experiment: Experiment, s: Floats) -> Floats:
-    return statistic_values("q", experiment.fit(s).record, s, experiment.step)[0]
-
-
-def _top(experiment: Experiment, reach: float) -> float:
-    """Where the asymptotic formulae put the end of both the observed and the +2σ curve."""
-    upper, depth = experiment.parameters.upper[0], 0.7 - ndtri(reach)
-    s, roots = np.zeros(1), _signed_roots(experiment, np.zeros(1))
-    for _ in range(12):
-        more = np.unique(np.minimum((s[-1] or experiment.step) * 1.25 ** np.arange(1, 11), upper))
-        s, roots = np.r_[s, more], np.r_[roots, _signed_roots(experiment, more)]
-        # How far each s is beyond the goal, in standard deviations.
-        margin = np.minimum(-roots - depth, roots[0] - roots - depth - 1.0)
-        if margin.max() >= 0:
-            return float(np.interp(0, np.maximum.accumulate(margin), s))
-        # An uncertain efficiency gives a tail that hardly falls; it is followed only so far.
-        nearly = s[margin > -2]
-        if s[-1] >= upper or (len(nearly) and s[-1] > 4 * nearly[0]):
-            return float(min(4 * nearly[0], upper) if len(nearly) else upper)
-    raise InputError(
-        f"The data do not limit {experiment.poi}: the likelihood is still high at {s[-1]:.3g}. "
-        "Can a free parameter of the background imitate the signal?"
-    )
-
-
-def _bottom(experiment: Experiment, lower: float) -> float:
-    if lower == 0:
-        return 0.0
-    s = np.unique(np.maximum(-experiment.step * 1.25 ** np.arange(30), lower * 0.999))
-    far = s[_signed_roots(experiment, s) >= 4.2]
-    return float(far[-1] if len(far) else s[0])
 
 
 def _points(experiment: Experiment, bottom: float, top: float, spacing: float, request: Request) -> Floats:
@@ -156,6 +106,37 @@ def _points(experiment: Experiment, bottom: float, top: float, spacing: float, r
         apart = np.abs(np.subtract.outer(*(np.interp(v, fine, distance) for v in (s, wanted)))).min(axis=1)
         s = np.r_[s[(apart > 0.4 * spacing) | (s == 0)], wanted[np.abs(wanted) > 1e-3 * experiment.step]]
     return np.unique(s) + 0.0
+
+
+def _lacks_deficits(experiment: Experiment, plan: Plan, pilot: Toys) -> bool:
+    """Whether even the lowest point, at or below s_min, hardly makes toys as background-like as the data."""
+    if plan.blind or not (experiment.linear and experiment.engine.parallel and 0.99 * plan.lower > plan.s[0]):
+        return False
+    lowest = pilot.point <= pilot.point.min() + 1
+    for name in plan.statistics:
+        values = statistic_values(name, pilot, plan.s, plan.step)[lowest]
+        column = plan.zero if depends_on_s(name) else 0
+        if np.mean(values[:, column] <= plan.observed[name][1, column]) < 0.03:
+            return True
+    return False
+
+
+def _with_helpers(experiment: Experiment, recipe: Recipe, depth: float) -> Recipe:
+    """Adds points down to `depth` times the lowest s, one standard deviation apart."""
+    if depth == 1:
+        return recipe
+    lowest = recipe.truth[0]
+    factors = np.geomspace(1, depth, 60)
+    positions = [experiment.expectation.position(moved(lowest, 0, lowest[0] * f)) for f in factors]
+    distance = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(positions, axis=0), axis=1))]
+    chosen = np.linspace(distance[-1], 0, int(np.clip(np.ceil(distance[-1]), 1, 60)), endpoint=False)
+    truth = np.array(
+        [moved(lowest, 0, float(f"{lowest[0] * f:.3g}")) for f in np.interp(chosen, distance, factors)]
+    )
+    nearby = truth + (recipe.nearby[0] - lowest)
+    return recipe._replace(
+        truth=np.r_[truth, recipe.truth], nearby=np.r_[nearby, recipe.nearby], helpers=len(truth)
+    )
 
 
 def _with_shift(experiment: Experiment, recipe: Recipe) -> Recipe:
@@ -193,7 +174,7 @@ def _thresholds(
     bounded: bool,
     discrete: bool,
 ) -> Plan:
-    s, engine = recipe.truth[:, 0], experiment.engine
+    s, engine = recipe.truth[recipe.helpers :, 0], experiment.engine
     record, background = experiment.fit(recipe.tested).record, pilot.weight[:, np.searchsorted(s, 0.0)]
     observed, edges = {}, {}
     for name in dict.fromkeys(request.statistics):

@@ -41,7 +41,7 @@ def hybrid_priors(parameters: Parameters, constraints: Constraints) -> Priors:
             sigma = np.sqrt(np.diag(covariance))
             tables[rows] = mean[:, None] + sigma[:, None] * DEVIATES
             correlation[np.ix_(rows, rows)] = covariance / np.outer(sigma, sigma)
-    cholesky = np.linalg.cholesky(correlation)
+    cholesky = np.linalg.cholesky(correlation).astype(float)
     return Priors(np.array(drawn, dtype=np.int64), tables, cholesky, np.zeros(len(drawn)))
 
 

@@ -47,7 +47,7 @@ def encode(record: Record) -> bytes:
 
 
 class Reader:
-    """Yields the intact records. Afterwards `end` is where the last one ends, and `lost` the bytes skipped."""
+    """Yields the intact records. Then `end` is where the last one ends, and `lost` the bytes skipped."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.end, self.lost = path, 0, 0

@@ -72,7 +72,7 @@ class Scan:
                     self.warnings.append(f"All {self.tally.total:,} stored toys are used, not only {goal:,}.")
                 self._make(engine, seed, goal, workers, show)
                 return
-            first = GROUPS * len(self.plan.s) * max(1, min(16, self.plan.block // 64))
+            first = GROUPS * len(self.plan.recipe.truth) * max(1, min(16, self.plan.block // 64))
             total = min(max(first, self.stored.target if self.stored else 0), goal.max_toys)
             while True:
                 self._make(engine, seed, total, workers, show)
@@ -168,8 +168,8 @@ class Scan:
                 found.append(str(error))
         if not self.plan.blind and (below := result.delta.mass_outside[0]) > 0.05 and self.plan.lower < 0:
             found.append(
-                f"δ from {result.name} leaves {below:.0%} of its mass below {self.plan.poi} = {self.plan.s[0]:.4g}, "
-                "where the scan ends because the signal can go no lower."
+                f"δ from {result.name} leaves {below:.0%} of its mass below {self.plan.poi} = "
+                f"{self.plan.s[0]:.4g}, where the scan ends because the signal can go no lower."
             )
         return found
 

@@ -97,10 +97,17 @@ class Session:
         self._health: Counter[str] = Counter()
         self._drawn: dict[str, int] = {}
         self._said: set[str] = set()
+        self._states: dict[str, dict[str, Any]] = {}
 
     def experiment(self, poi: Any, any_origin: bool = True) -> Experiment:
         """With `any_origin`, also for a parameter that is no signal strength."""
-        key = (poi.name, any_origin)
+        key, state = (poi.name, any_origin), self._state(poi)
+        before = self._states.setdefault(poi.name, state)
+        if changed := [name for name in state if state[name] != before.get(name)]:
+            raise InputError(
+                f"{changed[0]} has changed since this calculator was first used, so its toys no longer "
+                "apply. Make a new calculator."
+            )
         if key not in self._experiments:
             other = self._experiments.get((poi.name, not any_origin))
             same = other is not None and other.linear
@@ -163,7 +170,7 @@ class Session:
             self._announce(experiment, None, total)
             self._scans[key] = Scan(make_plan(experiment, request))
         scan = self._scans[key]
-        total = max(total, GROUPS * (len(scan.plan.s) if experiment.engine.parallel else 2))
+        total = max(total, GROUPS * (len(scan.plan.recipe.truth) if experiment.engine.parallel else 2))
         if scan.tally.total < total or key not in self._pooled:
             scan.run(experiment.engine, self.seed, total, self._workers, self._progress)
             self._pooled[key] = Pooled(scan, experiment.notes(), float(experiment.fit().record.best_fit[0]))
@@ -224,7 +231,7 @@ class Session:
     def unpack(self, packed: Mapping[str, Any], source: str) -> None:
         if packed["format"] != _FORMAT:
             raise InputError(
-                f"{source} has format {packed['format']}; this version reads format {_FORMAT}. Please upgrade."
+                f"{source} has format {packed['format']}; this version reads {_FORMAT}. Please upgrade."
             )
         by_name = {p.name: p for p in self._loss.get_params(floating=None)}
         for name, any_origin, fingerprint in packed["fingerprints"]:
@@ -244,6 +251,16 @@ class Session:
             scan.tally.sums = {name: np.array(sums) for name, sums in stored["sums"].items()}
             for span in stored["spans"]:
                 scan.tally.cover(Span(*span))
+
+    def _state(self, poi: Any) -> dict[str, Any]:
+        """All that can be changed in a loss and would change its toys."""
+        state: dict[str, Any] = {
+            f"Data set {c}": getattr(d, "hashint", None) for c, d in enumerate(self._loss.data)
+        }
+        for p in self._loss.get_params(floating=None, is_yield=None):
+            value = None if p.floating or p is poi else float(p.value())
+            state[f"The parameter '{p.name}'"] = (value, float(p.lower), float(p.upper))
+        return state
 
     def _announce(self, experiment: Experiment, recipe: Recipe | None, toys: int | None) -> None:
         if not experiment.engine.parallel and "slow" not in self._said:

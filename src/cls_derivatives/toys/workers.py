@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 
 from ..errors import ClsError, InputError
 
-Task, Outcome = TypeVar("Task"), TypeVar("Outcome")
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
 _CONNECT_SECONDS = 15
 
 

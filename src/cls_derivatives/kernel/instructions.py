@@ -1,0 +1,135 @@
+"""LLVM instructions on one number or on a vector of them, with an exp and a log that vectorise."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+#: The same on every processor, so that sums are taken in the same order.
+LANES = 8
+MANTISSA, EXPONENT_ONE = (1 << 52) - 1, 1023 << 52
+_LN2_HIGH = float(np.float32(math.log(2)))
+_LN2_LOW = -1.904654299957768e-09  # ln 2 - _LN2_HIGH
+# Chebyshev fit of (e^r - 1 - r) / r² on |r| ≤ ln(2) / 2: near minimax, and exact at r = 0.
+_EXP = (
+    np.polynomial.Chebyshev.interpolate(
+        np.polynomial.Polynomial([1 / math.factorial(k + 2) for k in range(18)]), 8, domain=[-0.3467, 0.3467]
+    )
+    .convert(kind=np.polynomial.Polynomial)
+    .coef
+)
+
+
+def literal(value: float) -> str:
+    return f"0x{struct.pack('>d', value).hex().upper()}"
+
+
+class Arithmetic:
+    """Instructions on one number, or on a vector of them."""
+
+    def __init__(self, emit: Callable[[str], str], lanes: int) -> None:
+        self.emit, self.lanes = emit, lanes
+        self.real, self.integer, self.truth = (
+            kind if lanes == 1 else f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1")
+        )
+
+    def number(self, value: float) -> str:
+        return literal(value) if self.lanes == 1 else f"splat (double {literal(value)})"
+
+    def whole(self, value: int) -> str:
+        return str(value) if self.lanes == 1 else f"splat (i64 {value})"
+
+    def op(self, name: str, a: str, b: str | float) -> str:
+        return self.emit(f"{name} contract {self.real} {a}, {b if isinstance(b, str) else self.number(b)}")
+
+    def bits(self, name: str, a: str, b: str | int) -> str:
+        return self.emit(f"{name} {self.integer} {a}, {b if isinstance(b, str) else self.whole(b)}")
+
+    def test(self, name: str, a: str, b: str | float) -> str:
+        return self.emit(f"fcmp {name} {self.real} {a}, {b if isinstance(b, str) else self.number(b)}")
+
+    def select(self, test: str, a: str | float, b: str | float) -> str:
+        a, b = (v if isinstance(v, str) else self.number(v) for v in (a, b))
+        return self.emit(f"select {self.truth} {test}, {self.real} {a}, {self.real} {b}")
+
+    def as_bits(self, a: str) -> str:
+        return self.emit(f"bitcast {self.real} {a} to {self.integer}")
+
+    def as_real(self, a: str) -> str:
+        return self.emit(f"bitcast {self.integer} {a} to {self.real}")
+
+    def polynomial(self, x: str, coefficients: Sequence[float]) -> str:
+        """Estrin's scheme: its chain of dependent steps is shorter than Horner's."""
+        terms = [self.number(c) for c in coefficients]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            odd = terms[-1:] if len(terms) % 2 else []
+            terms = [self.op("fadd", self.op("fmul", b, x), a) for a, b in pairs] + odd
+            x = self.op("fmul", x, x)
+        return terms[0]
+
+    def exp(self, a: str) -> str:
+        """Saturates at e^±700, so that nothing downstream is subnormal or infinite."""
+        a = self.select(self.test("olt", a, -700.0), -700.0, a)
+        a = self.select(self.test("ogt", a, 700.0), 700.0, a)
+        rounder = 1.5 * 2.0**52 + 1023
+        shifted = self.op("fadd", self.op("fmul", a, 1 / math.log(2)), rounder)
+        k = self.op("fsub", shifted, rounder)
+        r = self.op("fsub", self.op("fsub", a, self.op("fmul", k, _LN2_HIGH)), self.op("fmul", k, _LN2_LOW))
+        scale = self.as_real(self.bits("shl", self.as_bits(shifted), 52))
+        return self.op("fmul", self.polynomial(r, [1.0, 1.0, *_EXP]), scale)
+
+    def log(self, a: str) -> str:
+        # a = m 2^k with m between √½ and √2; ln m = 2 artanh((m - 1) / (m + 1)).
+        root_half = struct.unpack(">q", struct.pack(">d", math.sqrt(0.5)))[0]
+        moved = self.bits("add", self.as_bits(a), EXPONENT_ONE - root_half)
+        k = self.op("fsub", self.small_real(self.bits("lshr", moved, 52)), 1023.0)
+        m = self.as_real(self.bits("add", self.bits("and", moved, MANTISSA), root_half))
+        t = self.op("fdiv", self.op("fsub", m, 1.0), self.op("fadd", m, 1.0))
+        series = self.polynomial(self.op("fmul", t, t), [2 / (2 * n + 1) for n in range(10)])
+        value = self.op("fadd", self.op("fmul", k, math.log(2)), self.op("fmul", t, series))
+        special = self.select(self.test("oeq", a, 0.0), -math.inf, math.nan)
+        return self.select(
+            self.test("ogt", a, 0.0), self.select(self.test("olt", a, math.inf), value, a), special
+        )
+
+    def small_real(self, whole: str) -> str:
+        """A whole number below 2^52 as a real, without the conversion that AVX2 lacks."""
+        return self.op("fsub", self.as_real(self.bits("or", whole, 0x433 << 52)), 2.0**52)
+
+    def each(self, a: str, function: Callable[[str], str]) -> str:
+        if self.lanes == 1:
+            return function(a)
+        result = "poison"
+        for lane in range(self.lanes):
+            value = function(self.emit(f"extractelement {self.real} {a}, i32 {lane}"))
+            result = self.emit(f"insertelement {self.real} {result}, double {value}, i32 {lane}")
+        return result
+
+    def sums(self, vectors: list[str]) -> list[str]:
+        """The sum of each vector's lanes. Eight at a time share their shuffles."""
+        found = []
+        for first in range(0, len(vectors), self.lanes):
+            group = level = vectors[first : first + self.lanes]
+            for width in (1, 2, 4):
+                low = [i + (self.lanes - width if i & width else 0) for i in range(self.lanes)]
+                pairs = zip(level[::2], [*level[1::2], level[-1]], strict=False)
+                level = [
+                    self.op("fadd", self._shuffle(a, b, low), self._shuffle(a, b, [i + width for i in low]))
+                    for a, b in pairs
+                ]
+            found += [self.emit(f"extractelement {self.real} {level[0]}, i32 {i}") for i in range(len(group))]
+        return found
+
+    def _shuffle(self, a: str, b: str, lanes: list[int]) -> str:
+        picks = ", ".join(f"i32 {lane}" for lane in lanes)
+        return self.emit(f"shufflevector {self.real} {a}, {self.real} {b}, <{self.lanes} x i32> <{picks}>")
+
+    def product(self, a: str) -> str:
+        """Of a vector's lanes."""
+        for width in (4, 2, 1):
+            a = self.op("fmul", a, self._shuffle(a, a, [i ^ width for i in range(self.lanes)]))
+        return self.emit(f"extractelement {self.real} {a}, i32 0")
