@@ -111,9 +111,8 @@ def pyhf_rate() -> float:
 
     model = pyhf.simplemodels.uncorrelated_background([12, 11], [50, 52], [3, 7])
     start = time.process_time()
-    pyhf.infer.hypotest(
-        1.0, [51, 48, *model.config.auxdata], model, calctype="toybased", ntoys=200, track_progress=False
-    )
+    data = [51, 48, *model.config.auxdata]
+    pyhf.infer.calculators.ToyCalculator(data, model, ntoys=200, track_progress=False).distributions(1.0)
     return 400 / (time.process_time() - start)
 
 

@@ -23,7 +23,7 @@ from .native import AUXILIARY, BINS, EVENTS, PROBES, Data, FitMemory, Model, Toy
 from .recipe import Fit, Recipe, Toys, fit_only, stream_key
 
 #: A fit ends when a full step would gain less NLL than this, and that gain is then added.
-TOLERANCE, PRECISE_TOLERANCE = 2e-4, 1e-9
+TOLERANCE, PRECISE_TOLERANCE = 6e-4, 1e-9
 MAX_EVENTS = 20_000_000
 _CELL_COUNTS = (2048, 16384, 131072)
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 7)

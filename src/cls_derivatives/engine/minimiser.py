@@ -7,7 +7,7 @@ import math
 from ..arrays import Floats
 from .curvature import factorise_curvature, lagrangian, stiffen, take
 from .guards import set_guards
-from .jit import inlined, routine
+from .jit import inlined, larger, routine
 from .native import Data, FitMemory, Model, evaluate
 from .step import (
     CURVATURE,
@@ -28,7 +28,9 @@ WARM, COLD, RETRY = range(3)
 
 
 @routine
-def minimise(model: Model, data: Data, memory: FitMemory, values: Floats, first: int, begin: int) -> float:
+def minimise(
+    model: Model, data: Data, memory: FitMemory, values: Floats, first: int, begin: int, lowest: float
+) -> float:
     """Moves `values[first:]` to the minimum, and returns the NLL there.
 
     The NLL is infinite if no values make the density non-negative, and NaN if the fit failed.
@@ -85,7 +87,9 @@ def minimise(model: Model, data: Data, memory: FitMemory, values: Floats, first:
             if math.isnan(force):
                 return math.inf if first == 1 and violation > 0 else math.nan
             slope, bend, longest = _along_step(memory, first)
-            done = not expected and max(abs(slope), bend) < 2 * model.tolerance
+            # A statistic needs only relative precision, so a fit far above the `lowest` NLL may end sooner.
+            tolerance = model.tolerance * min(larger(4 * (nll - lowest), 1.0), 20.0)
+            done = not expected and max(abs(slope), bend) < 2 * tolerance
             if guarded:
                 break
             s = values[0] + vectors[STEP, 0] * model.parameters[2, 0]

@@ -44,14 +44,21 @@ def _copy(source: Floats, target: Floats) -> None:
 
 @routine
 def _fit(
-    model: Model, data: Data, memory: FitMemory, state: Array, values: Floats, first: int, begin: int
+    model: Model,
+    data: Data,
+    memory: FitMemory,
+    state: Array,
+    values: Floats,
+    first: int,
+    begin: int,
+    lowest: float,
 ) -> tuple[float, int]:
     """The NLL and the status. A failed fit goes on from where it gave up, then from scattered values."""
     for attempt in range(1 + _RETRIES):
         for i in range(first, len(values) if attempt > 1 else 0):
             scattered = model.parameters[3, i] + (attempt - 2) * normal(state) * model.parameters[2, i]
             values[i] = min(max(scattered, model.parameters[0, i]), model.parameters[1, i])
-        nll = minimise(model, data, memory, values, first, RETRY if attempt else begin)
+        nll = minimise(model, data, memory, values, first, RETRY if attempt else begin, lowest)
         if not math.isnan(nll):
             return nll, RETRIED if attempt else 0
     return math.nan, RETRIED | FAILED
@@ -69,7 +76,7 @@ def _analyse(
     _copy(start, best)
     evaluate(model.fit, start, data, memory.out)
     _copy(memory.out, toy.at_start)
-    nll_zero, status = _fit(model, data, memory, toy.random, zero, 1, COLD)
+    nll_zero, status = _fit(model, data, memory, toy.random, zero, 1, COLD, math.inf)
     toys.status[t] |= status
     toys.score[t] = -memory.vectors[GRADIENT, 0] / step
     begin = COLD
@@ -78,7 +85,7 @@ def _analyse(
         # and a rate that goes as s² would give no step at all.
         best[0], begin = min(step, model.parameters[1, 0]), WARM
     _copy(toy.at_start, memory.out)
-    nll_best, status = _fit(model, data, memory, toy.random, best, 0, begin)
+    nll_best, status = _fit(model, data, memory, toy.random, best, 0, begin, math.inf)
     toys.status[t] |= status
     lowest, lowest_at, moved = nll_zero, -1, best[0] - start[0]
     for sign in (1, -1):
@@ -100,7 +107,7 @@ def _analyse(
                 guess = before[i] + distance * (direction[i] + (bend[i] * span if bend[i] else 0.0))
                 path[k, i] = guess if model.parameters[0, i] < guess < model.parameters[1, i] else before[i]
             path[k, 0] = tested[k]
-            nll, status = _fit(model, data, memory, toy.random, path[k], 1, WARM)
+            nll, status = _fit(model, data, memory, toy.random, path[k], 1, WARM, nll_best)
             toys.status[t] |= status
             toys.profile[t, k] = nll
             if nll < lowest and model.parameters[0, 0] <= tested[k] <= model.parameters[1, 0]:
@@ -114,7 +121,7 @@ def _analyse(
     if lowest < nll_best - 10 * model.tolerance:
         # The free fit stopped in a higher minimum than a fit at fixed s found.
         _copy(zero if lowest_at < 0 else path[lowest_at], best)
-        nll_best, status = _fit(model, data, memory, toy.random, best, 0, WARM)
+        nll_best, status = _fit(model, data, memory, toy.random, best, 0, WARM, math.inf)
         toys.status[t] |= status
     if not math.isfinite(nll_best + nll_zero):
         toys.status[t] |= FAILED

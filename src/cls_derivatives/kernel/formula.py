@@ -152,7 +152,7 @@ def apply(op: str, *terms: Term) -> Formula:
         return _add(*args) if op == "add" else _mul(*args)
     if op == "where" and (first.op == "constant" or args[1] is args[2]):
         return args[2] if first is ZERO else args[1]
-    if op == "where" and first.pointwise and (merged := _one_exponential(*args)):
+    if op == "where" and first.pointwise and (merged := _shared_between_branches(*args)):
         return merged
     if op == "inverse" and first.op == "inverse":
         return first.args[0]
@@ -221,19 +221,17 @@ def _mul(a: Formula, b: Formula) -> Formula:
     return node("mul", (a, b))
 
 
-def _one_exponential(test: Formula, yes: Formula, no: Formula) -> Formula | None:
-    """A choice between a·e^u and b·e^v with one exponential, as in the pieces of a Crystal Ball."""
-    (a, u), (b, v) = _as_exponential(yes), _as_exponential(no)
-    if u is None or v is None:
-        return None
-    return where(test, a, b) * apply("exp", where(test, u, v))
-
-
-def _as_exponential(term: Formula) -> tuple[Formula, Formula | None]:
-    factor, rest = _split(term) if term.pointwise else (term, ONE)
-    if rest.op == "mul" and rest.args[1].op == "exp":
-        factor, rest = factor * rest.args[0], rest.args[1]
-    return factor, rest.args[0] if rest.op == "exp" else None
+def _shared_between_branches(test: Formula, yes: Formula, no: Formula) -> Formula | None:
+    """Where each branch has its own exp or log, as a Crystal Ball's pieces do, one serves both."""
+    ours, theirs, common = (in_order([part], lambda f: f.pointwise) for part in (yes, no, test))
+    for op in ("log", "exp"):
+        a, b, shared = ({f for f in parts if f.op == op and f.pointwise} for parts in (ours, theirs, common))
+        a, b = a - b - shared, b - a - shared
+        if len(a) == len(b) == 1:
+            (one,), (other,) = a, b
+            both = apply(op, where(test, one.args[0], other.args[0]))
+            return where(test, substitute(yes, one, both), substitute(no, other, both))
+    return None
 
 
 def _foldable(a: Formula, inner: Formula, outer: Formula) -> bool:

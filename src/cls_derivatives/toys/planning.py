@@ -21,8 +21,8 @@ from .priors import pulls
 from .scan_range import bottom_of_scan, lowest_s, top_of_scan
 from .statistics import STATISTICS, depends_on_s, statistic_values, tie_width
 
-#: Standard deviations between points: usually; where each point costs a fit; where curves have steps.
-_SPACING, _FITTED_SPACING, _DISCRETE_SPACING = 0.5, 0.65, 0.25
+#: Standard deviations between points: usually; for few counts; and where their curves have steps.
+_SPACING, _DISCRETE_SPACING, _STEPPED_SPACING = 0.65, 0.5, 0.25
 _MOST_POINTS, _MOST_REQUESTED = 200, 64
 #: Helper points go down to at most this many times s_min.
 _DEEPEST = 4.0**7
@@ -60,7 +60,7 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
     top = min(max([top_of_scan(experiment, request.reach), *request.include]), upper)
     bottom = max(min([bottom_of_scan(experiment, lower), *request.include]), lower * 0.999)
     moving = any(map(depends_on_s, request.statistics))
-    spacing, extensions = _FITTED_SPACING if moving else _SPACING, 0
+    spacing, extensions = _SPACING, 0
     depth = 1.0
     while True:
         s = _points(experiment, bottom, top, spacing, request)
@@ -78,8 +78,8 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
             and not _reaches(plan, pilot, request.reach)
         ):
             top, extensions = min(1.4 * top, upper), extensions + 1
-        elif discrete and moving and spacing > _DISCRETE_SPACING and experiment.engine.parallel:
-            spacing = _DISCRETE_SPACING
+        elif discrete and spacing == _SPACING and experiment.engine.parallel:
+            spacing = _STEPPED_SPACING if moving else _DISCRETE_SPACING
         else:
             return plan
 

@@ -14,7 +14,7 @@ from .expectation import moved
 from .experiment import Experiment
 
 #: A scan has about this many points.
-_TYPICAL_POINTS = 25
+_TYPICAL_POINTS = 20
 
 
 def context_of(experiment: Experiment) -> Context:
