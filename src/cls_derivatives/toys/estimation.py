@@ -36,6 +36,8 @@ class Estimate:
             self.minus_log, self._slope, self._clb, self._p0 = (
                 self._plain() if estimator == "plain" else self._pooled()
             )
+        # The pooled estimate of a statistic that ignores s is a smooth function, however few the toys.
+        self._analytic = not self._moving and estimator == "pooled"
         self._steps_in_s = plan.discrete and self._moving and estimator == "pooled"
 
     def result(self, expected: bool = True) -> Result:
@@ -139,10 +141,10 @@ class Estimate:
             ~np.all((self.minus_log[:, :zero] > 0) & (self._slope[:, :zero] < np.inf), axis=0)
         )
         seen, positive = slice(empty[-1] + 1 if len(empty) else 0, end), slice(zero, end)
-        clsb = [
-            Curve(s[seen], height[seen], slope[seen], lower=self._plan.lower)
-            for height, slope in zip(self.minus_log, self._slope, strict=True)
-        ]
+        knots, heights, slopes = s[seen], self.minus_log[:, seen], self._slope[:, seen]
+        if self._analytic:
+            knots, heights, slopes = with_midpoints(knots, heights, slopes)
+        clsb = [Curve(knots, *pair, lower=self._plan.lower) for pair in zip(heights, slopes, strict=True)]
         if not self._moving:
             return [*clsb], [curve.from_zero() for curve in clsb]
         heights = self.minus_log[:, positive] + log_clb[:, positive]
@@ -187,6 +189,28 @@ class Estimate:
         return TooFewToys(
             f"{self._total:,} toys are too few to measure the curves of {self._statistic}. Ask for more."
         )
+
+
+def with_midpoints(s: Floats, heights: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats]:
+    """Knots halfway, from quintics. Cubics alone would leave δ off by a thousandth of its peak."""
+    width, rise = np.diff(s), np.diff(heights)
+    left, right = slopes[:, :-1], slopes[:, 1:]
+    bend = CubicSpline(s, slopes, axis=1)(s, 1)
+    height = heights[:, :-1] + rise / 2 + width / 8 * (left - right)
+    slope = 1.5 * rise / width - (left + right) / 4
+    more_height = width / 32 * (left - right) + width**2 / 64 * (bend[:, :-1] + bend[:, 1:])
+    more_slope = 3 / 8 * rise / width - 3 / 16 * (left + right) + width / 32 * np.diff(bend)
+    # In a tail that falls by orders of magnitude from point to point, the higher order is no better.
+    mild = (np.abs(more_height[0]) < 0.01 * rise[0]) & (np.abs(more_slope[0]) < 0.02 * slope[0])
+    height = np.clip(
+        height + mild * more_height, heights[:, :-1], np.maximum(heights[:, 1:], heights[:, :-1])
+    )
+    between = np.arange(1, len(s))
+    return (
+        np.insert(s, between, s[:-1] + width / 2),
+        np.insert(heights, between, height, axis=1),
+        np.insert(slopes, between, slope + mild * more_slope, axis=1),
+    )
 
 
 def _jackknife(by_group: Floats) -> Floats:
