@@ -91,7 +91,7 @@ def counting_priors(counts: Counts, exact: Result) -> Figure:
         panel.axhline(exact.epsilon(1.0), color="k", label=r"$1/\mathrm{CL_b}$")
         points(panel, plain, "epsilon", f"{size // 1000}k toys a point")
         band(panel, pooled.epsilon, FINE, "#ff7f0e", "--", f"pooled, {size // 1000}k toys in all")
-        panel.set(ylim=(1.07, 1.14), ylabel=r"$\varepsilon$")
+        panel.set(ylim=(1.0, 1.26), ylabel=r"$\varepsilon$")
         panel.legend(ncols=2, loc="upper left")
     return figure
 

@@ -8,9 +8,10 @@ from cls_derivatives.curves.curve import Curve
 from cls_derivatives.toys.estimation import with_midpoints
 
 
-@pytest.mark.parametrize("n", [0, 1, 3, 10, 30])
-def test_delta_between_points(n):
-    mean = (0.03 + 0.65 / 2 * np.arange(30)) ** 2
+@pytest.mark.parametrize(("n", "spacing"), [(0, 0.5), (1, 0.5), (3, 0.5), (10, 0.65), (30, 0.65)])
+def test_delta_between_points(n, spacing):
+    """With the spacing that a scan uses for few counts, and otherwise."""
+    mean = (0.03 + spacing / 2 * np.arange(30)) ** 2
     exact = -poisson.logcdf(n, mean), poisson.pmf(n, mean) / poisson.cdf(n, mean)
     s, heights, slopes = with_midpoints(mean, exact[0][None], exact[1][None])
     x = np.linspace(mean[0], mean[-1], 5000)

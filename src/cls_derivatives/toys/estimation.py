@@ -201,7 +201,7 @@ def with_midpoints(s: Floats, heights: Floats, slopes: Floats) -> tuple[Floats, 
     more_height = width / 32 * (left - right) + width**2 / 64 * (bend[:, :-1] + bend[:, 1:])
     more_slope = 3 / 8 * rise / width - 3 / 16 * (left + right) + width / 32 * np.diff(bend)
     # In a tail that falls by orders of magnitude from point to point, the higher order is no better.
-    mild = (np.abs(more_height[0]) < 0.01 * rise[0]) & (np.abs(more_slope[0]) < 0.02 * slope[0])
+    mild = (np.abs(more_height[0]) < 0.03 * rise[0]) & (np.abs(more_slope[0]) < 0.06 * slope[0])
     height = np.clip(
         height + mild * more_height, heights[:, :-1], np.maximum(heights[:, 1:], heights[:, :-1])
     )
