@@ -233,7 +233,9 @@ def growth(scratch: Path) -> None:
             "blind=true",
             f"constraints.N_b={{type: gaussian, mean: {events}, sigma: {events**0.5}}}",
         )
-        rows.append([f"{events:,} events, 4 nuisances", f"{1e6 / pooled_rate(model, 'R', seconds=1.0):,.1f}"])
+        # Long enough for blocks of several toys, as in any real run.
+        toys = pooled_rate(model, "R", seconds=max(1.0, events / 1e4))
+        rows.append([f"{events:,} events, 4 nuisances", f"{1e6 / toys:,.1f}"])
     for bins in (2, 8, 32):
         counts = [50] * bins
         text = (

@@ -241,7 +241,10 @@ class CompiledEngine(Engine):
     ) -> tuple[Toys, Data, ToyMemory]:
         model, toys = self._model(precise), Toys.empty(recipe, points)
         numbers = np.ascontiguousarray(numbers, dtype=np.int64)
-        stride = max(model.grid.shape[1], _padded(max(200, *(2 * len(c.data) for c in self.channels))))
+        likely = int(self._events) if any(channel.kind == EVENTS for channel in self.channels) else 0
+        stride = max(
+            model.grid.shape[1], _padded(200 + 3 * max(likely, *(len(c.data) for c in self.channels)) // 2)
+        )
         done = 0
         while True:
             data = self._data(stride)
