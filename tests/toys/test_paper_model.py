@@ -84,6 +84,14 @@ def test_default_run_is_precise():
     assert 3 * result.delta.error(result.grid()).max() < 0.01 * result.delta(result.mode)
 
 
+def test_a_step_in_delta_between_points_is_reported():
+    """The fit to the data crosses the mode of N_b's split normal near s = 8."""
+    for constraint, expected in (([], 1), (["constraints.N_b={type: gaussian, mean: 30, sigma: 5}"], 0)):
+        overrides = ["statistics=[qtilde]", "ensemble=frequentist", *constraint]
+        result = run(CONFIGS / "sys.yaml", toys=100_000, overrides=overrides)["qtilde"]
+        assert sum("changes abruptly" in text for text in result.warnings) == expected
+
+
 def test_clb_is_constant_for_R_and_not_for_Q():
     analysis, s = analysed("nosys", "deficit", 400_000), np.linspace(0, 20, 11)
     assert np.ptp(analysis["R"].clb(s)) < 1e-12

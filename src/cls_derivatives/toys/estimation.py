@@ -28,7 +28,7 @@ class Estimate:
 
     def __init__(self, plan: Plan, tally: Tally, statistic: str, estimator: str = "pooled") -> None:
         self._plan, self._statistic, self._moving = plan, statistic, depends_on_s(statistic)
-        self._total = tally.total
+        self._total, self._estimator = tally.total, estimator
         used = tally.sums[counts.FITS][:, 0] > 0
         self._inflation = float(np.sqrt(max(used.sum() - 1, 0)))
         self._sums, self._points = (_jackknife(tally.sums[name][used]) for name in (statistic, counts.POINTS))
@@ -178,12 +178,33 @@ class Estimate:
                 f"CLs+b from {self._statistic} rises with {self._plan.poi} near {s[np.argmax(rising)]:.3g}. "
                 "δ and φ come from the nearest falling curve."
             )
+        if self._moving and not self._plan.discrete and self._estimator == "pooled":
+            result.warnings += self._unresolved(result)
         if self._steps_in_s:
             # Where outcomes change order the curve jumps, and the points do not show where.
             smooth = (self._smooth_slope[0, 1:] + self._smooth_slope[0, :-1]) / 2 * np.diff(s)
             jumps = np.nan_to_num(np.abs(drop[0] - smooth), posinf=0.0) / 2
             steps = (np.repeat(s, 2)[1:-1], np.repeat(jumps, 2))
             result.interpolation_error = {"cls": steps, "clsb": steps}
+
+    def _unresolved(self, result: Result) -> list[str]:
+        """Where the slopes do not add up to the fall between points, δ has a feature that they miss."""
+        knots = result.delta.curve.s
+        seen, width = np.isin(self._plan.s, knots), np.diff(knots)
+        if len(knots) < 4:
+            return []
+        summed = np.diff(CubicSpline(knots, self._slope[:, seen], axis=1).antiderivative()(knots))
+        missed = (np.diff(self.minus_log[:, seen]) - summed) / width
+        missed *= result.clsb(knots[:-1] + width / 2) / result.delta(result.delta.mode)
+        significant = np.abs(missed[0]) * (np.abs(missed[0]) > 4 * self._error(missed))
+        k = int(np.argmax(significant))
+        if significant[k] < 0.005:
+            return []
+        return [
+            f"δ from {self._statistic} changes abruptly between {self._plan.poi} = {knots[k]:.3g} and "
+            f"{knots[k + 1]:.3g}, as where a fit crosses the mode of an asymmetric constraint. Near there it may "
+            f"be off by {4 * significant[k]:.0%} of its peak beyond its error; more scan points resolve that."
+        ]
 
     def _too_few(self) -> TooFewToys:
         return TooFewToys(
