@@ -1,6 +1,6 @@
 # A search for B0 -> mu mu in four BDT bins, with 16 nuisance parameters.
 # The sample is generated (scripts/make_bmumu_sample.py); it holds no real data.
-title: $B^0 \to \mu^+\mu^-$ (generated sample)
+title: Search for B⁰ → μ⁺μ⁻ (generated sample)
 poi: BR
 statistics: [qtilde]
 ensemble: frequentist
