@@ -202,8 +202,9 @@ class Estimate:
             return []
         return [
             f"δ from {self._statistic} changes abruptly between {self._plan.poi} = {knots[k]:.3g} and "
-            f"{knots[k + 1]:.3g}, as where a fit crosses the mode of an asymmetric constraint. Near there it may "
-            f"be off by {4 * significant[k]:.0%} of its peak beyond its error; more scan points resolve that."
+            f"{knots[k + 1]:.3g}, as where a fit crosses the mode of an asymmetric constraint or nears "
+            f"s_min. There it may be off by {4 * significant[k]:.0%} of its peak beyond its error; more scan "
+            "points resolve that."
         ]
 
     def _too_few(self) -> TooFewToys:
