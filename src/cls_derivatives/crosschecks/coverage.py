@@ -52,7 +52,7 @@ class Study:
                 f"True values must lie between 0 and the upper limit of '{self.experiment.poi}'."
             )
         rows = []
-        threads = Workers(workers.count if self.experiment.engine.parallel else 1)
+        threads = workers.suited_to(self.experiment.engine)
         for row in threads.map(Study._at, (self,), enumerate(values)):
             rows.append(row)
             show(len(rows), len(values))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -34,7 +33,7 @@ def merge(
     ]
     if not paths:
         raise InputError("There is nothing to merge: name at least one folder.")
-    with locked(Path(out)) if out else contextlib.nullcontext():
+    with locked(Path(out) if out else None):
         first, scan = _pool(paths)
         if out:
             _store(paths, first, scan, Path(out) / FILE_NAME)

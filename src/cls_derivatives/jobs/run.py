@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -51,7 +50,7 @@ def run(
     check_run(seed, toys)
     pool = Workers(settings.workers if workers is None else workers, scheduler or settings.scheduler)
     folder = None if out is None else Path(out)
-    with locked(folder) if folder else contextlib.nullcontext():
+    with locked(folder):
         model = fit_model(settings)
         experiment, context = model.experiment, _context(model)
         if not experiment.engine.parallel:

@@ -114,9 +114,7 @@ class Experiment:
         """The same experiment with s free down to s_min, whatever its own lower limit, if possible."""
         if not (self.linear and self.engine.parallel):
             return self
-        lifted = copy.copy(self)
-        lifted.engine = self.engine.with_lowest_s(-np.inf)
-        return lifted
+        return self.with_engine(self.engine.with_lowest_s(-np.inf))
 
     @property
     def typical_values(self) -> Floats:

@@ -62,10 +62,9 @@ class Scan:
         estimator: str = "pooled",
     ) -> None:
         """Each round's size follows from the toys before it, so a resumed run takes the same course."""
-        if not engine.parallel:
-            workers = Workers(1)
-            if isinstance(goal, Precision):
-                goal = replace(goal, max_toys=min(goal.max_toys, SLOW_TOYS))
+        workers = workers.suited_to(engine)
+        if not engine.parallel and isinstance(goal, Precision):
+            goal = replace(goal, max_toys=min(goal.max_toys, SLOW_TOYS))
         with progress_bar(progress) as show:
             if not isinstance(goal, Precision):
                 if self.tally.total > goal:

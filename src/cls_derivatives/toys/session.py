@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import secrets
 import warnings
@@ -17,7 +16,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..engine.base import Engine
-from ..engine.recipe import FAILED, Recipe, Toys, stream_key
+from ..engine.recipe import Recipe, Toys, stream_key
 from ..errors import ClsWarning, InputError, SlowModelWarning
 from ..posteriors.analysis import Analysis
 from ..posteriors.result import Result
@@ -144,15 +143,13 @@ class Session:
         size = max(1, int(0.2 / engine.cost(recipe))) if engine.parallel else max(count, 1)
         tasks = [(start, min(start + size, first + count)) for start in range(first, first + count, size)]
         key = stream_key(self.seed, PLAIN, *np.array([s + 0.0]).view(np.uint32).tolist())
-        parts = list(
-            (self._workers if engine.parallel else Workers(1)).map(_plain_block, (engine, recipe, key), tasks)
-        )
+        parts = list(self._workers.suited_to(engine).map(_plain_block, (engine, recipe, key), tasks))
         toys = Toys(*map(np.concatenate, zip(Toys.empty(recipe, np.zeros(0)), *parts, strict=True)))
         self._drawn[stream] = first + len(toys.status)
         health = dict(zip(HEALTH, status_counts(toys), strict=True))
         self._health.update(health)
         if len(toys.status):
-            check_failures(int(np.count_nonzero(toys.status & FAILED)), len(toys.status))
+            check_failures(health["failed"], health["total"])
             self._say(failure_warnings(health))
         return toys.fitted()
 
@@ -194,7 +191,7 @@ class Session:
         request = Request([statistics] if isinstance(statistics, str) else list(statistics))
         self._announce(experiment, None, toys)
         context = replace(context_of(experiment), estimator=estimator)
-        with locked(Path(folder)) if folder else contextlib.nullcontext():
+        with locked(Path(folder) if folder else None):
             scan = open_scan(experiment, request, self.seed, Path(folder) if folder else None)
             if scan.stored:
                 scan.stored.set_context(context.pack())

@@ -33,8 +33,11 @@ _DIFFERENCES = {
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path | None) -> Iterator[None]:
     """Only one run writes to a folder. The system frees the lock when its process ends, however it ends."""
+    if folder is None:
+        yield
+        return
     lock = filelock.FileLock(folder / ".lock", blocking=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from ..engine.base import Engine
 from ..errors import ClsError, InputError
 
 Task = TypeVar("Task")
@@ -28,6 +29,10 @@ class Workers:
         if count is not None and count < 1:
             raise InputError(f"The number of workers must be at least 1, not {count}.")
         self.count, self.scheduler = count or available_cores(), scheduler
+
+    def suited_to(self, engine: Engine) -> Workers:
+        """These workers; or just this thread, for an engine that cannot work side by side."""
+        return self if engine.parallel else Workers(1)
 
     def map(
         self, function: Callable[..., Outcome], shared: tuple[Any, ...], tasks: Iterable[Task]
