@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cls_derivatives import InputError, derive
-from cls_derivatives.published import roostats
-from cls_derivatives.published.delimited import read_delimited
-from cls_derivatives.published.names import Role, role_of
-from cls_derivatives.published.scan import find_scan
+from cls_derivatives.published.curves import roostats
+from cls_derivatives.published.curves.delimited import read_delimited
+from cls_derivatives.published.curves.names import Role, role_of
+from cls_derivatives.published.curves.scan import find_scan
 
 pytestmark = pytest.mark.filterwarnings("ignore::cls_derivatives.errors.ClsWarning")
 
@@ -207,7 +207,7 @@ def test_pyhf_scan():
 
 def test_no_tensorflow():
     code = (
-        "import sys, cls_derivatives as c, cls_derivatives.jobs.export, cls_derivatives.published.root_files;"
+        "import sys, cls_derivatives as c, cls_derivatives.jobs.export, cls_derivatives.published.curves.root_files;"
         "c.combine(c.derive(s=[0, 1, 2, 3, 4], cls=[1, .4, .15, .05, .02]), 'gauss:1,1');"
         "assert not {'tensorflow', 'zfit', 'hepstats'} & set(sys.modules)"
     )

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm, poisson
 
 from cls_derivatives import InputError, combine, derive
-from cls_derivatives.published.names import Role, other_axis, role_of, scan_kind
+from cls_derivatives.published.curves.names import Role, other_axis, role_of, scan_kind
 
 pytestmark = pytest.mark.filterwarnings("ignore::cls_derivatives.errors.ClsWarning")
 

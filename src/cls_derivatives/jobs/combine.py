@@ -18,8 +18,8 @@ from ..posteriors.combination import multiply
 from ..posteriors.likelihoods import TABULATED, Likelihood, LogFunction
 from ..posteriors.posterior import Posterior
 from ..posteriors.result import Result
-from ..published.files import read_tables
-from ..published.likelihood_table import find_likelihood, holds_likelihood
+from ..published.curves.files import read_tables
+from ..published.curves.likelihood_table import find_likelihood, holds_likelihood
 from .derive import derive, from_tables
 
 _PREFIX = re.compile(r"(gauss|limit|likelihood|chi2|nll|clsb|cls):(?!:)(.*)", re.DOTALL)

@@ -16,10 +16,10 @@ from ..posteriors.analysis import Analysis
 from ..posteriors.derivation import derive_scan
 from ..posteriors.own_table import read_own_table
 from ..posteriors.result import Result
-from ..published.documents import read_document
-from ..published.files import read_tables
-from ..published.scan import Choices, find_scan
-from ..published.table import Table, column_of
+from ..published.curves.documents import read_document
+from ..published.curves.files import read_tables
+from ..published.curves.scan import Choices, find_scan
+from ..published.curves.table import Table, column_of
 
 
 def derive(

@@ -13,7 +13,7 @@ from ..curves.fit import REPLICAS, Fit, fit_cls, fit_cls_above, fit_clsb, random
 from ..curves.plateau import cls_plateau, clsb_plateau
 from ..curves.samples import Samples, require_falling, tidy, without_outliers
 from ..errors import InputError
-from ..published.scan import Key, Scan
+from ..published.curves.scan import Key, Scan
 from .result import LEVELS, Points, Result
 from .support import support_warnings
 

@@ -9,7 +9,7 @@ from ..curves.curve import Curve, Curves
 from ..curves.fit import REPLICAS, random_shifts
 from ..curves.interpolation import replicate
 from ..curves.samples import Samples
-from ..published.table import Table
+from ..published.curves.table import Table
 from .result import COLUMNS, Result
 
 _EXPECTED = {"cls_expected": 0} | {f"cls_expected_{'m' if b < 0 else 'p'}{abs(b)}": b for b in (-2, -1, 1, 2)}

@@ -1,1 +1,1 @@
-"""Readers of published curves and likelihoods."""
+"""Readers of other people's files: `curves` for results, `models` for whole statistical models."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ...errors import InputError
 from .table import MAX_COLUMNS, Column, Table, column_of, number
 
 _BANDS = ("expected -2", "expected -1", "expected", "expected +1", "expected +2")

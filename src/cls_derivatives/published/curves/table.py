@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError
+from ...arrays import Floats
+from ...errors import InputError
 
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 500

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..arrays import Floats
-from ..errors import InputError
+from ...arrays import Floats
+from ...errors import InputError
 from .files import names_of, select
 from .names import role_of, scan_kind
 from .scan import numbers, parameter_column, require_signal_axis

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import uproot
 
-from ..errors import InputError
+from ...errors import InputError
 from . import roostats
 from .table import MAX_ROWS, Column, Table
 

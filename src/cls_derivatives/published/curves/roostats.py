@@ -10,8 +10,8 @@ import numpy as np
 import uproot
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from ..arrays import Floats
-from ..errors import InputError
+from ...arrays import Floats
+from ...errors import InputError
 from .table import Column, Table
 
 GRID_KEY = re.compile(r"HypoTestResult_(mh[^_]+)_([A-Za-z_]\w*?)(-?\d[\d.]*(?:e[-+]?\d+)?)_\d+$")

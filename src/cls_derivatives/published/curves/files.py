@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, available
-from ..text import MAX_BYTES, MAX_DEPTH, load_yaml_documents, read_text
+from ...errors import InputError, available
+from ...text import MAX_BYTES, MAX_DEPTH, load_yaml_documents, read_text
 from .delimited import join_hepdata_blocks, read_delimited
 from .documents import read_document
 from .table import Table

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..errors import InputError
+from ...errors import InputError
 from .names import role_of
 from .table import MAX_COLUMNS, MAX_ROWS, Column, Table, number
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError, available
+from ...arrays import Floats
+from ...errors import InputError, available
 from .files import names_of, select
 from .names import (
     Role,

@@ -1,0 +1,1 @@
+"""Readers of published curves and likelihoods."""
