@@ -207,7 +207,8 @@ def test_pyhf_scan():
 
 def test_no_tensorflow():
     code = (
-        "import sys, cls_derivatives as c, cls_derivatives.jobs.export, cls_derivatives.published.curves.root_files;"
+        "import sys, cls_derivatives as c, cls_derivatives.jobs.export;"
+        "import cls_derivatives.published.curves.root_files;"
         "c.combine(c.derive(s=[0, 1, 2, 3, 4], cls=[1, .4, .15, .05, .02]), 'gauss:1,1');"
         "assert not {'tensorflow', 'zfit', 'hepstats'} & set(sys.modules)"
     )
