@@ -26,7 +26,7 @@ from .recipe import Fit, Recipe, Toys, fit_only, stream_key
 TOLERANCE, PRECISE_TOLERANCE = 6e-4, 1e-9
 MAX_EVENTS = 20_000_000
 _CELL_COUNTS = (2048, 16384, 131072)
-_KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 7)
+_KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,8 @@ class CompiledEngine(Engine):
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood.parameters, likelihood.constraints)
         self.program = write_program(likelihood)
+        #: What every kernel gets as its last argument.
+        self.constants = np.zeros(1)
         self.channels = [
             _Channel(
                 AUXILIARY if channel.auxiliary else EVENTS if channel.window else BINS,
@@ -141,7 +143,9 @@ class CompiledEngine(Engine):
         function = _KERNEL(self._address(name))
         fixed = [array.ctypes.data for array in (data.centres, data.x, data.counts, data.sizes)]
         for values, result in zip(rows, out, strict=True):
-            function(values.ctypes.data, *fixed, data.x.shape[1], result.ctypes.data)
+            function(
+                values.ctypes.data, *fixed, data.x.shape[1], result.ctypes.data, self.constants.ctypes.data
+            )
         return out
 
     def _density(self, c: int, values: Floats, x: Floats) -> Floats:
@@ -153,7 +157,8 @@ class CompiledEngine(Engine):
             np.empty((2, stride)),
         )
         function = _KERNEL(self._address(f"density{c}"))
-        function(values.ctypes.data, 0, at.ctypes.data, 0, size.ctypes.data, stride, out.ctypes.data)
+        points = at.ctypes.data, 0, size.ctypes.data, stride
+        function(values.ctypes.data, 0, *points, out.ctypes.data, self.constants.ctypes.data)
         return out[:, : len(x)]
 
     def _cells_of(self, c: int, values: Floats, count: int) -> Floats:
@@ -222,6 +227,7 @@ class CompiledEngine(Engine):
             self._address("means"),
             np.array([self._address(f"density{c}") for c in range(count)]),
             np.array([self._address(f"slopes{c}") for c in range(count)]),
+            self.constants,
             np.array([channel.kind for channel in self.channels]),
             np.array([channel.fixed_size for channel in self.channels]),
             np.array([np.resize(grid, width) for grid in self._grids]),

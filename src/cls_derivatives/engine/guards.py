@@ -23,12 +23,12 @@ def set_guards(model: Model, memory: FitMemory, values: Floats) -> float:
     for c in range(len(model.kind)):
         points, unbinned = model.grid_size[c], model.kind[c] == EVENTS
         if unbinned:
-            evaluate_at(model.density[c], values, model.grid[c], model.grid_size, c, rows)
+            evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, rows)
             found = _find_dips(model.grid[c], model.per_typical[c], rows[0], points, model.touch[c], probes)
-            evaluate_at(model.slopes[c], values, probes[0], memory.probe_count, 0, rows)
+            evaluate_at(model, model.slopes[c], values, probes[0], memory.probe_count, 0, rows)
             points = PROBES
         else:
-            evaluate_at(model.slopes[c], values, model.grid[c], model.grid_size, c, rows)
+            evaluate_at(model, model.slopes[c], values, model.grid[c], model.grid_size, c, rows)
             found = points
         for r in range(points):
             guards[used + r, 0] = math.inf

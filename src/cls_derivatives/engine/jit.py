@@ -54,11 +54,11 @@ vectorised = _decorator(forceinline=True)
 
 @intrinsic
 def call(_: Any, *arguments: Any) -> Any:
-    """call(function, values, centres, x, counts, sizes, stride, out), all addresses but the stride."""
+    """call(function, values, centres, x, counts, sizes, stride, out, constants): addresses, and a stride."""
 
     def write(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
-        address, *rest = (builder.extract_value(packed[0], i) for i in range(8))
-        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 7)
+        address, *rest = (builder.extract_value(packed[0], i) for i in range(9))
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 8)
         builder.call(builder.inttoptr(address, kind.as_pointer()), rest)
         return context.get_dummy_value()
 

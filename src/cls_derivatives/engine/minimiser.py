@@ -47,7 +47,7 @@ def minimise(
     weight = 1.0
     for evaluation in range(600 if begin == RETRY else 150):
         if evaluation > 0 or begin != COLD:
-            evaluate(model.fit, trial, data, out)
+            evaluate(model, model.fit, trial, data, out)
         check = out[0]
         for i in range(first, size):
             check += out[1 + i] * 0.0 + out[1 + size + i * size + i] * 0.0

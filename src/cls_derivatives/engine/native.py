@@ -23,6 +23,8 @@ class Model(NamedTuple):
     means: int
     density: Array
     slopes: Array
+    #: Numbers that the kernels read at run time.
+    constants: Floats
     kind: Array
     #: -1 if extended.
     fixed_size: Array
@@ -90,24 +92,23 @@ class ToyMemory(NamedTuple):
 
 
 @inlined
-def evaluate(function: int, values: Floats, data: Data, out: Floats) -> None:
+def evaluate(model: Model, function: int, values: Floats, data: Data, out: Floats) -> None:
     """One of the kernels that read a whole data set."""
-    x, counts, sizes = address(data.x, 0), address(data.counts, 0), address(data.sizes, 0)
-    call(
-        function,
-        address(values, 0),
-        address(data.centres, 0),
-        x,
-        counts,
-        sizes,
-        data.x.shape[1],
-        address(out, 0),
-    )
+    centres, x, counts = address(data.centres, 0), address(data.x, 0), address(data.counts, 0)
+    sizes, stride, constants = address(data.sizes, 0), data.x.shape[1], address(model.constants, 0)
+    call(function, address(values, 0), centres, x, counts, sizes, stride, address(out, 0), constants)
 
 
 @inlined
-def evaluate_at(function: int, values: Floats, x: Floats, sizes: Array, c: int, rows: Floats) -> None:
+def evaluate_at(
+    model: Model, function: int, values: Floats, x: Floats, sizes: Array, c: int, rows: Floats
+) -> None:
     """One of the kernels that write rows, at the first `sizes[c]` values of x."""
-    call(
-        function, address(values, 0), 0, address(x, 0), 0, address(sizes, c), rows.shape[1], address(rows, 0)
-    )
+    size, stride, constants = address(sizes, c), rows.shape[1], address(model.constants, 0)
+    call(function, address(values, 0), 0, address(x, 0), 0, size, stride, address(rows, 0), constants)
+
+
+@inlined
+def copy(source: Floats, target: Floats) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]

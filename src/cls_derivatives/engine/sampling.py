@@ -40,13 +40,13 @@ def draw_data(
     model: Model, offsets: Floats, frequentist: bool, values: Floats, data: Data, memory: ToyMemory
 ) -> int:
     channels, outcome = len(model.kind), DRAWN
-    evaluate(model.means, values, data, memory.means)
+    evaluate(model, model.means, values, data, memory.means)
     for m in range(len(offsets) if frequentist else 0):
         data.centres[m] = memory.means[channels + m] - quantile(offsets[m], normal(memory.random))
     for c in range(channels):
         if model.kind[c] == AUXILIARY and not frequentist:
             continue
-        evaluate_at(model.density[c], values, model.grid[c], model.grid_size, c, memory.on_grid[c])
+        evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, memory.on_grid[c])
         if model.kind[c] == EVENTS:
             outcome = max(outcome, _draw_events(model, c, values, data, memory))
         else:
@@ -97,7 +97,7 @@ def _draw_events(model: Model, c: int, values: Floats, data: Data, memory: ToyMe
                 j = cell[i]
                 proposed[i], bar[i] = grid[j] + (proposed[i] * total - cumulative[j]) / height[j], height[j]
             data.sizes[c] = size
-            evaluate_at(model.density[c], values, proposed, data.sizes, c, scratch)
+            evaluate_at(model, model.density[c], values, proposed, data.sizes, c, scratch)
             fill_uniform(state, chance, size)
             for i in range(size):
                 found = value[i]

@@ -231,15 +231,15 @@ def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: T
                 other[i] = recipe.nearby[k, i] if side else recipe.truth[k, i]
             for n in range(len(drawn)):
                 other[drawn[n]] = values[drawn[n]]
-            evaluate(model.value, other, data, memory.means)
+            evaluate(model, model.value, other, data, memory.means)
             log = -memory.means[1] if math.isfinite(memory.means[1]) else -math.inf
             # Otherwise the density is that of a fit, and so nowhere negative.
             may_be_cut = k < recipe.helpers or (len(drawn) > 0 and (other[0] < 0 or model.signed))
             for c in range(len(model.kind) if may_be_cut else 0):
-                evaluate_at(model.density[c], other, model.grid[c], model.grid_size, c, scratch)
+                evaluate_at(model, model.density[c], other, model.grid[c], model.grid_size, c, scratch)
                 cut = _cut_away(model.grid[c], model.grid_size[c], model.kind[c] == EVENTS, scratch, 0.0)[0]
                 if cut > _LARGE_CUT and model.kind[c] == EVENTS:
-                    evaluate(model.means, other, data, memory.means)
+                    evaluate(model, model.means, other, data, memory.means)
                     cut += _area(model.grid[c], model.grid_size[c], scratch, 0.0) - memory.means[c]
                 size = model.fixed_size[c]
                 log -= size * math.log1p(cut / size) if size > 0 else cut

@@ -1,7 +1,7 @@
 """Formulas written as LLVM functions that work on eight events at a time.
 
-Every function has the signature (values, centres, x, counts, sizes, stride, out). `x` and
-`counts` hold one row of `stride` numbers a channel, of which `sizes[channel]` are in use.
+Every function has the signature (values, centres, x, counts, sizes, stride, out, constants).
+`x` and `counts` hold one row of `stride` numbers a channel, of which `sizes[channel]` are in use.
 """
 
 from __future__ import annotations
@@ -81,7 +81,8 @@ class _Function:
             f"ptr noalias readonly %{n}" for n in ("values", "centres", "x", "counts", "sizes")
         )
         body = "\n".join(self._lines)
-        return f"define void @{name}({inputs}, i64 %stride, ptr noalias %out) #0 {{\n{body}\nret void\n}}"
+        inputs += ", i64 %stride, ptr noalias %out, ptr noalias readonly %constants"
+        return f"define void @{name}({inputs}) #0 {{\n{body}\nret void\n}}"
 
     def _emit(self, instruction: str) -> str:
         name = f"%t{len(self._lines)}"

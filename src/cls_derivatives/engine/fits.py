@@ -1,0 +1,144 @@
+"""The fits that one data set needs: without signal, with s free, and at each tested s.
+
+They start from the same values for every data set, so equal data give equal statistics.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ..arrays import Floats
+from .jit import inlined, routine
+from .minimiser import COLD, RETRY, WARM, minimise
+from .native import BEST, DIRECTION, SPARE, ZERO, Data, FitMemory, Model, ToyMemory, copy, evaluate
+from .randomness import normal, start_stream
+from .recipe import FAILED, RETRIED, Toys
+from .step import GRADIENT
+
+_RETRIES = 4
+
+
+@routine
+def analyse(
+    model: Model, tested: Floats, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+) -> None:
+    """Fills row `t` of `toys`. The fitted values stay in `toy`."""
+    _fit_without_signal(model, data, memory, toy, toys, t)
+    _fit_freely(model, data, memory, toy, toys, t)
+    for sign in (1, -1):
+        _fit_along(model, tested, sign, data, memory, toy, toys, t)
+    _look_for_lower_minimum(model, tested, data, memory, toy, toys, t)
+    toys.best_fit[t] = toy.values[BEST, 0]
+    if not math.isfinite(toys.nll_best[t] + toys.nll_zero[t]):
+        toys.status[t] |= FAILED
+
+
+@inlined
+def _fit_without_signal(
+    model: Model, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+) -> None:
+    start, zero = model.parameters[3], toy.values[ZERO]
+    copy(start, zero)
+    evaluate(model, model.fit, start, data, memory.out)
+    copy(memory.out, toy.at_start)
+    toys.nll_zero[t] = _fit(model, data, memory, toy, toys, t, zero, 1, COLD, math.inf)
+    toys.score[t] = -memory.vectors[GRADIENT, 0] / model.parameters[2, 0]
+
+
+@inlined
+def _fit_freely(model: Model, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int) -> None:
+    start, step, best, begin = model.parameters[3], model.parameters[2, 0], toy.values[BEST], COLD
+    copy(start, best)
+    if toys.score[t] * step > 1e6 or (start[0] == 0 and not model.linear and toys.score[t] >= 0):
+        # From s = 0, an event that the background cannot make would only let each step double s,
+        # and a rate that goes as s² would give no step at all.
+        best[0], begin = min(step, model.parameters[1, 0]), WARM
+    copy(toy.at_start, memory.out)
+    toys.nll_best[t] = _fit(model, data, memory, toy, toys, t, best, 0, begin, math.inf)
+
+
+@inlined
+def _fit_along(
+    model: Model, tested: Floats, sign: int, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+) -> None:
+    """The tested values above the start, or below it, outwards.
+
+    Each fit starts on a parabola through the last three, held as divided differences.
+    """
+    zero, best, direction, bend = toy.values[ZERO], toy.values[BEST], toy.values[DIRECTION], toy.values[SPARE]
+    origin, step, size, path = model.parameters[3, 0], model.parameters[2, 0], len(zero), toy.path
+    moved = best[0] - origin
+    before, stride = zero, -moved if abs(moved) > 0.3 * step else math.nan
+    for i in range(size):
+        bend[i] = 0.0
+        direction[i] = (best[i] - zero[i]) / moved if abs(moved) > 0.3 * step else 0.0
+    for n in range(len(tested)):
+        k = n if sign > 0 else len(tested) - 1 - n
+        if tested[k] == origin:
+            copy(zero, path[k])
+            toys.profile[t, k] = toys.nll_zero[t]
+        if (tested[k] - origin) * sign <= 0:
+            continue
+        distance = tested[k] - before[0]
+        span = distance + stride
+        for i in range(size):
+            guess = before[i] + distance * (direction[i] + (bend[i] * span if bend[i] else 0.0))
+            path[k, i] = guess if model.parameters[0, i] < guess < model.parameters[1, i] else before[i]
+        path[k, 0] = tested[k]
+        toys.profile[t, k] = _fit(model, data, memory, toy, toys, t, path[k], 1, WARM, toys.nll_best[t])
+        if math.isfinite(toys.profile[t, k]) and abs(distance) > 0.01 * step:
+            for i in range(size):
+                slope = (path[k, i] - before[i]) / distance
+                bend[i] = (slope - direction[i]) / span if abs(span) > 0.3 * abs(distance) else 0.0
+                direction[i] = slope
+            before, stride = path[k], distance
+
+
+@inlined
+def _look_for_lower_minimum(
+    model: Model, tested: Floats, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+) -> None:
+    """The free fit goes on from a fit at fixed s that ended lower than it did."""
+    lowest, values = toys.nll_zero[t], toy.values[ZERO]
+    for k in range(len(tested)):
+        if toys.profile[t, k] < lowest and model.parameters[0, 0] <= tested[k] <= model.parameters[1, 0]:
+            lowest, values = toys.profile[t, k], toy.path[k]
+    if lowest < toys.nll_best[t] - 10 * model.tolerance:
+        copy(values, toy.values[BEST])
+        toys.nll_best[t] = _fit(model, data, memory, toy, toys, t, toy.values[BEST], 0, WARM, math.inf)
+
+
+@routine
+def _fit(
+    model: Model,
+    data: Data,
+    memory: FitMemory,
+    toy: ToyMemory,
+    toys: Toys,
+    t: int,
+    values: Floats,
+    first: int,
+    begin: int,
+    lowest: float,
+) -> float:
+    """The NLL at the minimum. A failed fit goes on from where it gave up, then from scattered values."""
+    for attempt in range(1 + _RETRIES):
+        if attempt > 1:
+            _scatter(model, toy, values, first, attempt - 2)
+        nll = minimise(model, data, memory, values, first, RETRY if attempt else begin, lowest)
+        if not math.isnan(nll):
+            return nll
+        toys.status[t] |= RETRIED
+    toys.status[t] |= FAILED
+    return math.nan
+
+
+@inlined
+def _scatter(model: Model, toy: ToyMemory, values: Floats, first: int, width: int) -> None:
+    """Around the start values, by a stream that is the same for every fit."""
+    for i in range(len(toy.random)):
+        toy.random[i] = 0
+    start_stream(toy.random, toy.random, width)
+    for i in range(first, len(values)):
+        scattered = model.parameters[3, i] + width * normal(toy.random) * model.parameters[2, i]
+        values[i] = min(max(scattered, model.parameters[0, i]), model.parameters[1, i])
