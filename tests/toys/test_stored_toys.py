@@ -163,7 +163,8 @@ def test_toys_of_format_1_still_open(tmp_path):
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_numbers(tmp_path, uninterrupted, how):
-    with start(tmp_path) as process:
+    # A shell's background job ignores SIGINT, and its children inherit that.
+    with start(tmp_path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
         wait_for_toys(tmp_path, 2_000_000)
         with pytest.raises(InputError, match="Another run"), locked(tmp_path):
             pass
