@@ -64,6 +64,14 @@ class Definitions:
                 formula.compute({n: np.float64(self.parameters[n].start) for n in formula.names}, np)
             )
 
+    def reaches_poi(self, part: Part) -> bool:
+        """Whether the component's own keys depend on the POI, through any chain of formulas."""
+        reached = {n for _, v, _ in part.values() if isinstance(v, str) for n in Expression(v).names}
+        for name, parameter in reversed(self.parameters.items()):
+            if name in reached and parameter.formula:
+                reached.update(parameter.formula.names)
+        return self._poi in reached
+
     def _add_implied(self, components: Sequence[tuple[str, Part]]) -> None:
         for name, constraint in list(self.constraints.items()):
             if isinstance(constraint, LogNormal):

@@ -5,11 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_serializer, model_validator
 
+from ..errors import available
 from .components import Component, Template, by_yields, walk
 from .definitions import Definitions
-from .fields import Count, Number, Points, PositiveCount, Section, Share, one_or_more
+from .fields import Count, Number, Points, PositiveCount, Range, Section, Share, one_or_more
 from .parameters import Constraint, ParameterEntry
 from .sources import Observable, Observed
 
@@ -17,6 +18,8 @@ Statistic = Literal["R", "Q", "q", "qtilde"]
 CrossCheck = Literal["likelihood", "profile", "mcmc", "asymptotic", "gaussian"]
 #: The name of the only channel of a config in the short form.
 MAIN = "main"
+#: True, false, or a window by the name of its observable.
+Blind = bool | dict[str, tuple[float, float]]
 
 
 class Precision(Section):
@@ -80,8 +83,8 @@ class Config(Section):
     ensemble: Literal["hybrid", "frequentist"] = "hybrid"
     likelihood: Literal["unbinned", "binned"] = "unbinned"
     """Counts, histograms and templates make it binned."""
-    blind: bool = False
-    """Expected limits only; the observed events are not read."""
+    blind: bool | Annotated[dict[str, Range], Field(min_length=1)] = False
+    """Expected limits only. True hides each channel that depends on the POI; {name: [low, high]} a window."""
     seed: Count = 1
     toys: PositiveCount | None = None
     """The total. Without it, toys are made until the precision is reached."""
@@ -160,6 +163,29 @@ class Config(Section):
         parts = [part for name, channel in channels for part in walk(channel.components, self.prefix(name))]
         return Definitions(self.poi, self.parameters, self.constraints, parts)
 
+    def hidden(self) -> dict[str, Literal[True] | tuple[float, float]]:
+        """By channel, what blinding hides: all of it (True) or a window. The others are absent."""
+        if not self.blind or self.loss is not None:
+            return {}
+        definitions, windows = self.definitions(), {} if self.blind is True else self.blind
+        found: dict[str, Literal[True] | tuple[float, float]] = {}
+        for name, channel in self.all_channels().items():
+            if channel.observable and channel.observable.name in windows:
+                found[name] = windows[channel.observable.name]
+            elif any(definitions.reaches_poi(part) for _, part in walk(channel.components, "")):
+                found[name] = True
+        return found
+
+    @model_serializer(mode="wrap")
+    def _without_hidden_counts(self, dump: Any) -> Any:
+        """A result records its config, which must not give hidden counts away."""
+        keys = dump(self)
+        if hidden := self.hidden():
+            for holder in [keys, *((keys.get("channels") or {}).get(name, {}) for name in hidden)]:
+                if (holder.get("data") or {}).get("counts"):
+                    holder["data"]["counts"] = "hidden"
+        return keys
+
     @model_validator(mode="after")
     def _one_model(self) -> Self:
         forms = [key for key in ("components", "channels", "loss") if getattr(self, key) is not None]
@@ -169,6 +195,7 @@ class Config(Section):
         if self.loss is None:
             self._check_channels()
             self.definitions()
+            self._check_data()
         elif not self.loss.rpartition(":")[0].endswith(".py"):
             raise ValueError(f"loss: write it as file.py:function, not '{self.loss}'.")
         elif self.parameters or self.constraints or (self.data and self.data.model_fields_set - {"file"}):
@@ -176,6 +203,18 @@ class Config(Section):
         elif self.likelihood == "binned":
             raise ValueError("likelihood: the 'loss' function decides whether it is binned.")
         return self
+
+    def _check_data(self) -> None:
+        channels, hidden = self.all_channels(), self.hidden()
+        names = dict.fromkeys(channel.observable.name for channel in channels.values() if channel.observable)
+        for name in self.blind if isinstance(self.blind, dict) else ():
+            if name not in names:
+                raise ValueError(f"blind: there is no observable '{name}'. {available(name, names)}")
+        for name, channel in channels.items():
+            data = channel.data
+            if hidden.get(name) is not True and (data is None or (data.file is None and data.counts is None)):
+                why = ": blinding leaves data here to fit" if self.blind else ", unless the analysis is blind"
+                raise ValueError(f"{self.prefix(name)}data needs a 'file' or 'counts'{why}.")
 
     def _check_channels(self) -> None:
         channels, extended = self.all_channels(), set()
@@ -186,8 +225,6 @@ class Config(Section):
                 extended.add(by_yields(channel.components))
             except ValueError as error:
                 raise ValueError(f"{at}components: {error}") from None
-            if not self.blind and (data is None or (data.file is None and data.counts is None)):
-                raise ValueError(f"{at}data needs a 'file' or 'counts', unless the analysis is blind.")
             if data is not None and data.file and channel.observable:
                 selection = (data.model_dump_json(), channel.observable.name, channel.observable.range)
                 if selections.setdefault(selection, name) != name:

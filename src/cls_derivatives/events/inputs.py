@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..config.components import Histogram, Kde, Template, walk
 from ..config.settings import Channel, Config
 from ..config.sources import Observable, Source
 from ..errors import InputError
+from .blinding import Window, hidden_bins, widened, without
 from .files import checksum, find
 from .histograms import Binned, filled, read_histogram
 from .trees import Events, read_events
@@ -25,8 +26,10 @@ PLOT_BINS = 24
 class ChannelInputs:
     #: Of the likelihood if it is binned, and of the plots.
     edges: Floats
-    #: Counts if the likelihood is binned, or else events; None if blind.
+    #: Counts if the likelihood is binned, or else events; None if the whole channel is blind.
     observed: Floats | None = None
+    #: The blind window, widened to the likelihood's bins. `observed` has nothing in it.
+    hidden: Window | None = None
     #: By the dotted key of the source in the config.
     histograms: dict[str, Binned] = field(default_factory=dict)
     samples: dict[str, Events] = field(default_factory=dict)
@@ -44,16 +47,22 @@ class Inputs:
 
 
 def read_inputs(config: Config) -> Inputs:
-    """Reads the observed events (unless blind) and the simulation of every channel."""
+    """Reads the observed events that blinding leaves visible, and the simulation of every channel."""
     inputs = Inputs()
     if config.loss is not None:
         inputs.script = config.folder / Path(config.loss.rpartition(":")[0]).expanduser()
         if not inputs.script.is_file():
             raise InputError(f"loss: there is no file {inputs.script}.")
-        if config.data and config.data.file and not config.blind:
+        if config.data and config.data.file and config.blind is not True:
             inputs.data_files = find(config.data.file, config.folder)
         _record(inputs, [inputs.script, *inputs.data_files])
-    readers = {name: _ChannelReader(config, name, c, inputs) for name, c in config.all_channels().items()}
+    hidden = config.hidden()
+    readers = {
+        name: _ChannelReader(config, name, channel, inputs, hidden.get(name, False))
+        for name, channel in config.all_channels().items()
+    }
+    for name, window in config.blind.items() if readers and isinstance(config.blind, dict) else ():
+        require_overlap(name, window, [r.edges for r in readers.values() if r.observable.name == name])
     inputs.channels = {name: reader.read() for name, reader in readers.items()}
     for (first, a), (second, b) in itertools.combinations(readers.items(), 2):
         if shared := sum(int(np.bitwise_count(a.rows[k] & b.rows[k]).sum()) for k in a.rows if k in b.rows):
@@ -64,6 +73,15 @@ def read_inputs(config: Config) -> Inputs:
     return inputs
 
 
+def require_overlap(name: str, window: Window, edges: list[Floats]) -> None:
+    """Refuses a blind window in the wrong unit, which would show everything."""
+    if not any(hidden_bins(own, window).any() for own in edges):
+        raise InputError(
+            f"blind.{name}: the window {window[0]:g} to {window[1]:g} hides nothing, as the observable spans "
+            f"{edges[0][0]:g} to {edges[0][-1]:g}. Do the units agree?"
+        )
+
+
 def _record(inputs: Inputs, paths: list[Path]) -> None:
     files = inputs.provenance["files"]
     known = {file["path"] for file in files}
@@ -71,18 +89,23 @@ def _record(inputs: Inputs, paths: list[Path]) -> None:
 
 
 class _ChannelReader:
-    def __init__(self, config: Config, name: str, channel: Channel, inputs: Inputs) -> None:
+    def __init__(
+        self, config: Config, name: str, channel: Channel, inputs: Inputs, hidden: bool | Window
+    ) -> None:
+        self._closed, self._hidden = hidden is True, hidden if isinstance(hidden, tuple) else None
         self._config, self._channel, self._inputs = config, channel, inputs
-        self._at, self._observable = config.prefix(name), channel.observable or Observable()
+        self._at, self.observable = config.prefix(name), channel.observable or Observable()
         self._parts = list(walk(channel.components, self._at))
         self._stored: dict[str, tuple[Binned, float]] = {}
-        self._edges = self._find_edges()
+        self.edges = self._find_edges()
+        if self._hidden and config.likelihood == "binned":
+            self._hidden = widened(self._hidden, self.edges)
         #: Which rows of which trees gave the observed events.
         self.rows: dict[tuple[Path, str], Any] = {}
 
     def read(self) -> ChannelInputs:
-        result = ChannelInputs(self._edges)
-        if self._channel.data and not self._config.blind:
+        result = ChannelInputs(self.edges, hidden=self._hidden)
+        if self._channel.data and not self._closed:
             result.observed = self._observed(f"{self._at}data", self._channel.data)
         for at, part in self._parts:
             key = f"{at}.source"
@@ -99,7 +122,7 @@ class _ChannelReader:
         return result
 
     def _templates(self, at: str, part: Template) -> dict[str, Binned]:
-        nominal = self._expected(f"{at}.source", part.source, self._edges, may_be_empty=not part.yield_)
+        nominal = self._expected(f"{at}.source", part.source, self.edges, may_be_empty=not part.yield_)
         found = {f"{at}.source": nominal}
         for name, variation in part.variations.items():
             if not nominal.counts.any():
@@ -113,7 +136,7 @@ class _ChannelReader:
                     except ValueError:
                         source = Source.model_validate({"file": part.source.file} | own)
                 key = f"{at}.variations.{name}.{side}"
-                found[key] = self._expected(key, source, self._edges)
+                found[key] = self._expected(key, source, self.edges)
         if errors := part.bin_errors:
             if errors.sigma is None and nominal.variances is None:
                 raise InputError(f"{at}.bin_errors needs 'sigma', as counts have no errors of their own.")
@@ -124,15 +147,15 @@ class _ChannelReader:
         return found
 
     def _find_edges(self) -> Floats:
-        window, bins = self._observable.range, self._observable.bins
+        window, bins = self.observable.range, self.observable.bins
         if isinstance(bins, list):
             return np.array(bins)
         if window and bins:
             return np.linspace(*window, bins + 1)
-        # In a blind analysis the observed histogram stays closed, so the templates give the bins.
+        # In a hidden channel the observed histogram stays closed, so the templates give the bins.
         data = self._channel.data
         sources = [(f"{at}.source", part.source) for at, part in self._parts if isinstance(part, Template)]
-        if data and (data.counts is not None or not self._config.blind):
+        if data and (data.counts is not None or not self._closed):
             sources.insert(0, (f"{self._at}data", data))
         for key, source in sources:
             if source.histogram is not None:
@@ -158,14 +181,14 @@ class _ChannelReader:
         return np.r_[window[0], stored.edges[first + 1 : last], window[1]]
 
     def _own_edges(self, key: str, part: Histogram) -> Floats:
-        low, high = self._edges[[0, -1]]
+        low, high = self.edges[[0, -1]]
         if isinstance(part.bins, list):
             if (part.bins[0], part.bins[-1]) != (low, high):
                 raise InputError(f"{key}: the bins must span the window, {low:g} to {high:g}.")
             return np.array(part.bins)
         if size := part.bins or len(part.source.counts or ()):
             return np.linspace(low, high, size + 1)
-        return self._within(key, part.source, (low, high)) if part.source.histogram else self._edges
+        return self._within(key, part.source, (low, high)) if part.source.histogram else self.edges
 
     def _paths(self, key: str, source: Source) -> list[Path]:
         if source.file is None:
@@ -180,8 +203,9 @@ class _ChannelReader:
         return self._stored[key]
 
     def _events(self, key: str, source: Source) -> Events:
-        paths, window = self._paths(key, source), (float(self._edges[0]), float(self._edges[-1]))
-        events = read_events(paths, source, self._observable.name, window)
+        paths, window = self._paths(key, source), (float(self.edges[0]), float(self.edges[-1]))
+        blind = source is self._channel.data and (self._hidden or bool(self._config.blind))
+        events = read_events(paths, source, self.observable.name, window, blind)
         _record(self._inputs, paths)
         if source is self._channel.data:
             self.rows = events.rows
@@ -199,6 +223,8 @@ class _ChannelReader:
             return filled(events.values, events.weights, edges)
         stored, flow = self._histogram(key, source)
         result = stored.rebinned(edges, f"'{source.histogram}' ({key})")
+        if source is self._channel.data and self._config.blind:
+            return result
         read, selected = float(stored.counts.sum()) + flow, float(result.counts.sum())
         tally = {"read": read, "cut": 0, "nan": 0, "out_of_range": read - selected, "selected": selected}
         self._inputs.provenance["events"][key] = tally
@@ -209,7 +235,9 @@ class _ChannelReader:
     def _observed(self, key: str, source: Source) -> Floats:
         if self._config.likelihood == "unbinned":
             return self._events(key, source).values
-        result = self._binned(key, source, self._edges)
+        result = self._binned(key, source, self.edges)
+        if self._hidden:
+            result = replace(result, counts=without(result.counts, self._hidden, self.edges))
         counts = np.round(result.counts)
         if np.any(counts < 0) or not np.allclose(result.counts, counts, rtol=0, atol=1e-4):
             raise InputError(
@@ -218,6 +246,8 @@ class _ChannelReader:
             )
         # A bin that was set by hand has no error at all.
         variances = counts if result.variances is None else result.variances
+        if self._hidden:
+            variances = without(variances, self._hidden, self.edges)
         if not np.allclose(variances[variances > 0], counts[variances > 0], rtol=1e-3, atol=1e-4):
             self._inputs.warnings.append(
                 f"{key}: the errors of '{source.histogram}' are not √n. Its contents are taken as unweighted "

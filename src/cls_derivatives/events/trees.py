@@ -16,6 +16,7 @@ from ..arrays import Floats
 from ..config.expression import Expression
 from ..config.sources import Source
 from ..errors import InputError, available
+from .blinding import Window, within
 from .columns import evaluate, widened
 from .files import opened, pick
 
@@ -30,15 +31,21 @@ class Events:
 
     values: Floats
     weights: Floats | None
-    #: read = cut + nan + out_of_range + selected
+    #: read = cut + nan + out_of_range + selected; only the last for blind data.
     tally: dict[str, int]
     notes: list[str] = field(default_factory=list)
     #: One bit a row, set where it gave an entry; by file and tree.
     rows: dict[tuple[Path, str], Any] = field(default_factory=dict)
 
 
-def read_events(paths: list[Path], source: Source, name: str, window: tuple[float, float]) -> Events:
-    """`name` is the branch where the source gives none."""
+def read_events(
+    paths: list[Path], source: Source, name: str, window: Window, blind: bool | Window = False
+) -> Events:
+    """`name` is the branch where the source gives none.
+
+    If `blind`, nothing is told of the entries that are not selected, as some may be hidden ones. If it is a
+    window, the entries in it are dropped.
+    """
     texts = (source.branch or f"`{name}`", source.cut, source.weight)
     observable, cut, weight = (Expression(text) if text else None for text in texts)
     assert observable is not None
@@ -52,8 +59,10 @@ def read_events(paths: list[Path], source: Source, name: str, window: tuple[floa
         for tree, columns, rows in _chunks(path, source.tree, branches):
             x, passed, w, row = _entries(columns, rows, observable, cut, weight)
             x = x * source.unit_factor
+            if isinstance(blind, tuple):
+                passed = passed & ~within(x, blind)
             defined = passed & np.isfinite(x)
-            inside = defined & _within(x, window)
+            inside = defined & within(x, window)
             if w is not None and not np.isfinite(w[inside]).all():
                 raise InputError(f"The weight '{source.weight}' is NaN or infinite for events in {path}.")
             stages = [len(x), passed.sum(), defined.sum(), inside.sum(), 0]
@@ -66,21 +75,19 @@ def read_events(paths: list[Path], source: Source, name: str, window: tuple[floa
                 used[path, tree].append(inside)
             x = x[defined]
             lowest, highest = min(lowest, x.min(initial=math.inf)), max(highest, x.max(initial=-math.inf))
-            in_other_units.update({f: int(_within(x * f, window).sum()) for f in _UNIT_FACTORS})
+            in_other_units.update({f: int(within(x * f, window).sum()) for f in _UNIT_FACTORS})
     events = Events(np.concatenate(values), np.concatenate(weights) if weight else None, tally)
     events.rows = {key: np.packbits(np.concatenate(chunks)) for key, chunks in used.items()}
     what = f"'{source.branch or name}' in {paths[0].name}{' and others' if len(paths) > 1 else ''}"
-    _review(events, what, window, (lowest, highest), in_other_units, source)
+    _review(events, what, window, (lowest, highest), in_other_units, source, bool(blind))
+    if blind:
+        events.tally = {"selected": tally["selected"]}
     if shared_rows:
         events.notes.append(
             f"{shared_rows} entries of {what} share a row with another. They are taken as independent "
             "events; pick one a row with [0] if they are not."
         )
     return events
-
-
-def _within(x: Floats, window: tuple[float, float]) -> Any:
-    return (x >= window[0]) & (x < window[1])
 
 
 def _chunks(path: Path, name: str | None, branches: list[str]) -> Iterator[tuple[str, dict[str, Any], int]]:
@@ -143,11 +150,13 @@ def _review(
     span: tuple[float, float],
     in_other_units: Counter[float],
     source: Source,
+    blind: bool,
 ) -> None:
     """Refuses a wrong unit, and notes what else may be a mistake."""
     tally, (low, high) = events.tally, window
     selected, outside = tally["selected"], tally["out_of_range"]
-    where = f"{what} spans {span[0]:.6g} to {span[1]:.6g}, and the window is {low:g} to {high:g}"
+    spans = "is blind" if blind else f"spans {span[0]:.6g} to {span[1]:.6g}"
+    where = f"{what} {spans}, and the window is {low:g} to {high:g}"
     # A window that starts at zero also holds events that are far too small, so the mildest factor wins.
     most = max(in_other_units.values(), default=0)
     factor = next((f for f in _UNIT_FACTORS if in_other_units[f] >= most / 2), 1.0)
@@ -159,7 +168,9 @@ def _review(
             f"No event is in the window: {where}. The units seem to differ (GeV against MeV?): "
             f"{remedy} beside 'file', or change the range."
         )
-    if not selected and outside:
+    if not selected and blind:
+        events.notes.append(f"No visible event of {what} is selected.")
+    elif not selected and outside:
         events.notes.append(f"No event is in the window, but {outside} lie outside it: {where}.")
     elif not selected and tally["cut"]:
         events.notes.append(f"No event of {what} passes the cut '{source.cut}', of {tally['read']} read.")

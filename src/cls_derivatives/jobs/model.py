@@ -51,6 +51,6 @@ def fit_model(config: Config) -> FittedModel:
 
         built = build_model(config, inputs)
     experiment = prepare(
-        built.loss, built.poi, ensemble=config.ensemble, engine=config.engine, blind=config.blind
+        built.loss, built.poi, ensemble=config.ensemble, engine=config.engine, blind=bool(config.blind)
     )
     return FittedModel(config, built, experiment.below_bound())

@@ -26,9 +26,11 @@ class Channel:
     #: The edges of the bins.
     bins: Floats
     model: Any
-    #: Counts if `is_binned`, or else events; None in a blind analysis.
+    #: Counts if `is_binned`, or else events; None if the whole channel is blind.
     observed: Floats | None
     is_extended: bool
+    #: The blind window, in which `observed` has nothing.
+    hidden: tuple[float, float] | None = None
 
     @property
     def is_binned(self) -> bool:

@@ -28,7 +28,7 @@ class ChannelBuilder:
         self._bins = binned_space(observable, inputs.edges) if config.likelihood == "binned" else None
 
     def data(self) -> Any:
-        """Empty in a blind analysis."""
+        """Empty where blinding hides it."""
         observed = self._inputs.observed
         if self._bins is None:
             return zfit.Data(np.empty((0, 1)) if observed is None else observed[:, None], obs=self._space)

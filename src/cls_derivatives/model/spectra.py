@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..events.blinding import hidden_bins
 from ..posteriors.analysis import Spectrum
 from .build import BuiltModel
 from .channels import Channel, evaluating
@@ -29,12 +30,14 @@ def _spectrum(channel: Channel) -> Spectrum:
         widths = np.diff(edges)[np.searchsorted(edges[1:-1], x, side="right")]
         curves = {label: density * widths for label, density in channel.expected(x).items()}
         counts = None if counts is None else np.histogram(counts, edges)[0].astype(float)
+    hidden = hidden_bins(edges, channel.hidden) if channel.hidden else np.zeros(len(edges) - 1, dtype=bool)
     return Spectrum(
         channel.name,
         channel.label,
         edges.tolist(),
-        None if counts is None else counts.tolist(),
+        None if counts is None or hidden.all() else np.where(hidden, np.array(None), counts).tolist(),
         None if x is None else x.tolist(),
         np.sum(list(curves.values()), axis=0).tolist(),
         {label: curve.tolist() for label, curve in curves.items()},
+        list(channel.hidden) if channel.hidden and hidden.any() else None,
     )

@@ -54,7 +54,7 @@ def _arguments(function: Any, config: Config, inputs: Inputs) -> dict[str, Any]:
     elif config.blind:
         raise InputError(
             f"loss: {config.loss} takes no argument 'blind', so it would read the observed events. "
-            "Add one, and return a loss with placeholder data when it is true."
+            "Add one, and leave out or replace the events that it hides."
         )
     if inputs.data_files:
         if "data" not in takes:
@@ -62,6 +62,6 @@ def _arguments(function: Any, config: Config, inputs: Inputs) -> dict[str, Any]:
                 f"loss: {config.loss} takes no argument 'data', so it would ignore the data file."
             )
         arguments["data"] = inputs.data_files[0] if len(inputs.data_files) == 1 else inputs.data_files
-    elif "data" in takes and (config.blind or takes["data"].default is inspect.Parameter.empty):
+    elif "data" in takes and (config.blind is True or takes["data"].default is inspect.Parameter.empty):
         arguments["data"] = None
     return arguments

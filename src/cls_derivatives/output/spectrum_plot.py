@@ -20,7 +20,10 @@ def poisson_interval(counts: Floats) -> tuple[Floats, Floats]:
 
 
 def pulls(spectrum: Spectrum) -> Floats:
-    """The signed root of each bin's Poisson deviance, which is close to normal even for a few events."""
+    """The signed root of each bin's Poisson deviance, which is close to normal even for a few events.
+
+    NaN where the bin is blind.
+    """
     counts, fitted = np.array(spectrum.counts, dtype=float), np.array(spectrum.total, dtype=float)
     if spectrum.x is not None:
         edges, x = np.array(spectrum.edges), np.array(spectrum.x)
@@ -74,6 +77,9 @@ def spectrum_figure(spectrum: Spectrum, name_channel: bool) -> Figure:
         else:
             axes.plot(spectrum.x, values, color=colour, ls=dash, label=entry(name))
 
+    if spectrum.hidden:
+        for panel in {axes, bottom}:
+            panel.axvspan(spectrum.hidden[0], spectrum.hidden[1], color="0.88", lw=0, zorder=0, label="Blind")
     axes.set_xlim(edges[0], edges[-1])
     legend_above(
         axes, 1.1 * min(np.nanmin(heights), 0.0), np.nanmax(heights) or 1.0, 1.0 if bottom is axes else 0.77

@@ -16,12 +16,14 @@ class Spectrum:
     channel: str
     label: str
     edges: list[float]
-    #: None in a blind analysis.
-    counts: list[float] | None
+    #: None if the whole channel is blind, and in each bin that overlaps `hidden`.
+    counts: list[float | None] | None
     #: Where the curves are given; None where they hold one value a bin.
     x: list[float] | None
     total: list[float]
     components: dict[str, list[float]] = field(default_factory=dict)
+    #: The ends of the blind window.
+    hidden: list[float] | None = None
 
 
 @dataclass(frozen=True)
