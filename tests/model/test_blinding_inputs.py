@@ -120,7 +120,7 @@ def test_channels_with_other_bins_each_lose_only_their_own(tmp_path):
 def test_a_blinding_that_cannot_work_is_refused(tmp_path, blind, control, message):
     channels = {"search": channel([1, 2], PEAK, FLAT), "control": channel([1, 2], FLAT) | control}
     with pytest.raises(InputError, match=message):
-        build(tmp_path, blind=blind, channels=channels)
+        build(tmp_path, blind=blind, channels=channels, likelihood="binned")
 
 
 LOSS = """

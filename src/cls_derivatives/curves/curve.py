@@ -12,6 +12,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import log_ndtr, ndtri_exp
 
 from ..arrays import Floats
+from .course import Course
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
@@ -197,3 +198,9 @@ class Curves:
     expected_clsb: dict[int, Curve] = field(default_factory=dict)
     #: The background p-value with ties included, where toys or sums give it.
     p0: float | None = None
+    #: Where CLs rises again: its whole course, observed and by band. The curves above then hold only its
+    #: first falling branch.
+    course: Course | None = None
+    expected_courses: dict[int, Course] = field(default_factory=dict)
+    #: The p-value of unified intervals.
+    feldman_cousins: Course | None = None

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from ..posteriors.result import Result
+from ..posteriors.ranges import Range
+from ..posteriors.result import Limit, Result
 
 _HEADERS = {"clsb": "CLs+b", "clb": "CLb", "cls": "CLs"} | {
     f"cls_expected{key}": f"CLs expected{band}"
@@ -19,7 +20,7 @@ _HEADERS = {"clsb": "CLs+b", "clb": "CLb", "cls": "CLs"} | {
         "_p2": " +2 sigma",
     }.items()
 }
-_DERIVED = ("delta", "phi", "epsilon", "chi2_delta", "chi2_phi", "extrapolated")
+_DERIVED = ("delta", "phi", "epsilon", "chi2_delta", "chi2_phi", "p_feldman_cousins", "extrapolated")
 
 
 def as_hepdata(result: Result, description: str) -> dict[str, bytes]:
@@ -33,11 +34,7 @@ def as_hepdata(result: Result, description: str) -> dict[str, bytes]:
         if name in table and np.isfinite(table[name]).any()
     ]
     limits = result.limits() + result.expected_limits()
-    labels = [
-        f"{limit.estimator}, {limit.cl * 100:g}%, "
-        + ("observed" if limit.band is None else f"expected {limit.band:+d} sigma")
-        for limit in limits
-    ]
+    labels = [f"{limit.estimator}, {_level(limit)}" for limit in limits]
     tables = {
         "curves": (
             "Confidence levels, the derivatives delta = -dCLs+b/ds and phi = -dCLs/ds, epsilon = phi/delta, "
@@ -56,6 +53,8 @@ def as_hepdata(result: Result, description: str) -> dict[str, bytes]:
                 )
             ],
         ),
+        "excluded": _ranges("Ranges excluded by CLs.", result.exclusions(), result.poi),
+        "intervals": _ranges("Feldman-Cousins intervals.", result.confidence_intervals(), result.poi),
     }
     files, entries = {}, [{"comment": " ".join([description, *result.warnings])}]
     for name, (text, independent, dependent) in tables.items():
@@ -67,6 +66,21 @@ def as_hepdata(result: Result, description: str) -> dict[str, bytes]:
             entry: dict[str, Any] = {"name": name.title(), "description": text, "keywords": keywords}
             entries.append(entry | {"data_file": f"{name}.yaml"})
     return files | {"submission.yaml": _dump(entries)}
+
+
+def _level(found: Limit | Range) -> str:
+    return f"{found.cl * 100:g}%, " + (
+        "observed" if found.band is None else f"expected {found.band:+d} sigma"
+    )
+
+
+def _ranges(text: str, ranges: list[Range], poi: str) -> tuple[str, dict[str, Any], list[dict[str, Any]]]:
+    # None, an open end, becomes NaN and is written as a dash.
+    ends = (
+        np.array([[r.low, r.low_error, r.high, r.high_error] for r in ranges], dtype=float).reshape(-1, 4).T
+    )
+    labels = {"header": {"name": "Range"}, "values": [{"value": _level(one)} for one in ranges]}
+    return text, labels, [_variable(f"Lowest {poi}", *ends[:2]), _variable(f"Highest {poi}", *ends[2:])]
 
 
 def _variable(name: str, values: Any, errors: Any = None) -> dict[str, Any]:

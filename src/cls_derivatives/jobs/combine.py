@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ClsWarning, InputError
+from ..posteriors.chi2 import require_likelihood
 from ..posteriors.combination import multiply
 from ..posteriors.likelihoods import TABULATED, Likelihood, LogFunction
 from ..posteriors.posterior import Posterior
@@ -104,6 +105,7 @@ def _likelihood(source: Any, label: str, seed: int, as_prior: bool = False) -> L
     if isinstance(source, Posterior):
         return Likelihood.of_posterior(source, label, "delta" if source.curve.lower < 0 else "phi")
     result = derive(source, seed=seed)
+    require_likelihood(result, label)
     if result.posterior is None:
         raise InputError(f"{label} has no observed curve, so it has no likelihood.")
     use_phi = not result.knows("delta") or (as_prior and result.knows("phi"))

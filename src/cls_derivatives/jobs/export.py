@@ -11,7 +11,7 @@ from ..errors import InputError, StorageError, available
 from ..exports.flavio import as_flavio
 from ..exports.hepdata import as_hepdata
 from ..exports.tables import as_root, as_text
-from ..posteriors.chi2 import chosen_density
+from ..posteriors.chi2 import chosen_density, require_likelihood
 from .derive import derive
 
 FORMATS = ("text", "root", "flavio", "hepdata")
@@ -38,6 +38,8 @@ def export(
     if not 0 < unit < float("inf"):
         raise InputError(f"The unit must be above zero, not {unit}.")
     result = derive(source)
+    if formats != ["hepdata"]:
+        require_likelihood(result, "Only the format hepdata applies. The result")
     if result.posterior is None and formats != ["hepdata"]:
         raise InputError(
             "The result has no observed curve, so it has no χ²; only the format hepdata applies."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,9 @@ class ChannelBuilder:
 
     def _pdf(self, at: str, name: str, part: Part) -> Any:
         get = self._parameters.get
-        options: dict[str, Any] = {"name": name, "label": part.label or name}
+        # TensorFlow takes only identifiers for names.
+        identifier = re.sub(r"^(?![A-Za-z])", "c", re.sub(r"\W", "_", name, flags=re.ASCII))
+        options: dict[str, Any] = {"name": identifier, "label": part.label or name}
         if part.yield_ is not None:
             options["extended"] = get(part.yield_)
         if isinstance(part, Sum):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..curves.course import Course
 from ..curves.curve import Curve, Curves
 from ..posteriors.analysis import Analysis, FitSummary, Spectrum
 from ..posteriors.result import CrossCheck, Limit, Points, Result
@@ -100,6 +101,9 @@ def _curves_layout(curves: Curves) -> dict[str, Any]:
         "expected": {int(band): knots(curve) for band, curve in curves.expected.items()},
         "expected_clsb": {int(band): knots(curve) for band, curve in curves.expected_clsb.items()},
         "p0": curves.p0,
+        "course": curves.course and asdict(curves.course),
+        "expected_courses": {int(band): asdict(course) for band, course in curves.expected_courses.items()},
+        "feldman_cousins": curves.feldman_cousins and asdict(curves.feldman_cousins),
     }
 
 
@@ -120,6 +124,10 @@ def _curves(item: dict[str, Any]) -> Curves:
         expected={int(band): curve(knots) for band, knots in item["expected"].items()},
         expected_clsb={int(band): curve(knots) for band, knots in item["expected_clsb"].items()},
         p0=item["p0"],
+        # Earlier versions wrote none of these.
+        course=Course(**item["course"]) if item.get("course") else None,
+        expected_courses={int(band): Course(**one) for band, one in item.get("expected_courses", {}).items()},
+        feldman_cousins=Course(**item["feldman_cousins"]) if item.get("feldman_cousins") else None,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -59,14 +59,7 @@ def cl_figure(result: Result, name_result: bool) -> Figure:
     s = np.union1d(
         np.linspace(0, high, 200), [reach(c, p) for c in expected.values() for p in np.arange(0.05, 1, 0.05)]
     )
-    if 0 in expected:
-        axes.plot(s, expected[0](s), "k:", lw=2, label=f"Expected {_CLS}")
-    for band, colour in ((1, "#8fd18f"), (2, "#ffe680")):
-        if band in expected and -band in expected:
-            label = rf"Expected $\pm{band}\sigma$"
-            axes.fill_between(
-                s, expected[-band](s), expected[band](s), color=colour, lw=0, zorder=-band, label=label
-            )
+    draw_expected(axes, s, expected)
     axes.axhline(0.05, color=COLOURS[1], lw=1.2, label="95% limit")
     _close(
         axes,
@@ -79,6 +72,17 @@ def cl_figure(result: Result, name_result: bool) -> Figure:
     if name_result:
         axes.yaxis.set_label_text(f"{axes.get_ylabel()} ({literal(result.name)})")
     return figure
+
+
+def draw_expected(axes: Axes, s: Floats, expected: Mapping[int, Callable[[Floats], Floats]]) -> None:
+    if 0 in expected:
+        axes.plot(s, expected[0](s), "k:", lw=2, label=f"Expected {_CLS}")
+    for band, colour in ((1, "#8fd18f"), (2, "#ffe680")):
+        if band in expected and -band in expected:
+            label = rf"Expected $\pm{band}\sigma$"
+            axes.fill_between(
+                s, expected[-band](s), expected[band](s), color=colour, lw=0, zorder=-band, label=label
+            )
 
 
 def density_figure(results: Sequence[Result]) -> Figure:

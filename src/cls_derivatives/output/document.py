@@ -13,6 +13,7 @@ from typing import Any
 from ..errors import ClsWarning, RangeError
 from ..posteriors.analysis import Analysis
 from ..posteriors.posterior import Posterior
+from ..posteriors.ranges import Range
 from ..posteriors.result import LEVELS, Limit, Result
 from .encoding import plain
 from .files import FORMAT, file_stems
@@ -63,18 +64,24 @@ def _result(result: Result, notes: list[str]) -> dict[str, Any]:
         "poi": result.poi,
         **{name + end: getattr(result, name + end) for name in figures for end in ("", "_error")},
         "limits": [_limit(result, name, cl, None, notes) for name in estimators for cl in LEVELS],
-        "expected_limits": [
-            _limit(result, "cls", cl, band, notes) for cl in LEVELS for band in sorted(result.curves.expected)
-        ],
+        "expected_limits": [_limit(result, "cls", cl, band, notes) for cl in LEVELS for band in result.bands],
+        **_ranges(result, notes),
         "intervals": [
-            _interval(name, posterior, cl) for name, posterior in posteriors.items() for cl in (0.6827, 0.95)
+            _interval(name, posterior, cl)
+            for name, posterior in posteriors.items()
+            for cl in (0.6827, 0.95)
+            if not result.rises_again
         ],
         "mass_outside": {
             name: dict(zip(("below", "above"), posterior.mass_outside, strict=True))
             for name, posterior in posteriors.items()
         },
         "cross_checks": {
-            name: {"label": check.label, "limits": list(map(_entry, check.limits)), "details": check.details}
+            name: {
+                "label": check.label,
+                "limits": [] if result.rises_again else list(map(_entry, check.limits)),
+                "details": check.details,
+            }
             for name, check in result.cross_checks.items()
         },
         "details": result.details,
@@ -82,11 +89,35 @@ def _result(result: Result, notes: list[str]) -> dict[str, Any]:
     }
 
 
+def _ranges(result: Result, notes: list[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if result.rises_again:
+        ranges = result.exclusions(LEVELS[::-1])
+        found["excluded"] = (
+            [_ends(one) for one in ranges if one.band is None] if result.curves.course else None
+        )
+        found["expected_excluded"] = [
+            _ends(one) | {"band": one.band} for one in ranges if one.band is not None
+        ]
+        found["expected_bands"] = sorted(result.curves.expected_courses)
+    if intervals := result.confidence_intervals():
+        found["confidence_intervals"] = [{"method": "feldman_cousins"} | _ends(one) for one in intervals]
+        if short := [f"{one.cl * 100:g}%" for one in intervals if one.low is None or one.high is None]:
+            notes.append(
+                f"{result.name}: the scan ends inside the Feldman–Cousins interval at {', '.join(short)}."
+            )
+    return found
+
+
+def _ends(one: Range) -> dict[str, Any]:
+    return {key: value for key, value in asdict(one).items() if key != "band"}
+
+
 def _limit(result: Result, estimator: str, cl: float, band: int | None, notes: list[str]) -> dict[str, Any]:
     try:
         return _entry(result.limit(cl, estimator, band))
     except RangeError as error:
-        if band is None:
+        if band is None and not result.rises_again:
             notes.append(f"{result.name}: {error}")
         return _entry(Limit(estimator, cl, float("nan"), float("nan"), band)) | {"reason": str(error)}
 

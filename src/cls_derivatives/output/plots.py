@@ -13,6 +13,7 @@ from ..posteriors.analysis import Analysis
 from ..posteriors.coverage import Coverage
 from .curve_plots import chi2_figure, cl_figure, density_figure, epsilon_figure
 from .files import file_stems
+from .range_plots import exclusion_figure, unified_figure
 from .spectrum_plot import spectrum_figure
 from .style import COLOURS, canvas, entry, legend_above, literal, name_axis, render
 
@@ -31,7 +32,7 @@ def analysis_plots(analysis: Analysis) -> tuple[dict[str, bytes], dict[str, str]
         add(
             f"cl_{stem}" if len(analysis) > 1 else "cl",
             f"{caption} ({name}).",
-            partial(cl_figure, result, len(analysis) > 1),
+            partial(exclusion_figure if result.rises_again else cl_figure, result, len(analysis) > 1),
         )
     observed = [result for result in analysis.values() if result.posterior is not None]
     if observed:
@@ -41,10 +42,14 @@ def analysis_plots(analysis: Analysis) -> tuple[dict[str, bytes], dict[str, str]
         )
         if any(result.cross_checks for result in observed):
             caption += " The cross-checks are normalised to one over s ≥ 0, as φ is."
-        add("densities", caption, partial(density_figure, observed))
-        add("chi2", "χ² = −2 ln(f / max f) of each density f.", partial(chi2_figure, observed))
+        branch = " Only the first falling branch of CLs." if any(r.rises_again for r in observed) else ""
+        add("densities", caption + branch, partial(density_figure, observed))
+        add("chi2", "χ² = −2 ln(f / max f) of each density f." + branch, partial(chi2_figure, observed))
     if both := [result for result in observed if result.knows("epsilon") and not result.is_combination]:
         add("epsilon", "ε = φ/δ, the prior that turns δ into φ.", partial(epsilon_figure, both))
+    if unified := [result for result in analysis.values() if result.curves.feldman_cousins]:
+        caption = "The Feldman–Cousins p-value. An interval holds the values above its line."
+        add("feldman_cousins", caption, partial(unified_figure, unified))
     spectra = analysis.fit.spectra if analysis.fit else []
     stems = file_stems(spectrum.channel for spectrum in spectra)
     for spectrum in spectra:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ..posteriors.result import LEVELS
+
 Table = list[list[str]]
 ESTIMATORS = {"cls": "CLs", "clsb": "CLs+b", "posterior": "Flat-prior"}
 
@@ -43,6 +45,37 @@ def as_text(table: Table) -> str:
 
 
 def _column(result: dict[str, Any]) -> dict[str, str]:
+    rows = _excluded_rows(result) if "excluded" in result else _limit_rows(result)
+    for one in result.get("confidence_intervals", []):
+        rows[f"Feldman-Cousins interval, {one['cl'] * 100:g}%"] = _range(one)
+    return rows | _other_rows(result)
+
+
+def _excluded_rows(result: dict[str, Any]) -> dict[str, str]:
+    def ranges(key: str, cl: float, band: int | None = None) -> str:
+        found = [_range(one) for one in result[key] if (one["cl"], one.get("band")) == (cl, band)]
+        return "; ".join(found) or "nothing in the scan"
+
+    rows = {
+        f"Excluded by CLs, {cl:.0%}": ranges("excluded", cl)
+        for cl in LEVELS
+        if result["excluded"] is not None
+    }
+    for band in sorted(result["expected_bands"], key=bool):
+        rows[f"  at {band:+d}σ" if band else "Expected exclusion, 95%"] = ranges(
+            "expected_excluded", 0.95, band
+        )
+    return rows
+
+
+def _range(one: dict[str, Any]) -> str:
+    return " to ".join(
+        f"beyond the scan's {word}" if one[end] is None else measured(one[end], one[f"{end}_error"])
+        for end, word in (("low", "start"), ("high", "end"))
+    )
+
+
+def _limit_rows(result: dict[str, Any]) -> dict[str, str]:
     details, rows = result["details"], {}
     crossings = {(it["estimator"], it["cl"]): it["value"] for it in details.get("interpolated_limits", [])}
     for limit in result["limits"]:
@@ -58,6 +91,11 @@ def _column(result: dict[str, Any]) -> dict[str, str]:
         if band in expected or -band in expected:
             ends = [expected.get(side, {"value": None}) for side in (-band, band)]
             rows[f"  ±{band}σ band"] = " to ".join(_limit(end, digits=4) for end in ends)
+    return rows
+
+
+def _other_rows(result: dict[str, Any]) -> dict[str, str]:
+    details, rows = result["details"], {}
     if result["intervals"]:
         interval = result["intervals"][0]
         density = "δ" if interval["density"] == "delta" else "φ"

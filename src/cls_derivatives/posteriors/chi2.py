@@ -13,10 +13,19 @@ from .posterior import Posterior
 from .result import Result
 
 
+def require_likelihood(result: Result, label: str = "The result") -> None:
+    if result.rises_again:
+        raise InputError(
+            f"{label} excludes a range, as its CLs rises again: its δ and φ are no likelihood. "
+            "Run it with the signal yield as the parameter of interest, and use that result."
+        )
+
+
 def chosen_density(result: Result, density: str | None) -> tuple[str, Posterior]:
     """δ or φ with its name; by default δ, or φ where only CLs is known."""
     if density not in (None, "delta", "phi"):
         raise InputError(f"The density is 'delta' or 'phi', not '{density}'.")
+    require_likelihood(result)
     name = density or ("delta" if result.knows("delta") else "phi")
     return name, getattr(result, name)
 

@@ -36,16 +36,16 @@ def table_grid(curves: Sequence[Curve], expected: Sequence[Curve], rows: int, ex
 
     widths = [reach(curve, 0.16) - reach(curve, 0.84) for curve in curves]
     needed = max((15 * (high - low) / width for width in widths if width > 0), default=0)
-    grid = _round_steps(low, high, max(rows, int(min(needed, _MOST_ROWS))))
+    grid = round_steps(low, high, max(rows, int(min(needed, _MOST_ROWS))))
     step = grid[1] - grid[0]
     for curve, width, last in zip(curves, widths, ends, strict=True):
         first, last = max(reach(curve, 1 - 1e-7), low), min(last, high)
         if 0 < width < 10 * step and first < last:
-            grid = np.union1d(grid, _round_steps(first, last, rows))
+            grid = np.union1d(grid, round_steps(first, last, rows))
     return grid
 
 
-def _round_steps(low: float, high: float, rows: int) -> Floats:
+def round_steps(low: float, high: float, rows: int) -> Floats:
     wanted = (high - low) / (rows - 1)
     exponent = int(np.floor(np.log10(wanted)))
     digit = max(d for d in (1, 2, 5) if d == 1 or d * 10.0**exponent <= wanted)

@@ -9,8 +9,10 @@ from ..curves.curve import Curve, Curves
 from ..curves.fit import REPLICAS, random_shifts
 from ..curves.interpolation import replicate
 from ..curves.samples import Samples
+from ..errors import InputError
 from ..published.curves.table import Table
-from .result import COLUMNS, Result
+from .result import Result
+from .table import COLUMNS
 
 _EXPECTED = {"cls_expected": 0} | {f"cls_expected_{'m' if b < 0 else 'p'}{abs(b)}": b for b in (-2, -1, 1, 2)}
 
@@ -20,6 +22,10 @@ def read_own_table(table: Table, seed: int = 0) -> Result | None:
     columns = {column.name: column.values for column in table.columns if not column.fault}
     if not {"s", *COLUMNS} <= columns.keys() or not np.all(np.diff(columns["s"]) > 0):
         return None
+    for name in columns.keys() & {"cls", *_EXPECTED}:
+        level = columns[name][np.isfinite(columns[name])]
+        if np.any(level - np.minimum.accumulate(level) > 0.02) and np.isnan(columns["phi"][-1]):
+            raise InputError("CLs rises again in this table, so it gives no upper limit. Load its folder.")
     normals = random_shifts(seed)
     found: dict[str, list[Curve]] = {}
     for name, density in [("clsb", "delta"), ("cls", "phi"), *((name, "") for name in _EXPECTED)]:

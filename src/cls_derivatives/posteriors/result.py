@@ -11,15 +11,22 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..arrays import Array, Floats
+from ..curves.course import Course
 from ..curves.curve import Curve, Curves
 from ..errors import InputError, RangeError
-from .grid import table_grid
+from .grid import round_steps, table_grid
 from .posterior import Function, Posterior, Replicated
+from .ranges import Range, excluded_ranges, unified_interval
+from .table import tabulate
 
 LEVELS = (0.9, 0.95)
 BANDS = (-2, -1, 0, 1, 2)
-COLUMNS = ("clsb", "clb", "cls", "delta", "phi", "epsilon", "chi2_delta", "chi2_phi")
+INTERVAL_LEVELS = (0.683, 0.9, 0.95)
 _NAMES = {"cls": "CLs", "clsb": "CLs+b"}
+RISES_AGAIN = (
+    "CLs rises again at larger values of the parameter, so the result is an excluded range, not an upper "
+    "limit. δ, φ, ε and χ² describe only the first falling branch: they are no posterior or likelihood."
+)
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,26 @@ class Result:
     #: By estimator, (s, error of ln CL) that the replicas do not show, such as steps between knots.
     interpolation_error: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if self.rises_again and RISES_AGAIN not in self.warnings:
+            self.warnings = [*self.warnings, RISES_AGAIN]
+
+    @property
+    def rises_again(self) -> bool:
+        """Whether CLs is not monotonic. If so there is no upper limit; see `excluded`."""
+        return self.curves.course is not None or bool(self.curves.expected_courses)
+
+    @property
+    def bands(self) -> list[int]:
+        """The expected outcomes that are known, in σ from the median."""
+        return sorted({*self.curves.expected, *self.curves.expected_courses})
+
+    def end_of(self, column: str) -> float:
+        """Above this s the column is undefined, because the first falling branch has ended."""
+        ends = [c.measured[1] for c in (self.curves.clsb, self.curves.cls) if c is not None]
+        whole = not self.rises_again or (column == "cls" and self.curves.course is not None)
+        return np.inf if whole else min(ends, default=np.inf)
+
     @cached_property
     def _all(self) -> Replicated[Curves]:
         return Replicated(self.curves, self.replicas, self.inflation)
@@ -88,8 +115,10 @@ class Result:
         return self.details.get("kind") == "combination"
 
     def knows(self, column: str) -> bool:
-        """Whether the curves determine this one of `COLUMNS`."""
+        """Whether the curves determine this column of the table."""
         clsb, cls = self.curves.clsb is not None, self.curves.cls is not None
+        if column == "cls" and self.curves.course is not None:
+            return True
         if column == "clb":
             return self.curves.clb is not None or (clsb and cls)
         if column == "epsilon":
@@ -119,7 +148,9 @@ class Result:
         return Function(self.delta.curves, Curve.__call__)
 
     @property
-    def cls(self) -> Function[Curve]:
+    def cls(self) -> Function[Curve] | Course:
+        if self.curves.course is not None:
+            return self.curves.course
         return Function(self.phi.curves, lambda curve, s: np.where(s < 0, np.nan, curve(s)))
 
     @property
@@ -130,6 +161,36 @@ class Result:
     def epsilon(self) -> Function[Curves]:
         """ε = φ/δ, the prior that turns δ into φ."""
         return self._of_both("epsilon", _epsilon)
+
+    @property
+    def p_feldman_cousins(self) -> Course:
+        """The p-value of s in the unified ordering, also called 1 - CL."""
+        if self.curves.feldman_cousins is None:
+            raise InputError(f"The result '{self.name}' has no Feldman–Cousins p-values.")
+        return self.curves.feldman_cousins
+
+    def confidence_intervals(self, levels: Sequence[float] = INTERVAL_LEVELS) -> list[Range]:
+        """The Feldman–Cousins interval at each level; none unless the curves hold `feldman_cousins`."""
+        course = self.curves.feldman_cousins
+        return [unified_interval(course, _checked(cl)) for cl in levels] if course else []
+
+    def excluded(self, cl: float = 0.95, band: int | None = None) -> list[Range]:
+        """The ranges with CLs < 1 - cl: observed, or expected `band` σ from the median.
+
+        Where CLs only falls, that is one range: from the upper limit, with `high` None.
+        """
+        if not self.rises_again:
+            limit = self.limit(cl, band=band)
+            return [Range(cl, limit.value, None, limit.error, None, band)]
+        course = self.curves.course if band is None else self.curves.expected_courses.get(band)
+        if course is None:
+            raise InputError(f"The result '{self.name}' has no {_outcome(band)} course of CLs.")
+        return excluded_ranges(course, _checked(cl), band)
+
+    def exclusions(self, levels: Sequence[float] = LEVELS) -> list[Range]:
+        """Every excluded range, observed and expected, of a result that `rises_again`."""
+        bands = [*([None] if self.curves.course else []), *sorted(self.curves.expected_courses)]
+        return [one for band in bands for cl in levels for one in self.excluded(cl, band)]
 
     def expected(self, band: int = 0, estimator: str = "cls") -> Posterior:
         """The posterior of the outcome expected without signal; `.curve` is its CL curve."""
@@ -178,8 +239,9 @@ class Result:
 
     def limit(self, cl: float = 0.95, estimator: str = "cls", band: int | None = None) -> Limit:
         """The upper limit from `cls` or `clsb`: observed, or expected `band` σ from the median."""
-        if not 0 < cl < 1:
-            raise InputError(f"A confidence level must lie between 0 and 1 (0.95 for 95%), not {cl}.")
+        _checked(cl)
+        if self.rises_again:
+            raise RangeError("CLs rises again, so there is no upper limit; see the excluded ranges.")
         estimator = "cls" if estimator == "posterior" else estimator
         posterior = Posterior(self._curve(estimator, band))
         curve, value = posterior.curve, float(posterior.quantile(cl))
@@ -188,7 +250,7 @@ class Result:
         if not np.isfinite(value) or (outside and not self.extrapolates):
             edge = high if value > high else low
             raise RangeError(
-                f"No {'observed' if band is None else f'expected ({band:+d}σ)'} {_NAMES[estimator]} limit at "
+                f"No {_outcome(band)} {_NAMES[estimator]} limit at "
                 f"{cl * 100:g}%: the curve is {curve(edge):.3g} at {self.poi} = {edge:.6g}, the "
                 f"{'upper' if value > high else 'lower'} end of its range."
             )
@@ -212,34 +274,17 @@ class Result:
         """Round, even values of s, zero among them, over the range that holds the curves."""
         observed = [curve for curve in (self.curves.clsb, self.curves.cls) if curve is not None]
         expected = list(self.curves.expected.values())
-        return table_grid(observed or expected, expected, rows, self.extrapolates)
+        falling = observed or expected
+        grid = table_grid(falling, expected, rows, self.extrapolates) if falling else np.zeros(1)
+        courses = [self.curves.course, *self.curves.expected_courses.values()]
+        if (end := max((course.s[-1] for course in courses if course), default=-np.inf)) > grid[-1]:
+            further = round_steps(0.0, end, rows)
+            grid = np.r_[grid, further[further > grid[-1]]]
+        return grid
 
     def table(self, s: Floats | None = None) -> dict[str, Array]:
         """Columns by name, with `<name>_error` beside each. NaN where a value is undefined."""
-        s = self.grid() if s is None else np.asarray(s, dtype=float)
-        values: dict[str, Array] = {"s": s}
-        errors: dict[str, Array] = {}
-        for name in COLUMNS:
-            values[name], errors[f"{name}_error"] = np.full((2, len(s)), np.nan)
-            if self.knows(name):
-                function = getattr(self, name)
-                defined = s >= (0 if name in ("phi", "chi2_phi") else -np.inf)
-                values[name][defined] = function(s[defined])
-                errors[f"{name}_error"][defined] = function.error(s[defined])
-        values |= errors
-        for band in sorted(self.curves.expected):
-            name = "cls_expected" + (f"_{'m' if band < 0 else 'p'}{abs(band)}" if band else "")
-            expected = Function(self._curve("cls", band), lambda c, s: np.where(s < 0, np.nan, c(s)))
-            values[name], values[f"{name}_error"] = expected(s), expected.error(s)
-        for name, check in self.cross_checks.items():
-            values[name] = np.interp(s, check.s, check.density, left=np.nan, right=np.nan)
-        outside = np.zeros(len(s), dtype=bool)
-        main = self.curves.cls if self.posterior else self.curves.expected.get(0)
-        for curve, start in ((self.curves.clsb, -np.inf), (main, 0.0)):
-            if curve is not None:
-                outside |= (s >= start) & ((s < curve.measured[0]) | (s > curve.measured[1]))
-        values["extrapolated"] = outside.astype(int)
-        return values
+        return tabulate(self, self.grid() if s is None else np.asarray(s, dtype=float))
 
     def __repr__(self) -> str:
         lines = [f"Result {self.name!r} for {self.poi}"]
@@ -250,6 +295,9 @@ class Result:
         for limit in self.limits() + self.expected_limits([0.95]):
             kind = "observed" if limit.band is None else f"expected {limit.band:+d}σ"
             lines.append(f"  {limit.estimator} {limit.cl:.0%} {kind}: {limit.value:.5g} ± {limit.error:.2g}")
+        for one in self.exclusions([0.95]):
+            lines.append(f"  excluded at 95%, {_outcome(one.band)}: {one}")
+        lines += [f"  Feldman–Cousins {one.cl:.1%}: {one}" for one in self.confidence_intervals()]
         return "\n".join(lines + [f"  warning: {text}" for text in self.warnings])
 
     def _found(self, wanted: list[tuple[float, str, int | None]]) -> list[Limit]:
@@ -272,14 +320,23 @@ class Result:
 
         best = pick(self.curves)
         if best is None:
-            kind = "observed" if band is None else f"expected ({band:+d}σ)"
-            raise InputError(f"The result '{self.name}' has no {kind} {_NAMES[estimator]} curve.")
+            raise InputError(f"The result '{self.name}' has no {_outcome(band)} {_NAMES[estimator]} curve.")
         return Replicated(best, [c for c in map(pick, self.replicas) if c is not None], self.inflation)
 
     def _of_both(self, column: str, formula: Callable[[Curves, Floats], Floats]) -> Function[Curves]:
         if not self.knows(column):
             raise InputError(f"{column} needs both CLs and CLs+b; the result '{self.name}' lacks one.")
         return Function(self._all, formula)
+
+
+def _checked(cl: float) -> float:
+    if not 0 < cl < 1:
+        raise InputError(f"A confidence level must lie between 0 and 1 (0.95 for 95%), not {cl}.")
+    return cl
+
+
+def _outcome(band: int | None) -> str:
+    return "observed" if band is None else f"expected ({band:+d}σ)"
 
 
 def _clb(curves: Curves, s: Floats) -> Floats:
