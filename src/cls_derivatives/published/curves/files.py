@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 import zipfile
 import zlib
@@ -12,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, available
-from ...text import MAX_BYTES, MAX_DEPTH, load_yaml_documents, read_text
+from ...text import MAX_BYTES, load_yaml_documents, read_text
+from ..strict_json import load_json
 from .delimited import join_hepdata_blocks, read_delimited
 from .documents import read_document
 from .table import Table
@@ -129,22 +129,14 @@ def _document_tables(text: str, path: Path, is_json: bool, follow: bool = True) 
 
 
 def _json(text: str, path: Path) -> list[Any]:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(mapping := dict(pairs)) < len(pairs):
-            names = [name for name, _ in pairs]
-            raise InputError(f"{path}: the key '{max(mapping, key=names[:1000].count)}' appears twice.")
-        return mapping
-
     try:
-        return [json.loads(text, object_pairs_hook=unique)]
+        return [load_json(text, path)]
     except InputError:
         raise
-    except RecursionError:
-        raise InputError(f"{path} is nested deeper than the limit of {MAX_DEPTH} levels.") from None
     except ValueError:
         pass
     try:
-        return [[json.loads(line, object_pairs_hook=unique) for line in text.splitlines() if line.strip()]]
-    except (ValueError, RecursionError):
+        return [[load_json(line, path) for line in text.splitlines() if line.strip()]]
+    except ValueError:
         # YAML's flow style is JSON with fewer quotes, and its parser names the line at fault.
         return load_yaml_documents(text, path)

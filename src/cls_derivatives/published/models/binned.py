@@ -159,7 +159,7 @@ class BinnedModel:
     4. yield[cell] = scale × (shape × Π cell factors + Σ shifts)
     5. mean[bin] = max(Σ yield + x √Σ (scale × errors)², bin_floor), with x the bin's pooled parameter or 0
 
-    `poi` indexes the parameters. It is unconstrained, and its bounds are the file's or the format's default.
+    `poi` indexes the parameters. It is unconstrained; its bounds are a workspace's, or else 0 and infinity.
     """
 
     channels: Channels
@@ -217,7 +217,7 @@ class BinnedModel:
     def expected(self, values: Floats) -> Floats:
         """Each bin's mean."""
         values, bins = np.asarray(values, dtype=float), len(self.observed)
-        means = np.bincount(self.cell_bin, self.yields(values), bins)
+        means = np.bincount(self.cell_bin, self.yields(values), bins).astype(float)
         if len((rows := self.pooled_errors).bin):
             errors = self.scales(values)[self.cell_sample] * self.errors
             means[rows.bin] += (
