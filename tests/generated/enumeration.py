@@ -1,0 +1,250 @@
+"""Exact CLs+b, CLb, CLs, p0 and limits of a small search. It shares no code with the package.
+
+Everything is a function of the signal yield y. Each probability is computed twice, the second time with
+a coarser quadrature and a wider tie, and the difference is its numerical error.
+"""
+
+from bisect import bisect_left
+from functools import cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import brentq
+from scipy.special import gammaln, ndtr, pdtr, pdtrc, xlogy
+
+from .fits import Fits
+from .measurements import TAIL, measurement
+
+#: The width of a tie in standard deviations, and the order of the quadrature: fine, then coarse.
+TIE, ORDER = (2e-6, 1e-4), (8, 6)
+
+
+class Value(NamedTuple):
+    value: float
+    error: float
+
+
+def _value(fine, coarse):
+    return Value(float(fine), float(abs(fine - coarse)))
+
+
+def is_profiled(search):
+    """Whether toys take a nuisance parameter from the fit to the data."""
+    kinds = [nuisance.kind for nuisance in (search.background, search.efficiency) if nuisance]
+    return "free" in kinds or (bool(kinds) and search.ensemble == "frequentist")
+
+
+def exact(search):
+    """By statistic, the exact answers under each ordering of deficits that the search allows."""
+    if len(search.observed) == 1 and not is_profiled(search):
+        return {name: {"count": Answer(OneCount(search))} for name in search.statistics}
+    outcomes = Outcomes(search)
+    both = ("signed", "score") if outcomes.room > 0 else ("score",)
+    return {
+        name: {
+            ordering: Answer(Ranked(outcomes, name, ordering))
+            for ordering in (both if name in ("R", "q") else ("score",))
+        }
+        for name in search.statistics
+    }
+
+
+class Answer:
+    def __init__(self, ranking):
+        self.ranking, self.highest = ranking, ranking.highest
+        self.levels = cache(self._levels)
+
+    def _levels(self, y, quantile=None):
+        """CLs+b, CLb and CLs of the data, or of the outcome at a quantile of those without signal."""
+        clsb, clb = np.transpose([self.ranking.tails(y, quantile, coarse) for coarse in (0, 1)])
+        return {"clsb": _value(*clsb), "clb": _value(*clb), "cls": _value(*clsb / clb)}
+
+    def p0(self):
+        return _value(self.ranking.p0(0), self.ranking.p0(1))
+
+    def limit(self, cl=0.95, band=None, near=None, step=None, shift=0.0):
+        """Where CLs crosses 1 - cl. A curve with steps may do so again; this is the crossing nearest `near`.
+
+        `step` is the first stride of the search, and `shift` moves the band's quantile.
+        """
+        quantile = None if band is None else ndtr(band) + shift
+        near = min(near or self.highest / 2, self.highest)
+        step, last = step or near / 10, {1: near, -1: near}
+
+        def excess(y):
+            return self.levels(y, quantile)["cls"].value - (1 - cl)
+
+        onward = 1 if excess(near) > 0 else -1
+        for distance in step * 1.5 ** np.arange(60):
+            for side in (onward, -onward) if distance < 0.1 * near else (onward,):
+                y = float(np.clip(near + side * distance, 0, self.highest))
+                if excess(y) * excess(near) <= 0:
+                    root = brentq(excess, last[side], y, xtol=step / 30)
+                    # The root may lie on a step, so the error is taken beside it. CLs falls faster than 1/y.
+                    beside = [self.levels(end, quantile)["cls"] for end in (last[side], y)]
+                    return Value(root, root * min(cls.error / max(cls.value, TAIL) for cls in beside))
+                last[side] = y
+        return Value(np.inf, 0.0)
+
+
+def _prior(search, y, coarse):
+    """The means of the bins (rows) at the nodes of the priors (columns), and the nodes' weights."""
+    nodes = []
+    for nuisance, events in ((search.efficiency, y * sum(search.signal)), (search.background, None)):
+        if nuisance is None:
+            nodes.append((np.ones(1), np.ones(1)))
+            continue
+        constraint = measurement(nuisance)
+        events = sum(search.uncertain) if events is None else abs(events)
+        counting = np.sqrt(1 + events + sum(search.known))
+        nodes.append(constraint.prior(4 + int(4 * constraint.width * events / counting), ORDER[coarse]))
+    (efficiency, first), (background, second) = nodes
+    signal = np.multiply.outer(search.signal, y * efficiency)[:, :, None]
+    uncertain = np.multiply.outer(search.uncertain or [0.0], background)[:, None]
+    means = (signal + uncertain).reshape(len(signal), -1) + np.c_[list(search.known)]
+    return np.maximum(means, 0.0), np.outer(first, second).ravel()
+
+
+class OneCount:
+    """One bin and fixed centres: every statistic rises with the count, so nothing needs a fit."""
+
+    def __init__(self, search):
+        self.search, self.observed = search, search.observed[0]
+        self._count_at = cache(self._quantile)
+        self.highest = 30 * (1 + max(self.observed, self._count_at(0.999))) / search.signal[0]
+
+    def _sum(self, tail, count, y, coarse):
+        means, weights = _prior(self.search, y, coarse)
+        return tail(count, means[0]) @ weights
+
+    def _quantile(self, quantile):
+        counts = range(int(2 * _prior(self.search, 0.0, 0)[0].max()) + 30)
+        return bisect_left(counts, quantile, key=lambda count: self._sum(pdtr, count, 0.0, 0))
+
+    def tails(self, y, quantile, coarse):
+        count = self.observed if quantile is None else self._count_at(quantile)
+        return [self._sum(pdtr, count, truth, coarse) for truth in (y, 0.0)]
+
+    def p0(self, coarse):
+        return self._sum(pdtrc, self.observed - 1, 0.0, coarse) if self.observed else 1.0
+
+
+class Outcomes:
+    """Every likely set of counts (rows) with every centre of the constraint (columns), fitted."""
+
+    def __init__(self, search):
+        self.search, self.profiled = search, is_profiled(search)
+        nuisance = search.background or search.efficiency
+        centre = [measurement(nuisance).observed if nuisance else 0.0]
+        self.data = Fits(search, np.c_[list(search.observed)], centre)
+        self.constraint = self.data.constraint
+        self.fluctuates = self.profiled and nuisance.kind != "free"
+        self.truth, self.weights = cache(self._truth), cache(self._weights)
+
+        background = self.data.means(0.0, self.data.profile(0.0)[1])
+        self.room = min(b / s for b, s in zip(background[:, 0], search.signal, strict=True) if s)
+        self.sigma = _beyond(self.data, 1.0) - max(self.data.best[1][0], 0.0)
+        self.highest = _beyond(self.data, 4.0)
+        if not self.profiled:
+            typical = self.data.means(0.0, 1.0)
+            upward = np.where(typical > 0, np.ceil(typical + 2 * np.sqrt(typical)), 0)
+            self.highest = max(self.highest, _beyond(Fits(search, upward, centre), 3.0))
+
+        yields = [float(y) for y in np.linspace(0, self.highest, 9)]
+        self._choose_counts(yields)
+        thetas = np.array([self.data.profile(y)[1][0] for y in yields])
+        density = 16 if len(self.axes) == 1 else 4
+        self.centres = self.constraint.centres(thetas, density) if self.fluctuates else np.array(centre)
+        counts = np.array([axis[index] for axis, index in zip(self.axes, self.index, strict=True)])
+        self.fits = Fits(
+            search, np.repeat(counts, len(self.centres), axis=1), np.tile(self.centres, counts.shape[1])
+        )
+
+    def _truth(self, y, coarse):
+        if self.profiled:
+            return self.data.means(y, self.data.profile(y)[1]), np.ones(1)
+        return _prior(self.search, y, coarse)
+
+    def _choose_counts(self, yields):
+        means, weights = (np.concatenate([self.truth(y, 0)[k] for y in yields], axis=-1) for k in (0, 1))
+        tails = np.minimum(TAIL / weights, 0.5)
+        low = stats.poisson.ppf(tails, means + 1e-30).min(axis=1)
+        high = stats.poisson.isf(tails, means + 1e-30).max(axis=1)
+        # A continuous centre blurs the edge between outcomes, so a large count needs only every so many.
+        self.stride = 1
+        if self.fluctuates and self.constraint.continuous and self.search.background and len(low) == 1:
+            blur = min(self.constraint.low, self.constraint.high) * self.search.uncertain[0]
+            self.stride = max(int(min(blur, np.sqrt(means.min())) / 4), 1)
+        self.axes = [np.arange(a, b + 1, self.stride) for a, b in zip(low, high, strict=True)]
+        likely = np.max([self._box(y, 0) for y in yields], axis=0) > TAIL / 100
+        self.index = np.nonzero(likely)
+
+    def _box(self, y, coarse):
+        means, weights = self.truth(y, coarse)
+        terms = [
+            np.exp(xlogy(n, mean[:, None]) - mean[:, None] - gammaln(n + 1))
+            for n, mean in zip(self.axes, means, strict=True)
+        ]
+        others = reduce(
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), terms[:-1], np.c_[weights]
+        )
+        return (others.T @ terms[-1]).reshape([len(n) for n in self.axes]) * self.stride
+
+    def _weights(self, y, coarse):
+        weights = self._box(y, coarse)[self.index]
+        if abs(weights.sum() - 1) > 1e-5:
+            raise ArithmeticError(f"The outcomes hold a probability of {weights.sum()} at a yield of {y}.")
+        return weights * 2 * (self.index[0] % 2) if coarse and self.stride > 1 else weights
+
+    def share(self, margin, y, coarse):
+        """The probability, at the true yield y, of the outcomes whose margin is zero or more."""
+        margin, centres = margin.reshape(-1, len(self.centres)), self.centres
+        if not self.fluctuates:
+            return self.weights(y, coarse) @ (margin[:, 0] >= 0)
+        theta = self.data.profile(y)[1][0]
+        if not self.constraint.continuous:
+            return self.weights(y, coarse) @ (margin >= 0) @ self.constraint.probability(centres, theta)
+        margin, centres = margin[:, :: 1 + coarse], centres[:: 1 + coarse]
+        inside = margin >= 0
+        row, node = np.nonzero(inside[:, 1:] != inside[:, :-1])
+        left, right = margin[row, node], margin[row, node + 1]
+        edge = centres[node] + (centres[1] - centres[0]) * left / (left - right)
+        # Each edge ends or starts a stretch of centres that count.
+        ends = np.where(left >= 0, 1, -1) * self.constraint.below(edge, theta)
+        return self.weights(y, coarse) @ (inside[:, -1] + np.bincount(row, ends, len(margin)))
+
+
+def _beyond(fits, sigmas):
+    """The yield that the profile likelihood of one outcome puts so many σ above its best physical one."""
+    best = max(float(fits.best[1][0]), 0.0)
+    level, high = fits.profile(best)[0][0] + sigmas**2 / 2, best + 1
+    while fits.profile(high)[0][0] < level:
+        high = best + 4 * (high - best)
+    return brentq(lambda y: fits.profile(y)[0][0] - level, best, high, rtol=1e-3)
+
+
+class Ranked:
+    """The outcomes in the order of one statistic."""
+
+    def __init__(self, outcomes, name, ordering):
+        self.outcomes, self.name, self.highest = outcomes, name, outcomes.highest
+        self._at = cache(
+            lambda y: [f.statistic(name, ordering, y, outcomes.sigma) for f in (outcomes.fits, outcomes.data)]
+        )
+        self._order = cache(lambda y: np.argsort(self._at(y)[0]))
+
+    def tails(self, y, quantile, coarse):
+        tested = 0.0 if self.name == "R" else y
+        values, threshold = self._at(tested)
+        if quantile is not None:
+            assert not self.outcomes.profiled
+            order = self._order(tested)
+            threshold = values[
+                order[np.searchsorted(np.cumsum(self.outcomes.weights(0.0, 0)[order]), quantile)]
+            ]
+        return [self.outcomes.share(threshold + TIE[coarse] - values, truth, coarse) for truth in (y, 0.0)]
+
+    def p0(self, coarse):
+        values, threshold = self._at(0.0)
+        return self.outcomes.share(values - threshold + TIE[coarse], 0.0, coarse)
