@@ -353,3 +353,13 @@ def test_limits(read, monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 1)
     with pytest.raises(InputError, match="the limit of"):
         read(COUNTING + "a lnN 2 2 2 2")
+
+
+def test_formulas_of_formulas(read):
+    def chain(length):
+        lines = [f"f{i} rateParam CR W 1.01*@0 f{i + 1}" for i in range(1, length)]
+        return "\n".join([COUNTING, "f0 rateParam CR top 1.01*@0 f1", *lines, f"f{length} extArg 1"])
+
+    assert means(read(chain(100)))[1] == pytest.approx(18 * 1.01**100)
+    with pytest.raises(InputError, match="deeper than the limit of 100"):
+        read(chain(101))

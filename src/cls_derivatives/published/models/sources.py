@@ -94,6 +94,6 @@ def document_of(path: Path) -> Any:
     try:
         return load_yaml(text.replace("\xa0", " "), path)
     except InputError:
-        if re.match(r'\s*(\[\s*)?\{\s*"', text):
+        if _is_braced(text) and '":' in text:
             raise InputError(fault) from None
         raise

@@ -16,7 +16,7 @@ from .card import SYSTEMATICS, Card, Line
 
 POI = "r"
 #: Formulas that use formulas.
-MAX_NESTING = 4
+MAX_NESTING = 100
 
 _OPERATORS = {
     ast.Add: Operation.ADD,
