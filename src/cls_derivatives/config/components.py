@@ -184,7 +184,7 @@ class Variation(Section):
 
 
 class BinErrors(Section):
-    """An independent, constrained factor for each bin."""
+    """An independent, constrained error for each bin."""
 
     type: Literal["poisson", "gaussian"]
     sigma: PerBin | None = None

@@ -100,6 +100,7 @@ Bins = Annotated[
     AfterValidator(_rising),
 ]
 PerBin = Annotated[list[NotNegative], Field(min_length=1, max_length=MAX_BINS), one_or_more(NotNegative)]
+Contents = Annotated[list[Number], Field(min_length=1, max_length=MAX_BINS), one_or_more(Number)]
 #: A number, a parameter's name, or a formula of parameters.
 Value = Annotated[float | str, PlainValidator(_value), WithJsonSchema({"type": ["number", "string"]})]
 #: An expression of branches.

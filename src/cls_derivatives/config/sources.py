@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from .fields import MAX_BINS, Bins, Count, PerBin, Positive, Range, Section, Selection, one_or_more
+from .fields import MAX_BINS, Bins, Contents, Count, Positive, Range, Section, Selection, one_or_more
 
 
 class Observable(Section):
@@ -47,7 +47,7 @@ class Source(Section):
     """Multiplies the observable as stored: 1000 turns GeV into MeV. Cuts see the stored values."""
     weight: Selection | None = None
     """For simulation only."""
-    counts: PerBin | None = None
+    counts: Contents | None = None
     """The contents of the bins, instead of a file."""
 
     @model_validator(mode="after")

@@ -19,6 +19,11 @@ class Binned:
     #: Sums of squared weights; None for numbers given in the config.
     variances: Floats | None = None
 
+    @property
+    def has_area(self) -> bool:
+        """Whether the contents add up to more than zero, so that they can be scaled to a yield."""
+        return bool(self.counts.sum() > 1e-9 * np.abs(self.counts).sum())
+
     def positions(self, edges: Floats | tuple[float, float], what: str) -> Array:
         """Which of its own edges these are."""
         wanted = np.asarray(edges)

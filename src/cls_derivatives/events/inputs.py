@@ -116,13 +116,13 @@ class _ChannelReader:
                 if len(events.values) < 2 or np.ptp(events.values) == 0:
                     raise InputError(f"{key}: a KDE needs at least two different values in the window.")
             elif isinstance(part, Histogram):
-                result.histograms[key] = self._expected(key, part.source, self._own_edges(key, part))
+                result.histograms[key] = self._expected(key, part.source, self._own_edges(key, part), True)
             elif isinstance(part, Template):
                 result.histograms |= self._templates(at, part)
         return result
 
     def _templates(self, at: str, part: Template) -> dict[str, Binned]:
-        nominal = self._expected(f"{at}.source", part.source, self.edges, may_be_empty=not part.yield_)
+        nominal = self._expected(f"{at}.source", part.source, self.edges, is_shape=bool(part.yield_))
         found = {f"{at}.source": nominal}
         for name, variation in part.variations.items():
             if not nominal.counts.any():
@@ -137,13 +137,15 @@ class _ChannelReader:
                         source = Source.model_validate({"file": part.source.file} | own)
                 key = f"{at}.variations.{name}.{side}"
                 found[key] = self._expected(key, source, self.edges)
+                if not found[key].counts.any():
+                    raise InputError(
+                        f"{key} has no entries in the window {self.edges[0]:g} to {self.edges[-1]:g}."
+                    )
         if errors := part.bin_errors:
             if errors.sigma is None and nominal.variances is None:
                 raise InputError(f"{at}.bin_errors needs 'sigma', as counts have no errors of their own.")
             if errors.sigma is not None and len(errors.sigma) != len(nominal.counts):
                 raise InputError(f"{at}.bin_errors.sigma needs {len(nominal.counts)} numbers, one a bin.")
-            if errors.sigma is not None and np.any(np.array(errors.sigma)[nominal.counts == 0] > 0):
-                raise InputError(f"{at}.bin_errors.sigma: an empty bin cannot have an error; it is a factor.")
         return found
 
     def _find_edges(self) -> Floats:
@@ -255,14 +257,19 @@ class _ChannelReader:
             )
         return counts
 
-    def _expected(self, key: str, source: Source, edges: Floats, may_be_empty: bool = False) -> Binned:
+    def _expected(self, key: str, source: Source, edges: Floats, is_shape: bool = False) -> Binned:
+        """`is_shape` if it is scaled to a yield."""
         result = self._binned(key, source, edges)
-        if np.any(result.counts < 0):
+        if self._config.likelihood == "unbinned" and np.any(result.counts < 0):
             i = int(np.argmin(result.counts))
             raise InputError(
                 f"{key}: bin {i + 1} ({edges[i]:g} to {edges[i + 1]:g}) has the negative content "
-                f"{result.counts[i]:g}. Use wider bins."
+                f"{result.counts[i]:g}, which a density cannot have. Use wider bins, or a binned likelihood."
             )
-        if not (may_be_empty or result.counts.any()):
+        if is_shape and not result.counts.any():
             raise InputError(f"{key} has no entries in the window {edges[0]:g} to {edges[-1]:g}.")
+        if is_shape and not result.has_area:
+            raise InputError(
+                f"{key} adds up to {result.counts.sum():.3g}, so it cannot be scaled to a yield."
+            )
         return result

@@ -12,6 +12,7 @@ import tensorflow as tf
 import zfit
 
 from ..arrays import Floats
+from .templates import TemplatePDF
 
 _SUMS = (zfit.pdf.SumPDF, zfit.pdf.BinnedSumPDF)
 
@@ -43,13 +44,17 @@ class Channel:
 
     def expected(self, x: Floats | None = None) -> dict[str, Floats]:
         """Each component's events in every bin if binned, or else per unit at x."""
-        return {
-            label: size
-            * (self._shares(pdf) if self.is_binned else np.asarray(pdf.pdf(x, norm=self.model.norm)))
-            if size
-            else np.zeros(len(self.bins) - 1 if x is None else len(x))
-            for label, (pdf, size) in self._parts().items()
-        }
+        found = {}
+        for label, (pdf, size) in self._parts().items():
+            if isinstance(pdf, TemplatePDF):
+                # Its bins may cancel, and then it has no shares.
+                found[label] = np.ravel(pdf.counts())
+            elif not size:
+                found[label] = np.zeros(len(self.bins) - 1 if x is None else len(x))
+            else:
+                shape = self._shares(pdf) if self.is_binned else np.asarray(pdf.pdf(x, norm=self.model.norm))
+                found[label] = size * shape
+        return found
 
     def _parts(self) -> dict[str, tuple[Any, float]]:
         observed = np.empty(0) if self.observed is None else self.observed

@@ -9,12 +9,20 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError
 from .channels import Channel, evaluating
+from .templates import TemplatePDF
 
 
 def check_channels(channels: list[Channel], floating: list[Any], poi: Any) -> None:
     """Refuses undefined or negative shapes, and observations that no parameter values allow."""
     with evaluating({}):
         unexplained = [_check_start(channel) for channel in channels]
+        signed = [channel for channel in channels if _has_negative_bins(channel)]
+        for channel in signed:
+            _check_total(channel, "at the start values")
+    if signed and (poi.lower is None or float(poi.lower) <= 0):
+        with evaluating({poi: 0.0}):
+            for channel in signed:
+                _check_total(channel, f"at {poi.name} = 0")
     if not any(places.size for places in unexplained):
         return
     # A yield may merely start at zero.
@@ -22,6 +30,27 @@ def check_channels(channels: list[Channel], floating: list[Any], poi: Any) -> No
         for channel, places in zip(channels, unexplained, strict=True):
             if places.size:
                 _check_observed(channel, places[_total_at_data(channel)[places] <= 0])
+
+
+def _has_negative_bins(channel: Channel) -> bool:
+    return channel.is_binned and any(values.min() < 0 for values in channel.expected().values())
+
+
+def _check_total(channel: Channel, where: str) -> None:
+    parts = np.array(list(channel.expected().values()))
+    total = parts.sum(axis=0)
+    for i in np.flatnonzero(total < -1e-12 * np.abs(parts).sum(axis=0))[:1]:
+        raise InputError(
+            f"{_bin(channel, i)} expects {total[i]:g} events in all {where}. One template may be negative "
+            "there, but not their sum. Use wider bins."
+        )
+
+
+def _bin(channel: Channel, i: int) -> str:
+    edges = channel.bins
+    return (
+        f"Bin {i + 1} of {len(edges) - 1} ({edges[i]:g} to {edges[i + 1]:g}) in the channel '{channel.name}'"
+    )
 
 
 def _nudged(parameter: Any, is_poi: bool) -> float:
@@ -38,6 +67,7 @@ def _check_start(channel: Channel) -> Any:
     """The observed events or bins where the start values expect nothing."""
     low, high = channel.bins[[0, -1]]
     x = None if channel.is_binned else np.linspace(low, high, 502)[1:-1]
+    pdfs = channel.components
     for label, values in channel.expected(x).items():
         if not np.isfinite(values).all():
             raise InputError(
@@ -45,7 +75,7 @@ def _check_start(channel: Channel) -> Any:
                 f"Are its parameters in the unit of the window, {low:g} to {high:g}? "
                 "A free slope cannot start at exactly 0."
             )
-        if values.min() < -1e-12 * np.abs(values).max():
+        if values.min() < -1e-12 * np.abs(values).max() and not isinstance(pdfs[label], TemplatePDF):
             raise InputError(
                 f"The component '{label}' of the channel '{channel.name}' is negative in part of the window "
                 "at the start values."
@@ -59,10 +89,9 @@ def _check_start(channel: Channel) -> Any:
 def _check_observed(channel: Channel, places: Any) -> None:
     if not places.size or channel.observed is None:
         return
-    i, edges = int(places[0]), channel.bins
+    i = int(places[0])
     what = (
-        f"Bin {i + 1} of {len(edges) - 1} ({edges[i]:g} to {edges[i + 1]:g}) in the channel '{channel.name}' "
-        f"has {channel.observed[i]:g} observed"
+        f"{_bin(channel, i)} has {channel.observed[i]:g} observed"
         if channel.is_binned
         else f"The channel '{channel.name}' has an event at {channel.observed[i]:g}"
     )

@@ -53,15 +53,29 @@ class Parameters:
 
     def bin_factor(self, name: str, kind: str, relative_error: float) -> Any:
         """A new factor near 1, constrained as the error of one bin."""
-        if name in self.by_name:
-            raise InputError(f"The name '{name}' is needed for the error of a bin; rename that parameter.")
-        self.by_name[name] = factor = zfit.Parameter(name, 1.0, 0.0, None, min(relative_error, 0.5))
+        factor = self._of_bin(name, 1.0, 0.0, min(relative_error, 0.5))
         if kind == "poisson":
             count = relative_error**-2
             self.constraints.append(self._poisson(factor, count, count))
         else:
             self.constraints.append(zfit.constraint.GaussianConstraint(factor, 1.0, sigma=relative_error))
         return factor
+
+    def bin_shift(self, name: str, kind: str, empty: bool) -> Any:
+        """A new shift, in units of the error, of a bin that no factor can move: empty, or negative."""
+        # What is empty can only grow. It starts off that bound, so that an event there is possible.
+        shift = self._of_bin(name, 0.5, 0.0, 0.5) if empty else self._of_bin(name, 0.0, None, 0.5)
+        if empty and kind == "poisson":
+            self.constraints.append(self._poisson(shift, 1, 0))
+        else:
+            self.constraints.append(zfit.constraint.GaussianConstraint(shift, 0.0, sigma=1.0))
+        return shift
+
+    def _of_bin(self, name: str, start: float, lower: float | None, step: float) -> Any:
+        if name in self.by_name:
+            raise InputError(f"The name '{name}' is needed for the error of a bin; rename that parameter.")
+        self.by_name[name] = zfit.Parameter(name, start, lower, None, step)
+        return self.by_name[name]
 
     def _formula(self, name: str, formula: Expression) -> Any:
         if not formula.names:

@@ -15,7 +15,7 @@ from ..events.histograms import Binned
 from ..events.inputs import ChannelInputs
 from .parameters import Parameters, composed
 from .simulated import PiecewisePDF, shares_of_bins, smoothed
-from .templates import Morph, TemplatePDF, binned_space
+from .templates import Morph, TemplatePDF, area_of, binned_space
 
 
 class ChannelBuilder:
@@ -100,22 +100,26 @@ class ChannelBuilder:
         if part.yield_ is not None:
             size = parameters.get(part.yield_)
         else:
-            area, factor = float(nominal.counts.sum()), 1.0 if part.factor is None else part.factor
+            area, factor = area_of(nominal.counts), 1.0 if part.factor is None else part.factor
             size = composed(f"(size of {at})", [parameters.get(factor)], lambda v: area * v[0])
         morphs = []
         for theta, variation in part.variations.items():
             up, down = (histograms[f"{at}.variations.{theta}.{side}"].counts for side in ("up", "down"))
             morphs.append(Morph(parameters.by_name[theta], up, down, variation.scale))
-        factors = {}
+        factors, shifts = {}, {}
         if part.bin_errors:
-            errors = _errors(part.bin_errors.sigma, nominal)
-            for i in np.flatnonzero((errors > 0) & (nominal.counts > 0)).tolist():
-                relative = float(errors[i] / nominal.counts[i])
-                factors[i] = parameters.bin_factor(
-                    f"{self._stem}{name}_bin{i + 1}", part.bin_errors.type, relative
-                )
+            errors, kind = _errors(part.bin_errors.sigma, nominal), part.bin_errors.type
+            for i in np.flatnonzero(errors > 0).tolist():
+                key, content, error = f"{self._stem}{name}_bin{i + 1}", nominal.counts[i], float(errors[i])
+                # Weights that cancel leave a rounding error, not zero.
+                empty = bool(abs(content) < 1e-6 * error)
+                if empty or content < 0:
+                    shifts[i] = parameters.bin_shift(key, kind, empty), error
+                else:
+                    factors[i] = parameters.bin_factor(key, kind, float(error / content))
+        label = part.label or name
         return TemplatePDF(
-            self._bins, nominal.counts, size, morphs, factors, self._stem + name, part.label or name
+            self._bins, nominal.counts, size, morphs, factors, self._stem + name, label, shifts
         )
 
 

@@ -34,11 +34,18 @@ def _smooth_sign(x: Any) -> Any:
     return tf.where(square < 1, x * (15 + square * (3 * square - 10)) / 8, tf.where(x < 0, -one, one))
 
 
+def area_of(counts: Floats) -> float:
+    """The `size` at which a template has these contents: their sum, unless that is zero or less."""
+    gross = float(np.abs(counts).sum())
+    return float(counts.sum()) if counts.sum() > 1e-9 * gross else gross or 1.0
+
+
 class TemplatePDF(BaseBinnedPDF):
     """`size` events shared among the bins as in `nominal`, moved as Combine's `shape` nuisances are.
 
-    Unit-area shapes are interpolated bin by bin, and the areas apart, as an asymmetric log-normal.
-    `bin_factors` then multiply single bins.
+    Unit-area shapes are interpolated bin by bin, and the areas apart, as an asymmetric log-normal. Where
+    negative bins cancel much of an area, the contents themselves are interpolated. `bin_factors` then
+    multiply single bins, and `bin_shifts` add a parameter times an error to them.
     """
 
     def __init__(
@@ -50,11 +57,18 @@ class TemplatePDF(BaseBinnedPDF):
         bin_factors: Mapping[int, Any] | None = None,
         name: str = "Template",
         label: str | None = None,
+        bin_shifts: Mapping[int, tuple[Any, float]] | None = None,
     ) -> None:
-        self._area = float(nominal.sum()) or 1.0
+        self._area = area_of(nominal)
         self._shares, self._morphs = nominal / self._area, list(morphs)
-        self._uncertain_bins = list(bin_factors or {})
+        every = np.array([nominal, *(side for morph in morphs for side in (morph.up, morph.down))])
+        self._by_area = bool(np.all(every.sum(axis=1) > np.abs(every).sum(axis=1) / 2))
+        # A bin that no variation fills stays empty, and only one that is given as negative can become so.
+        self._floor = np.where(every.min(axis=0) < 0, -1e300, 1e-9 * every.any(axis=0))
+        self._scaled_bins = list(bin_factors or {})
+        self._shifted_bins = {i: error / self._area for i, (_, error) in (bin_shifts or {}).items()}
         self._inputs = [size, *(morph.parameter for morph in morphs), *(bin_factors or {}).values()]
+        self._inputs += [shift for shift, _ in (bin_shifts or {}).values()]
         total = composed(
             f"(yield of {name})", self._inputs, lambda values: tf.reduce_sum(self._expected(values))
         )
@@ -62,25 +76,32 @@ class TemplatePDF(BaseBinnedPDF):
         super().__init__(obs=obs, extended=total, params=params, name=name, label=label)
 
     def _expected(self, values: list[Any]) -> Any:
-        size, thetas, factors = values[0], values[1 : 1 + len(self._morphs)], values[1 + len(self._morphs) :]
-        shares = tf.constant(self._shares, tf.float64)
-        if self._morphs:
-            smooth_region = min(1.0, *(morph.scale for morph in self._morphs))
-            for morph, theta in zip(self._morphs, thetas, strict=True):
-                up, down = (side / side.sum() - self._shares for side in (morph.up, morph.down))
-                x = morph.scale * theta
-                shares += x / 2 * (_smooth_sign(x / smooth_region) * (up + down) + (up - down))
-                rise, fall = (math.log(side.sum() / self._area) for side in (morph.up, morph.down))
-                size *= tf.exp(x / 2 * (_smooth_sign(2 * theta) * (rise + fall) + (rise - fall)))
-            # A bin that no variation fills stays empty; the others never go negative.
-            filled = self._shares + sum(morph.up + morph.down for morph in self._morphs) > 0
-            floor = tf.constant(1e-9 * filled, tf.float64)
-            shares = tf.where(shares < floor, floor, shares)
-            shares /= tf.reduce_sum(shares)
-        if factors:
-            by_bin, one = dict(zip(self._uncertain_bins, factors, strict=True)), tf.constant(1.0, tf.float64)
-            shares *= tf.stack([by_bin.get(i, one) for i in range(len(self._shares))])
+        rest, bins = iter(values[1:]), range(len(self._shares))
+        size, shares = self._morphed(values[0], [next(rest) for _ in self._morphs])
+        if factors := {i: next(rest) for i in self._scaled_bins}:
+            one = tf.constant(1.0, tf.float64)
+            shares *= tf.stack([factors.get(i, one) for i in bins])
+        if shifts := {i: error * next(rest) for i, error in self._shifted_bins.items()}:
+            zero = tf.constant(0.0, tf.float64)
+            shares += tf.stack([shifts.get(i, zero) for i in bins])
         return size * shares
+
+    def _morphed(self, size: Any, thetas: list[Any]) -> tuple[Any, Any]:
+        shares = tf.constant(self._shares, tf.float64)
+        if not self._morphs:
+            return size, shares
+        smooth_region = min(1.0, *(morph.scale for morph in self._morphs))
+        for morph, theta in zip(self._morphs, thetas, strict=True):
+            sides = morph.up, morph.down
+            up, down = (side / (side.sum() if self._by_area else self._area) - self._shares for side in sides)
+            x = morph.scale * theta
+            shares += x / 2 * (_smooth_sign(x / smooth_region) * (up + down) + (up - down))
+            if self._by_area:
+                rise, fall = (math.log(side.sum() / self._area) for side in sides)
+                size *= tf.exp(x / 2 * (_smooth_sign(2 * theta) * (rise + fall) + (rise - fall)))
+        floor = tf.constant(self._floor, tf.float64)
+        shares = tf.where(shares < floor, floor, shares)
+        return size, shares / tf.reduce_sum(shares) if self._by_area else shares
 
     @supports(norm="space")
     def _counts(self, x: Any, norm: Any = None) -> Any:
