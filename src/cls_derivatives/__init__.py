@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
@@ -43,11 +43,44 @@ _HOMES = {
 }
 __all__ = sorted(_HOMES)
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+if TYPE_CHECKING:
+    from .calculator import POI as POI
+    from .calculator import ConfidenceInterval as ConfidenceInterval
+    from .calculator import Discovery as Discovery
+    from .calculator import FrequentistCalculator as FrequentistCalculator
+    from .calculator import POIarray as POIarray
+    from .calculator import UpperLimit as UpperLimit
+    from .errors import ClsError as ClsError
+    from .errors import ClsWarning as ClsWarning
+    from .errors import FitError as FitError
+    from .errors import InputError as InputError
+    from .errors import RangeError as RangeError
+    from .errors import SlowModelWarning as SlowModelWarning
+    from .errors import StorageError as StorageError
+    from .jobs.combine import combine as combine
+    from .jobs.count import count as count
+    from .jobs.coverage import coverage as coverage
+    from .jobs.derive import derive as derive
+    from .jobs.export import export as export
+    from .jobs.merge import merge as merge
+    from .jobs.merge import stored_toys as stored_toys
+    from .jobs.run import run as run
+    from .model.constraints import AsymmetricConstraint as AsymmetricConstraint
+    from .model.constraints import PoissonConstraint as PoissonConstraint
+    from .output.folder import load as load
+    from .output.folder import save as save
+    from .posteriors.analysis import Analysis as Analysis
+    from .posteriors.chi2 import Chi2 as Chi2
+    from .posteriors.likelihoods import Likelihood as Likelihood
+    from .posteriors.posterior import Posterior as Posterior
+    from .posteriors.result import Result as Result
+    from .toys.scan import Precision as Precision
+else:
+    # Hidden from editors, which would otherwise accept any name.
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

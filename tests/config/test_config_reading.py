@@ -166,3 +166,17 @@ def test_reading_needs_no_tensorflow():
         f"read_inputs(load_config({str(BMUMU)!r})); assert 'tensorflow' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_key_left_empty_is_absent(tmp_path):
+    model = "poi: s\ncomponents:\n  a:\n    shape: template\n    source: {counts: [1]}\n    factor: s * b\n"
+    rest = "parameters:\n  s: {value: 1%s}\nconstraints:\n  b: {type: gaussian, mean: 1, sigma: 1}\n%s"
+    (tmp_path / "clean.yaml").write_text(model + rest % ("", "data: {counts: [1]}"))
+    (tmp_path / "empty.yaml").write_text(
+        f"title:\nblind:\nstatistics:\nscan:\nprecision: {{limit: }}\n{model}    variations:\n  other:\n"
+        + rest % (", min: , fixed: ", "  c:\ndata: {counts: [1], file: , unit_factor: }")
+    )
+    clean, empty = (load_config(tmp_path / name).model_dump() for name in ("clean.yaml", "empty.yaml"))
+    assert empty == clean
+    with pytest.raises(InputError, match="the key 'poi' is missing"):
+        load_config(tmp_path / "empty.yaml", ["poi="])

@@ -20,12 +20,13 @@ Out = Annotated[Path, typer.Option("--out", metavar="FOLDER", help="Where the ta
 def finish(analysis: Analysis | Result, out: Path, *, plots: bool = True) -> None:
     from ..output.document import as_analysis, describe
     from ..output.folder import write
+    from ..output.labels import plain_label
     from ..output.summary import as_text, results_table
 
     analysis = as_analysis(analysis)
     document = describe(analysis)
     # The numbers come first, so that a full disk does not lose them.
-    _show(analysis.title, as_text(results_table(document)), document["warnings"])
+    _show(plain_label(analysis.title), as_text(results_table(document)), document["warnings"])
     write(analysis, document, out, plots=plots)
     print(f"Written to {out}; open {out / 'report.html'}", file=sys.stderr)
 

@@ -38,7 +38,7 @@ def _short_form(given: Any) -> Any:
     try:
         float(given)
     except (TypeError, ValueError):
-        return {"formula": given} if given is not None else {}
+        return {"formula": given}
     return {"value": given, "fixed": True}
 
 

@@ -24,6 +24,7 @@ def load_config(path: str | Path, overrides: Sequence[str] = (), data: Path | No
         raise InputError(f"{path} is not a config: it should hold 'key: value' lines, such as 'poi: s'.")
     for override in overrides:
         _override(raw, override)
+    raw = _without_empty_keys(raw)
     if data is not None:
         _replace_data(raw, Path(data).expanduser().absolute())
     try:
@@ -32,6 +33,13 @@ def load_config(path: str | Path, overrides: Sequence[str] = (), data: Path | No
         raise InputError(f"{path}: {_explain(error, raw)}") from None
     config._path = Path(path).absolute()
     return config
+
+
+def _without_empty_keys(node: Any) -> Any:
+    """A key that was left empty counts as absent."""
+    if not isinstance(node, dict):
+        return node
+    return {key: _without_empty_keys(value) for key, value in node.items() if value is not None}
 
 
 def _override(raw: dict[Any, Any], override: str) -> None:

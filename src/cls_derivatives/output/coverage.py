@@ -9,6 +9,7 @@ from ..posteriors.coverage import Coverage
 from .document import stamped
 from .encoding import as_csv
 from .files import FORMAT, publish
+from .labels import plain_label
 from .summary import Table
 
 
@@ -27,7 +28,9 @@ def save_coverage(study: Coverage, folder: str | Path, *, plots: bool = True) ->
 
 
 def coverage_table(study: Coverage) -> Table:
-    rows = [[f"True {study.poi}", *(study.labels.get(method, method) for method in study.coverage)]]
+    rows = [
+        [f"True {plain_label(study.poi)}", *(study.labels.get(method, method) for method in study.coverage)]
+    ]
     for i, s in enumerate(study.s):
         shares = [
             f"{share[i]:.2%} ± {study.error[method][i]:.2%}" for method, share in study.coverage.items()

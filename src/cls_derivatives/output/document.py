@@ -17,6 +17,7 @@ from ..posteriors.ranges import Range
 from ..posteriors.result import LEVELS, Limit, Result
 from .encoding import plain
 from .files import FORMAT, file_stems
+from .labels import plain_label
 
 _PACKAGES = ("cls-derivatives", "numpy", "scipy", "matplotlib", "mplhep", "uproot")
 _TOY_PACKAGES = ("zfit", "hepstats", "tensorflow", "numba", "llvmlite", "iminuit", "emcee")
@@ -31,6 +32,8 @@ def describe(analysis: Analysis) -> dict[str, Any]:
     results = {
         name: {"table": f"{stems[name]}.csv"} | _result(result, notes) for name, result in analysis.items()
     }
+    for label in {result.poi for result in analysis.values()}:
+        notes = [note.replace(label, plain_label(label)) for note in notes]
     parameters = analysis.fit.parameters if analysis.fit else {}
     fit = {name: {"value": value, "error": error} for name, (value, error) in parameters.items()}
     return plain(

@@ -10,13 +10,14 @@ from typing import Any
 
 import jinja2
 
+from .labels import plain_label
 from .summary import measured, results_table
 
 
 def report(document: dict[str, Any], files: Mapping[str, bytes], captions: Mapping[str, str]) -> bytes:
     source = resources.files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"fact": _fact, "measured": measured}
+    environment.filters |= {"fact": _fact, "measured": measured, "plain": plain_label}
     figures = [(caption, base64.b64encode(files[name]).decode()) for name, caption in captions.items()]
     page = environment.from_string(source).render(document, table=results_table(document), figures=figures)
     return page.encode(errors="replace")

@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import AutoMinorLocator, FuncFormatter, MaxNLocator
 
+from .labels import FORMULA
+
 #: Petroff's sequence, which readers with colour-blindness can tell apart.
 COLOURS = (
     "#3f90da",
@@ -42,8 +44,6 @@ _STYLE = mplhep.style.ROOT | {
     "ytick.major.pad": 6,
     "savefig.dpi": 120,
 }
-#: Pandoc's rule: no space just inside the dollars, and no digit just after them.
-_FORMULA = re.compile(r"(\$(?!\s)[^$]+(?<!\s)\$(?!\d))")
 
 
 def render(drawings: Mapping[str, Callable[[], Figure]]) -> dict[str, bytes]:
@@ -67,7 +67,7 @@ def canvas() -> tuple[Figure, Axes]:
 
 def literal(text: str) -> str:
     """A user's text: a valid `$formula$` is typeset, and all else appears as it was typed."""
-    parts = _FORMULA.split(text)
+    parts = FORMULA.split(text)
     return "".join(
         part if i % 2 and _typesets(part) else part.replace("$", r"\$") for i, part in enumerate(parts)
     )

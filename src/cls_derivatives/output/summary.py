@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from ..posteriors.result import LEVELS
+from .labels import plain_label
 
 Table = list[list[str]]
 ESTIMATORS = {"cls": "CLs", "clsb": "CLs+b", "posterior": "Flat-prior"}
@@ -33,7 +34,7 @@ def results_table(document: dict[str, Any]) -> Table:
     """A heading row, then a row for each figure, with a column for each result."""
     columns = [_column(result) for result in document["results"].values()]
     labels = dict.fromkeys(label for column in columns for label in column)
-    pois = ", ".join(dict.fromkeys(result["poi"] for result in document["results"].values()))
+    pois = ", ".join(dict.fromkeys(plain_label(result["poi"]) for result in document["results"].values()))
     rows = [[label, *(column.get(label, "") for column in columns)] for label in labels]
     return [[pois, *document["results"]], *rows]
 
@@ -116,7 +117,7 @@ def _other_rows(result: dict[str, Any]) -> dict[str, str]:
         for limit in check["limits"]:
             if limit["cl"] == 0.95 and not limit.get("band"):
                 kind = ", expected" if "band" in limit else ""
-                rows[f"{check['label']}{kind}, 95%"] = _limit(limit)
+                rows[f"{plain_label(check['label'])}{kind}, 95%"] = _limit(limit)
     return rows
 
 
