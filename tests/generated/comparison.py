@@ -117,27 +117,28 @@ def _checks(search, result, answer, toys):
     return [*_probabilities(search, result, answer, toys), *_limits(search, result, answer, toys)]
 
 
-def _probabilities(search, result, answer, toys):
-    def measured(value, error):
-        # A share near one may have no toy against it, and so no error: allow one toy among some 20 points.
-        return Value(value, np.hypot(error, 20 / toys * value if value > 0.99 else 0.0))
+def _share(kind, where, value, error, truth, one_toy):
+    """A probability, whose stated error fails where it rests on a few toys or on none."""
+    if value == 0 or value > 0.99:
+        error = np.hypot(error, one_toy)
+    elif error > 0.2 * value and truth.value > value:
+        # A count that came out low has too small an error: take that of the expected count, as Pearson does.
+        error *= np.sqrt(truth.value / value)
+    return Check(kind, where, Value(value, error), truth)
 
-    yield Check("p0", f"of {result.name}", measured(result.p0, result.p0_error), answer.p0())
+
+def _probabilities(search, result, answer, toys):
+    name, one_toy = result.name, len(result.points["clsb"].s) / toys
+    yield _share("p0", f"of {name}", result.p0, result.p0_error, answer.p0(), one_toy)
     # Only R with priors or known backgrounds has one agreed meaning at negative yields.
-    lowest = -np.inf if result.name == "R" and search.law == "linear" and not is_profiled(search) else 0.0
+    lowest = -np.inf if name == "R" and search.law == "linear" and not is_profiled(search) else 0.0
     for kind in ("clsb", "clb", "cls"):
         points = result.points[kind]
         for poi, value, error in zip(points.s, points.value, points.error, strict=True):
             y = float(search.signal_yield(poi)) if poi >= lowest else np.inf
-            if (
-                y > answer.highest
-                or (kind == "cls" and y == 0)
-                or (kind == "clb" and y and result.name == "R")
-            ):
-                continue
-            levels = answer.levels(y)
-            if levels["cls"].value > FAR_TAIL:
-                yield Check(kind, f"of {result.name} at {y:.4g}", measured(value, error), levels[kind])
+            says_nothing_new = (kind == "cls" and y == 0) or (kind == "clb" and y != 0 and name == "R")
+            if y <= answer.highest and not says_nothing_new and answer.levels(y)["cls"].value > FAR_TAIL:
+                yield _share(kind, f"of {name} at {y:.4g}", value, error, answer.levels(y)[kind], one_toy)
 
 
 def _as_yield(search, result, cl, band=None):
