@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
+from scipy.interpolate import CubicHermiteSpline
 
 from cls_derivatives import ClsWarning, InputError, RangeError, Result
 from cls_derivatives.curves.curve import Curve, Curves
@@ -109,3 +110,18 @@ def test_clb_stays_constant_where_the_curves_are_extrapolated():
     s = np.linspace(1, 3, 20)
     clsb = Curve(s, -stats.norm.logsf(s, 2), lower=-np.inf)
     assert Result(Curves(clsb, clsb.from_zero())).clb(np.linspace(0, 7, 30)) == pytest.approx(clsb(0.0))
+
+
+@given(st.integers(0, 1000), st.sampled_from([None, -5.0]))
+def test_stacked_curves_are_each_curve_and_scipys_cubics(seed, lower):
+    random = np.random.default_rng(seed)
+    knots = np.cumsum(random.uniform(0.1, 1, 7))
+    curves = [Curve(knots, np.cumsum(random.uniform(0.01, 1, 7)), lower=lower) for _ in range(4)]
+    stack, s, levels = Curve.stacked(curves), np.linspace(-6, 12, 40), [1, 0.999, 0.5, 0.05, 1e-9, 0]
+    for figure in (lambda c: c(s), lambda c: c.chi2(s), lambda c: c.crossing(levels), lambda c: c.mode):
+        np.testing.assert_allclose(figure(stack), [figure(curve) for curve in curves], rtol=1e-9)
+    inside, spline = np.linspace(*knots[[0, -1]]), CubicHermiteSpline(knots, stack.minus_log.T, stack.slope.T)
+    np.testing.assert_allclose(
+        stack.density(inside).T, spline(inside, 1) * np.exp(-spline(inside)), atol=1e-12
+    )
+    assert Curve.stacked([curves[0], curves[0].scaled(2)]) is None

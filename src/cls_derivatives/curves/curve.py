@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import copy
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
+from scipy.interpolate import PchipInterpolator
 from scipy.optimize import isotonic_regression
-from scipy.special import log_ndtr, ndtri_exp
 
 from ..arrays import Floats
 from .course import Course
-
-_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+from .cubics import Cubics
 
 
 class Curve:
@@ -37,17 +39,33 @@ class Curve:
     ) -> None:
         self.s = np.asarray(s, dtype=float)
         height = np.maximum(np.asarray(minus_log, dtype=float), 0.0)
-        if np.any(np.diff(height) < 0):
+        width, rise = self.s[1:] - self.s[:-1], height[1:] - height[:-1]
+        if rise.min() < 0:
             height = isotonic_regression(height).x
+            rise = np.diff(height)
         if slope is None:
             slope = PchipInterpolator(self.s, height)(self.s, 1)
         # A cubic is monotone if its end slopes are within three times the secant (Fritsch and Carlson).
-        most = 3 * np.diff(height) / np.diff(self.s)
+        most = 3 * rise / width
         self.minus_log: Floats = height
-        self.slope: Floats = np.clip(slope, 0.0, np.minimum(np.r_[most, np.inf], np.r_[np.inf, most]))
+        self.slope: Floats = np.maximum(slope, 0.0)
+        for side in (self.slope[:-1], self.slope[1:]):
+            np.minimum(side, most, out=side)
+        if not (width.min() > 0 and math.isfinite(height[-1] + most.sum() + self.slope.sum())):
+            raise ValueError("A curve needs rising knots, and finite values and slopes.")
         self.lower = float(self.s[0] if lower is None or height[0] == 0 else min(lower, self.s[0]))
         self.measured = (float(self.s[0]), float(self.s[-1])) if measured is None else measured
-        self._spline = CubicHermiteSpline(self.s, height, self.slope)
+
+    @classmethod
+    def stacked(cls, curves: Sequence[Curve]) -> Curve | None:
+        """Curves as one, whose values and crossings have a row for each; None if their knots differ."""
+        if not _same([curve.s for curve in curves]) or len({curve.lower for curve in curves}) > 1:
+            return None
+        stack = copy.copy(curves[0])
+        vars(stack).pop("_cubics", None)
+        stack.minus_log = np.array([curve.minus_log for curve in curves])
+        stack.slope = np.array([curve.slope for curve in curves])
+        return stack
 
     @classmethod
     def from_density(
@@ -95,94 +113,41 @@ class Curve:
 
     def log_density(self, s: ArrayLike) -> Floats:
         """ln(-dCL/ds)."""
-        height, slope = self._evaluate(s)
-        with np.errstate(divide="ignore"):
-            return np.log(slope) - height
+        s = np.asarray(s, dtype=float)
+        return self._shaped(self._cubics.log_density(s.ravel()), s)
 
     def density(self, s: ArrayLike) -> Floats:
         """-dCL/ds, never negative."""
         return np.exp(self.log_density(s))
 
+    def chi2(self, s: ArrayLike) -> Floats:
+        """-2 ln of the density over its largest value."""
+        s = np.asarray(s, dtype=float)
+        fall = self._cubics.peaks[1] - self._cubics.log_density(s.ravel())
+        return self._shaped(np.maximum(2 * fall, 0.0), s)
+
     def crossing(self, level: ArrayLike) -> Floats:
         """The s at which the curve falls to `level`; NaN if it starts below that level."""
+        level = np.asarray(level, dtype=float)
         with np.errstate(divide="ignore"):
-            target = -np.log(np.asarray(level, dtype=float))
-        shape, target = target.shape, target.ravel()
-        found = np.full(target.shape, np.nan)
-        inside = (target >= self.minus_log[0]) & (target <= self.minus_log[-1])
-        found[inside] = self._invert(target[inside])
-        above = (target > self.minus_log[-1]) & np.isfinite(target)
-        slope, bend = self._upper_tail
-        rise = target[above] - self.minus_log[-1]
-        with np.errstate(divide="ignore"):
-            found[above] = self.s[-1] + 2 * rise / (slope + np.sqrt(slope**2 + 2 * bend * rise))
-        found[target == np.inf] = np.inf
-        below = target < self.minus_log[0]
-        if below.any() and self.lower < self.s[0]:
-            probit, rate = self._lower_tail
-            with np.errstate(divide="ignore"):
-                s = self.s[0] - (ndtri_exp(-target[below]) - probit) / rate
-            found[below] = np.where(s >= self.lower, s, np.nan)
-        return found.reshape(shape)[()]
+            return self._shaped(self._cubics.reaching(-np.log(level.ravel())), level)
 
-    @cached_property
-    def mode(self) -> float:
+    @property
+    def mode(self) -> Any:
         """Where the density is largest."""
-        s = np.interp(np.arange(0, len(self.s) - 0.9, 0.125), np.arange(len(self.s)), self.s)
-        if self.lower < self.s[0]:
-            probit, rate = self._lower_tail
-            if probit < 0 < rate:
-                s = np.r_[max(self.lower, self.s[0] + probit / rate), s]
-        slope, bend = self._upper_tail
-        if bend > slope**2:
-            s = np.r_[s, self.s[-1] + (np.sqrt(bend) - slope) / bend]
-        for _ in range(6):
-            best = int(np.argmax(self.log_density(s)))
-            peak = s[best]
-            s = np.linspace(s[max(best - 1, 0)], s[min(best + 1, len(s) - 1)], 33)
-        return float(peak)
-
-    def _invert(self, target: Floats) -> Floats:
-        cell = np.clip(np.searchsorted(self.minus_log, target) - 1, 0, len(self.s) - 2)
-        a, b, c, d = self._spline.c[:, cell]
-        low, step = np.zeros(len(target)), np.diff(self.s)[cell]
-        for _ in range(48):
-            step = step / 2
-            x = low + step
-            low = np.where(((a * x + b) * x + c) * x + d < target, x, low)
-        return self.s[cell] + low
+        return self._cubics.peaks[0].reshape(self.minus_log.shape[:-1]).tolist()
 
     @cached_property
-    def _upper_tail(self) -> tuple[float, float]:
-        """Slope and curvature of H at the end, the latter over the last factor e² against noise."""
-        first = int(np.clip(np.searchsorted(self.minus_log, self.minus_log[-1] - 2), 0, len(self.s) - 2))
-        span = self.s[-1] - self.s[first]
-        secant = (self.minus_log[-1] - self.minus_log[first]) / span
-        slope = float(self.slope[-1] or secant)
-        return slope, max(float(2 * (slope - secant) / span), 0.0)
-
-    @cached_property
-    def _lower_tail(self) -> tuple[float, float]:
-        """The probit of CL at the first knot, and how fast it falls there."""
-        probit = float(ndtri_exp(-self.minus_log[0]))
-        return probit, float(self.slope[0] * np.exp(probit**2 / 2 + _LOG_ROOT_TWO_PI - self.minus_log[0]))
+    def _cubics(self) -> Cubics:
+        return Cubics(self.s, np.atleast_2d(self.minus_log), np.atleast_2d(self.slope), self.lower)
 
     def _evaluate(self, s: ArrayLike) -> tuple[Floats, Floats]:
         s = np.asarray(s, dtype=float)
-        within = np.clip(s, self.s[0], self.s[-1])
-        height, slope = self._spline(within), self._spline(within, 1)
-        if np.any(above := s > self.s[-1]):
-            rate, bend = self._upper_tail
-            beyond = np.clip(s - self.s[-1], 0.0, 1e100)
-            height = height + beyond * (rate + bend * beyond / 2)
-            slope = np.where(above, rate + bend * beyond, slope)
-        if self.lower < self.s[0] and np.any(below := s < self.s[0]):
-            start, rate = self._lower_tail
-            probit = start + rate * np.minimum(self.s[0] - np.clip(s, self.lower, self.s[0]), 1e100)
-            log_level = log_ndtr(probit)
-            height = np.where(below, -log_level, height)
-            slope = np.where(below, rate * np.exp(-(probit**2) / 2 - _LOG_ROOT_TWO_PI - log_level), slope)
-        return np.maximum(height, 0.0)[()], np.where(s < self.lower, 0.0, np.maximum(slope, 0.0))[()]
+        height, slope = self._cubics.at(s.ravel())
+        return self._shaped(height, s), self._shaped(slope, s)
+
+    def _shaped(self, rows: Floats, like: Floats) -> Floats:
+        return rows.reshape(self.minus_log.shape[:-1] + like.shape)[()]
 
 
 @dataclass(frozen=True)
@@ -204,3 +169,25 @@ class Curves:
     expected_courses: dict[int, Course] = field(default_factory=dict)
     #: The p-value of unified intervals.
     feldman_cousins: Course | None = None
+
+    @classmethod
+    def stacked(cls, many: Sequence[Curves]) -> Curves | None:
+        """The observed curves and p0 of all as one; see `Curve.stacked`. None unless they are alike."""
+        parts: dict[str, Any] = {}
+        for name in ("clsb", "cls", "clb", "p0"):
+            own = [getattr(one, name) for one in many if getattr(one, name) is not None]
+            if not own:
+                continue
+            if name == "p0":
+                parts[name] = np.array(own)
+            elif name != "clb":
+                parts[name] = Curve.stacked(own)
+            elif _same([s for s, _ in own]):
+                parts[name] = own[0][0], np.array([values for _, values in own])
+            if len(own) < len(many) or parts.get(name) is None:
+                return None
+        return cls(**parts)
+
+
+def _same(knots: list[Floats]) -> bool:
+    return len({np.asarray(s).tobytes() for s in knots}) == 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import zipfile
 from dataclasses import asdict
 from typing import Any
 
@@ -19,15 +20,18 @@ from .encoding import plain
 
 def pack(analysis: Analysis) -> bytes:
     """Two arrays: all the numbers end to end, and a JSON layout that points into them."""
-    numbers, end = [np.zeros(0)], 0
+    # Replicas share their knots, so each array is stored once.
+    places: dict[bytes, dict[str, list[int]]] = {}
+    end = 0
 
     def refer(value: Any) -> Any:
         nonlocal end
         if not isinstance(value, np.ndarray):
             return plain(value)
-        numbers.append(value.astype(float).ravel())
-        end += value.size
-        return {"__numbers__": [end - value.size, end]}
+        if (content := np.asarray(value, dtype=float).tobytes()) not in places:
+            places[content] = {"__numbers__": [end, end + value.size]}
+            end += value.size
+        return places[content]
 
     layout = {
         "results": {name: _result_layout(result) for name, result in analysis.items()},
@@ -37,9 +41,13 @@ def pack(analysis: Analysis) -> bytes:
         "toys": plain(analysis.toys),
         "provenance": plain(analysis.provenance),
     }
-    text = np.frombuffer(json.dumps(layout, default=refer).encode(), dtype=np.uint8)
+    text = np.frombuffer(json.dumps(layout, default=refer, check_circular=False).encode(), dtype=np.uint8)
     file = io.BytesIO()
-    np.savez_compressed(file, layout=text, numbers=np.concatenate(numbers))
+    # As numpy.savez_compressed, whose higher level takes far longer and gains little on these numbers.
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in (("layout", text), ("numbers", np.frombuffer(b"".join(places)))):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array)
     return file.getvalue()
 
 

@@ -7,6 +7,7 @@ import platform
 import warnings
 from dataclasses import asdict
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -51,11 +52,17 @@ def describe(analysis: Analysis) -> dict[str, Any]:
 
 def stamped(provenance: dict[str, Any], toys: bool) -> dict[str, Any]:
     """With the time and the versions. Those already there stay: they made the numbers."""
+    versions = dict(_versions(toys))
+    return {"created": datetime.now(UTC).isoformat(timespec="seconds"), "versions": versions} | provenance
+
+
+@cache
+def _versions(toys: bool) -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for name in _PACKAGES + (_TOY_PACKAGES if toys else ()):
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
-    return {"created": datetime.now(UTC).isoformat(timespec="seconds"), "versions": versions} | provenance
+    return versions
 
 
 def _result(result: Result, notes: list[str]) -> dict[str, Any]:

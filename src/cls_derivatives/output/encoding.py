@@ -36,6 +36,8 @@ def as_csv(columns: Mapping[str, Array]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
-    for row in zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True):
-        writer.writerow("" if math.isnan(value) else f"{value + 0:.12g}" for value in row)
+    row = ",".join(["%.12g"] * len(columns)) + "\n"
+    # Adding zero turns -0 into 0.
+    numbers = np.column_stack(list(columns.values())) + 0.0
+    text.write((row * len(numbers) % tuple(numbers.ravel().tolist())).replace("nan", ""))
     return text.getvalue().encode(errors="replace")

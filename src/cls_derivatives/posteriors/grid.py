@@ -28,7 +28,7 @@ def table_grid(curves: Sequence[Curve], expected: Sequence[Curve], rows: int, ex
     if extrapolates:
         high = max(high, *(reach(curve, 1e-4) for curve in curves))
     # Exact curves run on for hundreds of e-folds, and power-law tails for ever.
-    ends = [min(reach(c, 1e-7), reach(c, 0.5) + 20 * (reach(c, 0.05) - reach(c, 0.5))) for c in curves]
+    ends = [min(reach(c, 1e-7), (half := reach(c, 0.5)) + 20 * (reach(c, 0.05) - half)) for c in curves]
     end = max(ends + [reach(curve, 0.01) for curve in expected])
     start = min(0.0, *(reach(curve, 1 - 1e-7) for curve in curves))
     low = start if start - low > end - start > 0 else low

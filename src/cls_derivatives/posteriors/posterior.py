@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
-from ..curves.curve import Curve
+from ..curves.curve import Curve, Curves
 from ..errors import ClsWarning, InputError
 
 Source = TypeVar("Source")
@@ -26,12 +27,20 @@ class Replicated(Generic[Source]):
     def __init__(self, best: Source, replicas: Sequence[Source] = (), inflation: float = 1.0) -> None:
         self.best, self.replicas, self.inflation = best, list(replicas), inflation
 
-    def error_of(self, figure: Callable[[Source], Any]) -> Any:
+    @cached_property
+    def _stack(self) -> Any:
+        return self.best.stacked(self.replicas) if isinstance(self.best, Curve | Curves) else None  # type: ignore[arg-type]
+
+    def error_of(self, figure: Callable[[Source], Any], at_once: bool = False) -> Any:
+        """`at_once` if `figure` also takes stacked curves, which is many times faster."""
         central = np.asarray(figure(self.best), dtype=float)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             if not self.replicas:
                 return (central * 0.0 + 0.0)[()]
-            values = np.array([figure(replica) for replica in self.replicas], dtype=float)
+            if at_once and self._stack is not None:
+                values = np.broadcast_to(figure(self._stack), (len(self.replicas), *central.shape))
+            else:
+                values = np.array([figure(replica) for replica in self.replicas], dtype=float)
             known = np.isfinite(values)
             count = known.sum(axis=0)
             mean = np.where(known, values, 0.0).sum(axis=0) / count
@@ -51,11 +60,7 @@ class Function(Generic[Source]):
     def error(self, s: ArrayLike) -> Any:
         """One standard deviation."""
         at = np.asarray(s, dtype=float)
-        return self._source.error_of(lambda source: self._formula(source, at))
-
-
-def _chi2(curve: Curve, s: Floats) -> Floats:
-    return np.maximum(2 * (curve.log_density(curve.mode) - curve.log_density(s)), 0.0)
+        return self._source.error_of(lambda source: self._formula(source, at), at_once=True)
 
 
 class Posterior(Function[Curve]):
@@ -70,7 +75,7 @@ class Posterior(Function[Curve]):
         super().__init__(curves, Curve.density)
         self.curves = curves
         self.curve = curves.best
-        self.chi2 = Function(curves, _chi2)
+        self.chi2 = Function(curves, Curve.chi2)
 
     @property
     def mode(self) -> float:
@@ -78,7 +83,7 @@ class Posterior(Function[Curve]):
 
     @property
     def mode_error(self) -> float:
-        return float(self.curves.error_of(lambda curve: curve.mode))
+        return float(self.curves.error_of(lambda curve: curve.mode, at_once=True))
 
     @property
     def mass_outside(self) -> tuple[float, float]:
@@ -99,7 +104,7 @@ class Posterior(Function[Curve]):
 
     def quantile_error(self, probability: ArrayLike) -> Any:
         level = 1 - _checked(probability)
-        return self.curves.error_of(lambda curve: curve.crossing(level))
+        return self.curves.error_of(lambda curve: curve.crossing(level), at_once=True)
 
     def interval(self, cl: float = 0.6827, kind: str = "shortest") -> tuple[float, float]:
         """The `shortest` or the `central` credible interval."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -212,20 +212,20 @@ class Result:
     @property
     def p0(self) -> float | None:
         """The background p-value, with ties where they are known; else `p0_paper`."""
-        return _p0(self.curves)
+        return _number(_p0(self.curves))
 
     @property
     def p0_error(self) -> float | None:
-        return None if self.p0 is None else float(self._all.error_of(_p0))
+        return None if self.p0 is None else float(self._all.error_of(_p0, at_once=True))
 
     @property
     def p0_paper(self) -> float | None:
         """1 - CLb(s → 0), which leaves out outcomes tied with the data."""
-        return _p0_paper(self.curves)
+        return _number(_p0_paper(self.curves))
 
     @property
     def p0_paper_error(self) -> float | None:
-        return None if self.p0_paper is None else float(self._all.error_of(_p0_paper))
+        return None if self.p0_paper is None else float(self._all.error_of(_p0_paper, at_once=True))
 
     @property
     def significance(self) -> float | None:
@@ -235,7 +235,7 @@ class Result:
     def significance_error(self) -> float | None:
         if self.p0 is None:
             return None
-        return float(self._all.error_of(lambda curves: -ndtri(_p0(curves))))
+        return float(self._all.error_of(lambda curves: -ndtri(_p0(curves)), at_once=True))
 
     def limit(self, cl: float = 0.95, estimator: str = "cls", band: int | None = None) -> Limit:
         """The upper limit from `cls` or `clsb`: observed, or expected `band` σ from the median."""
@@ -243,8 +243,8 @@ class Result:
         if self.rises_again:
             raise RangeError("CLs rises again, so there is no upper limit; see the excluded ranges.")
         estimator = "cls" if estimator == "posterior" else estimator
-        posterior = Posterior(self._curve(estimator, band))
-        curve, value = posterior.curve, float(posterior.quantile(cl))
+        curves = self._curve(estimator, band)
+        curve, (value, error) = curves.best, _crossing(curves, cl)
         low, high = curve.measured
         outside = not low <= value <= high
         if not np.isfinite(value) or (outside and not self.extrapolates):
@@ -254,7 +254,6 @@ class Result:
                 f"{cl * 100:g}%: the curve is {curve(edge):.3g} at {self.poi} = {edge:.6g}, the "
                 f"{'upper' if value > high else 'lower'} end of its range."
             )
-        error = float(posterior.quantile_error(cl))
         if band is None and estimator in self.interpolation_error:
             wiggle = np.interp(value, *self.interpolation_error[estimator])
             error = float(np.hypot(error, wiggle * (1 - cl) / curve.density(value)))
@@ -321,7 +320,14 @@ class Result:
         best = pick(self.curves)
         if best is None:
             raise InputError(f"The result '{self.name}' has no {_outcome(band)} {_NAMES[estimator]} curve.")
-        return Replicated(best, [c for c in map(pick, self.replicas) if c is not None], self.inflation)
+        if (estimator, band) not in self._picked:
+            replicas = [curve for curve in map(pick, self.replicas) if curve is not None]
+            self._picked[estimator, band] = Replicated(best, replicas, self.inflation)
+        return self._picked[estimator, band]
+
+    @cached_property
+    def _picked(self) -> dict[tuple[str, int | None], Replicated[Curve]]:
+        return {}
 
     def _of_both(self, column: str, formula: Callable[[Curves, Floats], Floats]) -> Function[Curves]:
         if not self.knows(column):
@@ -335,12 +341,23 @@ def _checked(cl: float) -> float:
     return cl
 
 
+@lru_cache(maxsize=32)
+def _crossing(curves: Replicated[Curve], cl: float) -> tuple[float, float]:
+    """Kept for a while, as a job, its checks and its output each ask for the same limits."""
+    posterior = Posterior(curves)
+    return float(posterior.quantile(cl)), float(posterior.quantile_error(cl))
+
+
 def _outcome(band: int | None) -> str:
     return "observed" if band is None else f"expected ({band:+d}σ)"
 
 
 def _clb(curves: Curves, s: Floats) -> Floats:
-    known = np.interp(s, *curves.clb) if curves.clb else np.nan * s
+    known = np.nan * s
+    if curves.clb:
+        knots, rows = curves.clb
+        known = np.array([np.interp(s, knots, row) for row in np.atleast_2d(rows)])
+        known = known.reshape(np.shape(rows)[:-1] + s.shape)
     if curves.clsb is None or curves.cls is None:
         return known
     ratio = np.exp(np.minimum(curves.clsb.log_level(s) - curves.cls.log_level(s), 0.0))
@@ -354,11 +371,15 @@ def _epsilon(curves: Curves, s: Floats) -> Floats:
         return np.where(s < 0, np.nan, np.exp(curves.cls.log_density(s) - curves.clsb.log_density(s)))
 
 
-def _p0_paper(curves: Curves) -> float | None:
+def _number(value: Any) -> float | None:
+    return None if value is None else float(value)
+
+
+def _p0_paper(curves: Curves) -> Any:
     if curves.clsb is None or curves.clsb.lower > 0:
         return None
-    return float(-np.expm1(curves.clsb.log_level(0.0)))
+    return -np.expm1(curves.clsb.log_level(0.0))
 
 
-def _p0(curves: Curves) -> float | None:
+def _p0(curves: Curves) -> Any:
     return _p0_paper(curves) if curves.p0 is None else curves.p0
