@@ -134,4 +134,4 @@ assert not {{"tensorflow", "numba", "zfit"}} & set(sys.modules)
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert "4.3581" in done.stdout
     assert (tmp_path / "densities.pdf").read_bytes().startswith(b"%PDF")
-    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("data:image/png") == 4
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("data:image/png") == 5

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
@@ -10,6 +11,7 @@ from scipy.special import ndtr
 from ..counting.exact import exact_curves
 from ..counting.experiment import Counting
 from ..counting.toys import toy_result
+from ..counting.unified import unified_course
 from ..errors import ClsWarning, InputError
 from ..posteriors.result import Result
 
@@ -29,6 +31,7 @@ def count(
 
     `background_error` is in events and `efficiency_error` is relative (0.1 for 10%). Both are averaged over
     (the hybrid method), with a `gaussian` prior cut at zero or a `lognormal` one.
+    `confidence_intervals()` are Feldman and Cousins'; they profile Gaussian errors instead.
 
     With `toys`, the curves come from that many toys at each value of `s` (chosen for you by default), and
     `Result.points` holds the raw clsb, clb and cls and their finite differences delta, phi and epsilon.
@@ -38,6 +41,8 @@ def count(
         raise InputError("`s` is the scan for toys. The exact curves need none: call them at any s.")
     exact = exact_curves(experiment)
     result = Result(exact) if toys is None else toy_result(experiment, exact, toys, seed, s)
+    unified = unified_course(experiment)
+    result = replace(result, curves=replace(result.curves, feldman_cousins=unified))
     result.name = "count"
     result.details = {
         "kind": "counting",
@@ -48,6 +53,8 @@ def count(
         "efficiency_error": float(efficiency_error),
         "prior": prior,
     } | result.details
+    if unified is None:
+        result.details["feldman_cousins"] = "not given for log-normal errors, whose fit is not unique"
     result.warnings += _caveats(experiment, result)
     for text in result.warnings:
         warnings.warn(text, ClsWarning, stacklevel=2)

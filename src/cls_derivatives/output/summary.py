@@ -49,6 +49,8 @@ def _column(result: dict[str, Any]) -> dict[str, str]:
     rows = _excluded_rows(result) if "excluded" in result else _limit_rows(result)
     for one in result.get("confidence_intervals", []):
         rows[f"Feldman-Cousins interval, {one['cl'] * 100:g}%"] = _range(one)
+    if isinstance(why_not := result["details"].get("feldman_cousins"), str):
+        rows["Feldman-Cousins intervals"] = why_not
     return rows | _other_rows(result)
 
 
