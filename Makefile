@@ -9,7 +9,7 @@ run: .venv/.package
 
 # Compiling the toy loop first spares every test process from doing it.
 test: .venv/.dev
-	$(BIN)/python -m cls_derivatives.toys.warm_up
+	$(BIN)/python -m cls_derivatives.search.warm_up
 	$(BIN)/python -m pytest -n 2
 
 lint: .venv/.dev

@@ -23,11 +23,11 @@ import numpy as np
 
 from cls_derivatives import Precision
 from cls_derivatives.engine.recipe import stream_key
+from cls_derivatives.experiment import Experiment
 from cls_derivatives.jobs.model import fit_model, read_config
-from cls_derivatives.toys.experiment import Experiment
-from cls_derivatives.toys.planning import Request, make_plan
+from cls_derivatives.toys.make.workers import Workers, available_cores
+from cls_derivatives.toys.plan import Request, make_plan
 from cls_derivatives.toys.scan import Scan
-from cls_derivatives.toys.workers import Workers, available_cores
 
 HERE = Path(__file__).resolve().parent
 CONFIGS = HERE.parent / "configs"

@@ -1,19 +1,17 @@
 """A model written directly as formulas, for tests that need toys but not TensorFlow."""
 
 import sys
-from pathlib import Path
 
 import numpy as np
 
 from cls_derivatives.engine.compiled import CompiledEngine
+from cls_derivatives.experiment import Experiment
 from cls_derivatives.kernel import formula as f
 from cls_derivatives.kernel.likelihood import Channel, Constraints, Likelihood, Measurement, Parameters
-from cls_derivatives.toys.experiment import Experiment
-from cls_derivatives.toys.planning import Request
+from cls_derivatives.search import Search
+from cls_derivatives.toys.make.workers import Workers
 from cls_derivatives.toys.scan import Precision
 from cls_derivatives.toys.store import locked
-from cls_derivatives.toys.stored_scan import open_scan
-from cls_derivatives.toys.workers import Workers
 
 
 def ramp(background=20.0, events=22):
@@ -33,8 +31,8 @@ def ramp(background=20.0, events=22):
 
 def scan_into(folder, goal, seed=1, workers=None, model=None, **options):
     model = model or ramp()
-    with locked(Path(folder)):
-        scan = open_scan(model, Request(), seed, Path(folder), **options)
+    with locked(folder) as held:
+        scan = Search(**options).open(model, seed, held)
         scan.run(model.engine, seed, goal, workers or Workers(1))
     return scan
 

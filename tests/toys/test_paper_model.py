@@ -14,10 +14,10 @@ from zfit_models import CONFIGS, REFERENCE, TESTS, calculator, peak, within
 from cls_derivatives import POI, AsymmetricConstraint, POIarray, UpperLimit, derive, run
 from cls_derivatives.engine.recipe import stream_key
 from cls_derivatives.jobs.model import fit_model, read_config
-from cls_derivatives.toys.estimation import Estimate
-from cls_derivatives.toys.planning import Request, make_plan
+from cls_derivatives.toys.estimate.curves import Estimate
+from cls_derivatives.toys.make.workers import Workers
+from cls_derivatives.toys.plan import Request, make_plan
 from cls_derivatives.toys.scan import Scan
-from cls_derivatives.toys.workers import Workers
 
 S = np.array(REFERENCE["s"])
 TABLE_1 = {

@@ -20,11 +20,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cls_derivatives import InputError, merge
-from cls_derivatives.toys.counts import Span, Tally
+from cls_derivatives.toys.make import Span, Tally
+from cls_derivatives.toys.make.workers import Workers
 from cls_derivatives.toys.plan import GROUPS
-from cls_derivatives.toys.records import TITLE
 from cls_derivatives.toys.store import FILE_NAME, ToyFile, locked
-from cls_derivatives.toys.workers import Workers
+from cls_derivatives.toys.store.records import TITLE
 
 TOYS = 30_000
 
@@ -128,7 +128,7 @@ def test_a_damaged_file_keeps_its_other_toys(first, copied, damage):
     content = (copied / FILE_NAME).read_bytes()
     middle = len(content) * 2 // 3
     (copied / FILE_NAME).write_bytes(
-        content[:middle] + (b"" if damage == "cut" else bytes(50) + content[middle + 50 :])
+        content[:middle] + (b"" if damage == "cut" else b"x" * 50 + content[middle + 50 :])
     )
     left = merge([copied])
     assert TOYS / 2 < left.toys["total"] < TOYS
@@ -142,7 +142,7 @@ def test_a_damaged_file_keeps_its_other_toys(first, copied, damage):
         (b"", "damaged"),
         (TITLE + b"junk", "damaged"),
         (b"s,cls\n0,1\n", "not a toy file"),
-        (TITLE.replace(b"1", b"2"), "format 2"),
+        (TITLE.replace(b"2", b"3"), "format 3"),
     ],
 )
 def test_unusable_files(tmp_path, content, words):

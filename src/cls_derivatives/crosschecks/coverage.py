@@ -13,12 +13,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Array, Floats
-from ..engine.recipe import Recipe, Toys, no_priors, stream_key
+from ..engine.recipe import COVERAGE, Recipe, Toys, no_priors, stream_key
 from ..errors import FitError, InputError
-from ..toys.blocks import COVERAGE
-from ..toys.experiment import Experiment
+from ..experiment import Experiment
+from ..toys.make import Workers
 from ..toys.statistics import depends_on_s, statistic_values, tie_width
-from ..toys.workers import Workers
 
 _EXPERIMENTS, _REFERENCE, _NESTED = range(3)
 #: Reference toys for each pseudo-experiment, when all can share them; and when each needs its own.

@@ -10,8 +10,8 @@ from scipy.special import log_ndtr, ndtri
 
 from ..arrays import Floats
 from ..curves.curve import Curve
+from ..experiment import Experiment
 from ..posteriors.result import BANDS, LEVELS, CrossCheck, Limit, Result
-from ..toys.experiment import Experiment
 from ..toys.statistics import statistic_values
 
 _DRAWN_POINTS = 401
@@ -24,7 +24,7 @@ def fine_grid(s: Floats) -> Floats:
 def likelihood_scan(experiment: Experiment, s: Floats) -> CrossCheck:
     """With the nuisance parameters fixed at the best fit."""
     s = fine_grid(s)
-    values = np.tile(experiment.fit().best, (len(s), 1))
+    values = np.tile(experiment.best_fit, (len(s), 1))
     values[:, 0] = s
     allowed = np.array(
         [x >= 0 or experiment.engine.cells(v).min() >= 0 for x, v in zip(s, values, strict=True)]
@@ -46,7 +46,7 @@ def asymptotic(experiment: Experiment, s: Floats) -> CrossCheck:
     s = s[s > 0]
     s = np.unique(np.r_[s, (s + np.r_[0.0, s[:-1]]) / 2])
     fit = experiment.fit(s)
-    asimov = experiment.expectation.asimov_fit(fit.zero, experiment.engine.terrain.steps, s).record
+    asimov = experiment.asimov_fit(s).record
     separation = np.sqrt(2 * np.maximum(asimov.profile[0] - asimov.nll_best[0], 1e-12))
     # Signed, so that the curve goes on smoothly below the best fit.
     root = -statistic_values("qtilde", fit.record, s, experiment.step)[0]

@@ -6,8 +6,8 @@ import emcee
 import numpy as np
 
 from ..arrays import Floats
+from ..experiment import Experiment
 from ..posteriors.result import LEVELS, CrossCheck, Limit
-from ..toys.experiment import Experiment
 
 #: The chain must be this many autocorrelation times long, and hold this many independent samples.
 _LENGTHS, _INDEPENDENT = 50, 30_000

@@ -70,6 +70,10 @@ class Engine(ABC):
         """The expected events in fine cells that cover every channel."""
 
     @abstractmethod
+    def places(self) -> list[Floats]:
+        """For each channel, where its cells lie: a row of observables a cell, or each bin's number."""
+
+    @abstractmethod
     def nll(self, values: Floats) -> Floats:
         """The NLL of the data for each row of `values`."""
 

@@ -107,6 +107,15 @@ class CompiledEngine(Engine):
         real = [c for c, channel in enumerate(self.channels) if channel.kind != AUXILIARY]
         return np.concatenate([self._cells_of(c, values, self._cell_counts[c]) for c in real])
 
+    def places(self) -> list[Floats]:
+        return [
+            channel.window[0] + np.ptp(channel.window) * (np.arange(count)[:, None] + 0.5) / count
+            if channel.kind == EVENTS
+            else np.arange(count, dtype=float)
+            for channel, count in zip(self.channels, self._cell_counts, strict=True)
+            if channel.kind != AUXILIARY
+        ]
+
     def nll(self, values: Floats) -> Floats:
         return self._on_data("value", np.atleast_2d(values), 2)[:, 0]
 

@@ -10,6 +10,8 @@ from ..arrays import Array, Floats
 
 # Bits of a toy's status.
 RETRIED, FAILED, REDRAWN = 1, 2, 4
+# What a stream of toys is for.
+SCAN, PILOT, PLAIN, COVERAGE = range(4)
 
 
 class Priors(NamedTuple):
@@ -22,6 +24,9 @@ class Priors(NamedTuple):
     #: outcomes that come about through a nuisance parameter's tail.
     shift: Floats
     shifted_share: float = 0.0
+    #: If not empty, z is a toy's own number plus this: a row for each point, then for each nearby one.
+    #: Where a prior is far wider than the counting error, that lets a toy inform distant points.
+    drift: Floats = np.zeros((0, 0))
 
 
 class Recipe(NamedTuple):

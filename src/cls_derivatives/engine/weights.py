@@ -6,8 +6,9 @@ import math
 
 from ..arrays import Floats
 from .jit import as_bits, as_real, inlined, larger, routine, vectorised
-from .native import AUXILIARY, EVENTS, SPARE, Data, Model, ToyMemory, evaluate, evaluate_at
-from .recipe import Recipe
+from .native import AUXILIARY, DIRECTION, EVENTS, SPARE, Data, Model, ToyMemory, copy, evaluate, evaluate_at
+from .randomness import quantile
+from .recipe import Priors, Recipe
 
 # Rows of ToyMemory.by_point. The density is PRODUCT × exp(LOG), and its derivative is
 # (DERIVATIVE + PRODUCT × SCORE) × exp(LOG).
@@ -16,6 +17,8 @@ DISTANCE, PRODUCT, DERIVATIVE, LOG, SCORE, BY_POINT = range(6)
 _ZERO = -1e-12
 #: Beyond this many events cut away, the parabolas' error on them must be kept out of what is left.
 _LARGE_CUT = 10.0
+#: One cell of a prior's table, over which its slope is smooth.
+_CELL = 1 / 64
 #: Adding this rounds to a whole number, and leaves it in the last bits as a biased exponent.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 
@@ -222,17 +225,26 @@ def _area(grid: Floats, size: int, on_grid: Floats, distance: float) -> float:
 
 @routine
 def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: ToyMemory) -> None:
-    """The whole likelihood at each point and just beside it."""
+    """The whole likelihood at each point and just beside it. The SPARE values hold the toy's draws z."""
     rows, other, scratch, drawn = memory.by_point, memory.values[SPARE], memory.scratch, recipe.priors.drawn
-    for k in range(len(recipe.truth)):
+    points, own, z = len(recipe.truth), 0, memory.values[DIRECTION]
+    copy(other, z)
+    while own < points - 1 and recipe.truth[own, 0] != values[0]:
+        own += 1
+    for k in range(points):
         here = beside = 0.0
         for side in range(2):
             for i in range(len(values)):
                 other[i] = recipe.nearby[k, i] if side else recipe.truth[k, i]
             for n in range(len(drawn)):
                 other[drawn[n]] = values[drawn[n]]
+            drifts, stretch = len(recipe.priors.drift) > 0, 0.0
+            if drifts:
+                stretch = _drift(recipe.priors, model.parameters, z, own, k + side * points, other)
             evaluate(model, model.value, other, data, memory.means)
-            log = -memory.means[1] if math.isfinite(memory.means[1]) else -math.inf
+            # Where the drawn values move, their prior counts too: it is the whole of the NLL's penalties.
+            nll = memory.means[0 if drifts else 1]
+            log = stretch - nll if math.isfinite(nll) else -math.inf
             # Otherwise the density is that of a fit, and so nowhere negative.
             may_be_cut = k < recipe.helpers or (len(drawn) > 0 and (other[0] < 0 or model.signed))
             for c in range(len(model.kind) if may_be_cut else 0):
@@ -250,3 +262,18 @@ def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: T
             rows[PRODUCT, k] = math.exp(here - top)
             gain = math.exp(beside - top) - rows[PRODUCT, k]
             rows[DERIVATIVE, k] = gain / (recipe.nearby[k, 0] - recipe.truth[k, 0])
+
+
+@inlined
+def _drift(priors: Priors, bounds: Floats, z: Floats, own: int, row: int, values: Floats) -> float:
+    """Sets the drawn `values` that a toy of the point `own` has at another. Returns ln |dθ/dz|."""
+    log = 0.0
+    for n in range(len(priors.drawn)):
+        deviate = 0.0
+        for m in range(n + 1):
+            deviate += priors.cholesky[n, m] * (z[m] + priors.drift[row, m] - priors.drift[own, m])
+        i = priors.drawn[n]
+        values[i] = quantile(priors.tables[n], deviate)
+        width = quantile(priors.tables[n], deviate + _CELL) - quantile(priors.tables[n], deviate - _CELL)
+        log += math.log(width) if width > 0 and bounds[0, i] <= values[i] <= bounds[1, i] else -math.inf
+    return log

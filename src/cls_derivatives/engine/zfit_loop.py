@@ -72,6 +72,10 @@ class ZfitLoop(Engine):
         with self._restoring():
             return np.concatenate(self._toy.cells(values))
 
+    def places(self) -> list[Floats]:
+        pairs = zip(self._toy.channels, self._data, strict=True)
+        return [np.arange(len(data), dtype=float) if c.binned else c.points for c, data in pairs]
+
     def nll(self, values: Floats) -> Floats:
         with self._restoring():
             self._toy.load(self._data, self._centres)
@@ -188,6 +192,10 @@ class ZfitLoop(Engine):
         origin, path = self.terrain.start, np.empty((len(tested), len(self.terrain.start)))
         toys.nll_zero[t], zero = fit(origin, 1)
         toys.score[t] = -float(self._toy.objective(zero)[1][0, 0])
+        if origin[0] == 0 and not self.terrain.linear:
+            # The slope at zero may be nil or infinite, as for a coupling; the rise over a short way is not.
+            probe = min(0.1 * self.terrain.steps[0], self.parameters.upper[0])
+            toys.score[t] = (toys.nll_zero[t] - self._toy.objective(np.r_[probe, zero[1:]])[0][0]) / probe
         for order in (np.flatnonzero(tested >= origin[0]), np.flatnonzero(tested < origin[0])[::-1]):
             before = zero
             for k in order:

@@ -11,10 +11,9 @@ from ..config import Config
 from ..crosschecks.coverage import Study
 from ..errors import InputError
 from ..posteriors.coverage import Coverage
-from ..toys.progress import progress_bar
+from ..toys.make import Workers, progress_bar
+from ..toys.plan.extent import reach_without_signal
 from ..toys.scan import check_run
-from ..toys.scan_range import reach_without_signal
-from ..toys.workers import Workers
 from .model import fit_model, read_config
 
 

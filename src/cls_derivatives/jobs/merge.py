@@ -11,11 +11,9 @@ from ..arrays import Array
 from ..errors import InputError
 from ..output.folder import save
 from ..posteriors.analysis import Analysis
-from ..toys.context import Context
-from ..toys.records import Record
+from ..search import Outline
 from ..toys.scan import Scan
-from ..toys.store import FILE_NAME, ToyFile, difference, locked
-from .conclusion import conclude
+from ..toys.store import FILE_NAME, Record, ToyFile, difference, locked
 
 
 def merge(
@@ -33,11 +31,11 @@ def merge(
     ]
     if not paths:
         raise InputError("There is nothing to merge: name at least one folder.")
-    with locked(Path(out) if out else None):
+    with locked(out or None):
         first, scan = _pool(paths)
         if out:
             _store(paths, first, scan, Path(out) / FILE_NAME)
-        analysis = conclude(scan, Context.unpack(first.context))
+        analysis = Outline.unpack(first.context).analysis(scan)
         if out:
             write(analysis, Path(out))
     return analysis

@@ -1,19 +1,25 @@
-"""From a config to its fitted model: the first step of every job with toys."""
+"""From a config to its model, in the hands of the calculator: the first step of every job with toys."""
 
 from __future__ import annotations
 
+import contextlib
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..config import Config, load_config
+from ..errors import ClsWarning
 from ..events import read_inputs
-from ..toys.experiment import Experiment
-from ..toys.warm_up import warming_up
+from ..experiment import Experiment
+from ..posteriors.analysis import FitSummary
+from ..search import Outline
+from ..search.warm_up import warming_up
 
 if TYPE_CHECKING:
+    from ..calculator import FrequentistCalculator
     from ..model.build import BuiltModel
 
 
@@ -21,11 +27,24 @@ if TYPE_CHECKING:
 class FittedModel:
     config: Config
     built: BuiltModel
+    calculator: FrequentistCalculator
     experiment: Experiment
 
     @property
     def provenance(self) -> dict[str, Any]:
         return {"config": self.config.model_dump(mode="json", exclude_none=True), **self.built.provenance}
+
+    def outline(self) -> Outline:
+        from ..model.spectra import spectra
+
+        values = dict(zip(self.experiment.parameters.names, self.experiment.best_fit, strict=True))
+        return Outline(
+            self.config.title,
+            self.built.poi_label,
+            warnings=self.built.warnings,
+            fit=FitSummary({}, spectra(self.built, values)),
+            provenance=self.provenance,
+        )
 
 
 def read_config(config: str | Path | Config, overrides: Sequence[str], data: str | Path | None) -> Config:
@@ -36,8 +55,11 @@ def read_config(config: str | Path | Config, overrides: Sequence[str], data: str
     )
 
 
-def fit_model(config: Config) -> FittedModel:
-    """Files are read and checked before TensorFlow is imported, so bad input is refused at once."""
+def fit_model(config: Config, **options: Any) -> FittedModel:
+    """Files are read and checked before TensorFlow is imported, so bad input is refused at once.
+
+    The options are the calculator's.
+    """
     inputs = read_inputs(config)
     for name, quiet in (
         ("TF_CPP_MIN_LOG_LEVEL", "3"),
@@ -46,11 +68,28 @@ def fit_model(config: Config) -> FittedModel:
     ):
         os.environ.setdefault(name, quiet)
     with warming_up():
+        import zfit
+
+        from ..calculator import FrequentistCalculator
         from ..model.build import build_model
-        from ..toys.preparation import prepare
 
         built = build_model(config, inputs)
-    experiment = prepare(
-        built.loss, built.poi, ensemble=config.ensemble, engine=config.engine, blind=bool(config.blind)
+    calculator = FrequentistCalculator(
+        built.loss,
+        zfit.minimize.Minuit(),
+        ensemble=config.ensemble,
+        engine=config.engine,
+        blind=built.blind,
+        unread=[c for c, channel in enumerate(inputs.channels.values()) if channel.observed is None],
+        **options,
     )
-    return FittedModel(config, built, experiment.below_bound())
+    with without_warnings():
+        return FittedModel(config, built, calculator, calculator.experiment(built.poi))
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """A job's warnings are part of its result. Only the notice of a slow model cannot wait for that."""
+    with warnings.catch_warnings(record=False):
+        warnings.filterwarnings("ignore", "(?!The model runs on the slow)", ClsWarning)
+        yield

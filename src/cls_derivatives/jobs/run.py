@@ -2,27 +2,16 @@
 
 from __future__ import annotations
 
-import time
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..config import Config
-from ..crosschecks.selection import add_cross_checks
-from ..errors import SlowModelWarning
 from ..output.folder import save
 from ..posteriors.analysis import Analysis
-from ..toys.context import Context
-from ..toys.planning import Request
-from ..toys.scan import SLOW_TOYS, Precision, check_run
+from ..toys.scan import Precision, check_run
 from ..toys.store import locked
-from ..toys.stored_scan import open_scan
-from ..toys.summary import context_of, slow_notice
-from ..toys.workers import Workers
-from .conclusion import conclude
-from .model import FittedModel, fit_model, read_config
+from .model import fit_model, read_config, without_warnings
 
 
 def run(
@@ -48,45 +37,23 @@ def run(
     seed = settings.seed if seed is None else seed
     toys = settings.toys if toys is None else toys
     check_run(seed, toys)
-    pool = Workers(settings.workers if workers is None else workers, scheduler or settings.scheduler)
-    folder = None if out is None else Path(out)
-    with locked(folder):
-        model = fit_model(settings)
-        experiment, context = model.experiment, _context(model)
-        if not experiment.engine.parallel:
-            notice = slow_notice(experiment, None, toys or SLOW_TOYS, settings.statistics != ["R"])
-            warnings.warn(notice, SlowModelWarning, stacklevel=2)
-            context.warnings.append(notice.partition(" Expect")[0])
-        ends = [value for value in (settings.scan.min, settings.scan.max) if value is not None]
-        scan = open_scan(
-            experiment, Request(list(settings.statistics), ends, settings.scan.points), seed, folder, fresh
+    workers, scheduler = settings.workers if workers is None else workers, scheduler or settings.scheduler
+    with locked(out) as folder, without_warnings():
+        model = fit_model(settings, seed=seed, workers=workers, scheduler=scheduler, progress=progress)
+        analysis = model.calculator.scan(
+            model.built.poi,
+            settings.statistics,
+            toys,
+            precision=Precision(**settings.precision.model_dump()),
+            folder=folder,
+            fresh=fresh,
+            estimator=settings.estimator,
+            cross_checks=settings.cross_checks,
+            include=[value for value in (settings.scan.min, settings.scan.max) if value is not None],
+            points=settings.scan.points,
+            require_limit=True,
+            outline=model.outline(),
         )
-        add_cross_checks(context, experiment, scan.plan.s, seed)
-        if scan.stored and scan.stored.context != context.pack():
-            scan.stored.set_context(context.pack())
-        started = time.perf_counter()
-        goal = toys or Precision(**settings.precision.model_dump())
-        scan.run(experiment.engine, seed, goal, pool, progress, settings.estimator)
-        context.toys["seconds"] = round(time.perf_counter() - started, 2)
-        analysis = conclude(scan, context)
         if folder:
-            write(analysis, folder)
+            write(analysis, folder.path)
     return analysis
-
-
-def _context(model: FittedModel) -> Context:
-    from ..model.spectra import spectra
-
-    context, config = context_of(model.experiment), model.config
-    assert context.fit is not None
-    values = {name: value for name, (value, _) in context.fit.parameters.items()}
-    return replace(
-        context,
-        title=config.title or "",
-        label=model.built.poi_label,
-        estimator=config.estimator,
-        warnings=model.built.warnings + context.warnings,
-        fit=replace(context.fit, spectra=spectra(model.built, values)),
-        provenance=model.provenance,
-        wanted_checks=list(config.cross_checks),
-    )

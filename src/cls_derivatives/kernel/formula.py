@@ -263,12 +263,17 @@ def in_order(roots: Iterable[Formula], descend: Callable[[Formula], bool] | None
 
 
 def substitute(formula: Formula, old: Formula, new: Formula) -> Formula:
-    """`formula` with `new` in place of `old`, outside its sums."""
+    """`formula` with `new` in place of `old`. Its sums have an x of their own, which stays."""
     changed = {old: new}
-    for part in in_order([formula], lambda f: f.op != "total" and f.pointwise >= old.pointwise):
-        if part.op != "total" and any(arg in changed for arg in part.args):
+    for part in in_order([formula], lambda f: f.pointwise or not old.pointwise):
+        if any(arg in changed for arg in part.args) and not (part.op == "total" and old.pointwise):
             args = [changed.get(arg, arg) for arg in part.args]
-            changed[part] = lookup(part.data, args[0]) if part.op == "lookup" else apply(part.op, *args)
+            if part.op == "lookup":
+                changed[part] = lookup(part.data, args[0])
+            elif part.op == "total":
+                changed[part] = total(args[0], part.data)
+            else:
+                changed[part] = apply(part.op, *args)
     return changed.get(formula, formula)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import zfit
 from ..arrays import Floats
 from ..errors import InputError, available
 from . import formula as f
+from .blinding import Blind, hidden_parts
 from .formula import Evaluator, Formula, NotCompilable
 from .likelihood import Channel, Likelihood, Parameters
 from .penalties import Penalties
@@ -31,7 +32,7 @@ def is_binned(data: Any) -> bool:
 class Translation:
     """The parameters and constraints of a loss, which every engine needs; `likelihood()` adds the rest."""
 
-    def __init__(self, loss: Any, poi: Any, blind: bool = False) -> None:
+    def __init__(self, loss: Any, poi: Any, blind: Blind = False, unread: Sequence[int] = ()) -> None:
         if not loss.model:
             raise InputError(f"Toys need a loss with a model and data; this {type(loss).__name__} has none.")
         own = list(loss.get_params(floating=None, is_yield=None))
@@ -40,7 +41,7 @@ class Translation:
                 f"The parameter of interest '{poi.name}' is not an independent parameter of the loss. "
                 + available(poi.name, [p.name for p in loss.get_params()])
             )
-        self.loss, self.blind = loss, blind
+        self.loss = loss
         self.floating = [poi, *(p for p in loss.get_params() if p is not poi)]
         self.parameters = Parameters(
             [p.name for p in self.floating],
@@ -55,6 +56,16 @@ class Translation:
             raise InputError(
                 "A blind analysis needs an extended model: otherwise the data set the event count."
             )
+        #: For each data set, what is hidden and taken out of `data`. Empty unless blind.
+        self.hidden = hidden_parts(loss, poi, blind, unread) if blind else []
+        for c, part in enumerate(self.hidden):
+            self.data[c] = part.removed_from(self.data[c]) if part else self.data[c]
+
+    def hidden_shares(self, places: list[Floats]) -> Floats | None:
+        """How much of each of an engine's cells is hidden; None unless blind."""
+        pairs = zip(self.hidden, places, strict=False)
+        shares = [part.share(cells) if part else np.zeros(len(cells)) for part, cells in pairs]
+        return np.concatenate(shares) if shares else None
 
     def require_possible_data(self) -> None:
         """Refuses events where neither signal nor background is expected."""
@@ -63,7 +74,7 @@ class Translation:
         values[0] = values[0] if values[0] > 0 else min(1.0, upper[0])
         with self.at(values), _eagerly():
             for c, (model, data) in enumerate(zip(self.loss.model, self.data, strict=True)):
-                if self.blind or not data.size:
+                if not data.size:
                     continue
                 if data.ndim == 1:
                     expected = np.ravel(model.counts() if self.loss.is_extended else model.rel_counts())

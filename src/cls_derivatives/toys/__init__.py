@@ -1,1 +1,1 @@
-"""From an engine to CL curves: where to make toys, how to count them, and where to keep them."""
+"""From an experiment to curves: `plan` a scan, `make` its toys, `store` them, and `estimate` from them."""

@@ -13,14 +13,12 @@ import numpy as np
 from ..engine.base import Engine
 from ..errors import InputError, RangeError
 from ..posteriors.result import LEVELS, Result
-from . import counts
-from .counts import Tally
-from .estimation import Estimate, TooFewToys
+from .estimate import Estimate, TooFewToys, failed_checks
 from .health import check_failures, failure_warnings, with_fractions
+from .make import Tally, Workers, make_block, progress_bar
+from .make.tally import POINTS
 from .plan import GROUPS, Plan
-from .progress import progress_bar
 from .store import ToyFile
-from .workers import Workers
 
 MAX_TOYS = 10**12
 #: The zfit loop would take weeks to reach a precision, so it stops here unless given a total.
@@ -95,7 +93,11 @@ class Scan:
             except InputError:
                 return np.inf
             limits, top = posterior.quantile(LEVELS), posterior.curve.measured[1]
-            if np.all(limits <= top):
+            if result.rises_again:
+                ranges = [one for cl in LEVELS for one in result.excluded(cl, 0 if self.plan.blind else None)]
+                ends = [(r.low, r.low_error) for r in ranges] + [(r.high, r.high_error) for r in ranges]
+                ratios += [error / end / goal.limit for end, error in ends if end and error]
+            elif np.all(limits <= top):
                 ratios += [*posterior.quantile_error(LEVELS) / limits / goal.limit]
             elif top < self.plan.s[-1]:
                 return np.inf
@@ -111,7 +113,7 @@ class Scan:
             name: Estimate(self.plan, self.tally, name, estimator).result() for name in self.plan.statistics
         }
         for result in results.values():
-            result.warnings += self._gaps(result)
+            result.warnings += self._gaps(result) + failed_checks(self.plan, self.tally, result)
             result.details |= {
                 "estimator": estimator,
                 "scanned": [float(self.plan.s[0]), float(self.plan.s[-1])],
@@ -122,6 +124,8 @@ class Scan:
         self, result: Result, cl: float, estimator: str = "cls", band: int | None = None
     ) -> None:
         """Raises a `RangeError` that says what stands in the way of this limit, if anything does."""
+        if result.rises_again:
+            return
         try:
             result.limit(cl, estimator, band)
         except RangeError as error:
@@ -141,7 +145,7 @@ class Scan:
             raise RangeError(f"{error} {cause} The {self.tally.total:,} toys are kept.") from None
 
     def health(self) -> dict[str, Any]:
-        _, weight, squared = self.tally.sums[counts.POINTS].sum(axis=0)
+        _, weight, squared = self.tally.sums[POINTS].sum(axis=0)
         return with_fractions(self.tally.health()) | {
             "smallest_effective_size": round(float(np.min(weight**2 / np.maximum(squared, 1e-300)))),
             "points": len(self.plan.s),
@@ -160,7 +164,7 @@ class Scan:
     def _gaps(self, result: Result) -> list[str]:
         found = []
         wanted = [] if self.plan.blind else [("clsb", None)]
-        for estimator, band in wanted + [("cls", band) for band in result.curves.expected][-1:]:
+        for estimator, band in wanted + [("cls", band) for band in result.bands][-1:]:
             try:
                 self.require_limit(result, max(LEVELS) if band else min(LEVELS), estimator, band)
             except RangeError as error:
@@ -175,8 +179,6 @@ class Scan:
     def _make(
         self, engine: Engine, seed: int, total: int, workers: Workers, show: Callable[[int, int], None]
     ) -> None:
-        from .blocks import make_block
-
         spans = self.tally.missing(seed, total, self.plan.block)
         if spans and self.stored and self.stored.target != total:
             self.stored.set_target(total)

@@ -2,26 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import Floats
 from ..engine.recipe import Toys
 
 STATISTICS = ("R", "Q", "q", "qtilde")
+#: Natural steps below zero that a deficit is granted. A fit with more room of its own is not affected.
+ROOM = 0.05
 
 
 def depends_on_s(statistic: str) -> bool:
     return statistic != "R"
 
 
-def statistic_values(statistic: str, toys: Toys, s: Floats, step: float) -> Floats:
-    """A row a toy, and a column for each tested s; a single column for R. In standard deviations, roughly."""
+def statistic_values(
+    statistic: str,
+    toys: Toys,
+    s: Floats,
+    step: float,
+    room: float = ROOM,
+    strength: Callable[[Floats], Floats] = np.asarray,
+) -> Floats:
+    """A row a toy, and a column for each tested s; a single column for R. In standard deviations, roughly.
+
+    `strength` says which of two values of s is the larger signal, where that is not simply the larger s.
+    """
     best, lowest, zero = toys.best_fit[:, None], toys.nll_best[:, None], toys.nll_zero[:, None]
+    # A deficit whose fit stops at a bound counts for what it would gain with a little room below zero.
+    fall = np.maximum(-step * toys.score[:, None], 0.0)
+    reach = np.minimum(fall, room)
+    least = reach * (fall - reach / 2)
+    held = least > np.maximum(zero - lowest, 0.0)
+    against_zero = np.where(held, -np.sqrt(2 * least), _signed_root(best, zero - lowest))
     if statistic == "R":
-        return _signed_root(best, zero - lowest)
+        return against_zero
     with np.errstate(divide="ignore", invalid="ignore"):
+        above = strength(best) - strength(s)
         if statistic == "q":
-            return _signed_root(best - s, toys.profile - lowest)
+            return np.where(s == 0, against_zero, _signed_root(above, toys.profile - lowest))
         # ln Q / s, whose limit at s = 0 is the score.
         per_s = step * np.where(s == 0, toys.score[:, None], (zero - toys.profile) / s)
         if statistic == "Q":
@@ -29,8 +50,8 @@ def statistic_values(statistic: str, toys: Toys, s: Floats, step: float) -> Floa
         # For s > 0, the signed root of q-tilde. As s falls to zero that orders deficits by their score
         # and puts them below every excess; keeping this order continues the curve to negative s.
         deficit = np.where(s > 0, -_signed_root(s, toys.profile - zero), _below_zero(per_s))
-        excess = _signed_root(best - s, toys.profile - lowest)
-        return np.where(best < 0, deficit, excess)
+        excess = _signed_root(above, toys.profile - lowest)
+        return np.where((best < 0) | held, deficit, excess)
 
 
 def tie_width(value: Floats, nll_error: float) -> Floats:

@@ -1,0 +1,199 @@
+"""The toys that a calculator has made, so that it never makes them twice."""
+
+from __future__ import annotations
+
+import json
+import secrets
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..engine.base import Engine
+from ..engine.recipe import PLAIN, Recipe, Toys, stream_key
+from ..errors import InputError, SlowModelWarning
+from ..experiment import Experiment
+from ..experiment.summary import slow_notice
+from ..posteriors.analysis import Analysis
+from ..posteriors.result import Result
+from ..search import Search
+from ..toys.estimate import Estimate
+from ..toys.health import check_failures, failure_warnings, with_fractions
+from ..toys.make import HEALTH, Span, Workers, status_counts
+from ..toys.plan import GROUPS, Plan, Request, make_plan
+from ..toys.scan import Scan, check_run
+from ..toys.store import difference
+from .preparation import Experiments
+
+#: Format 1 differs only in its plans; see `Plan.unpack`.
+_FORMAT = 2
+
+
+@dataclass
+class Pooled:
+    """A finished scan with one statistic."""
+
+    scan: Scan
+    notes: list[str]
+    best_fit: float
+
+    @cached_property
+    def result(self) -> Result:
+        (result,) = self.scan.results().values()
+        result.warnings[:0] = self.notes + self.scan.all_warnings()
+        result.details["toys"] = self.scan.health()
+        return result
+
+    def limit(self, cl: float, estimator: str, band: int | None) -> float:
+        self.scan.require_limit(self.result, cl, estimator, band)
+        return self.result.limit(cl, estimator, band).value
+
+    def one_sided_pvalues(self, s: Floats, bands: Mapping[str, int], cls: bool) -> dict[str, Floats]:
+        """As hepstats defines them: at and below the best fit the statistic is zero, and every toy passes."""
+        result, plan = self.result, self.scan.plan
+        found = {"clsb": result.clsb(s), "clb": result.clb(s)}
+        at = np.minimum(np.searchsorted(plan.s, s), len(plan.s) - 1)
+        for name, levels in Estimate(plan, self.scan.tally, result.name).levels().items():
+            if name in found:
+                # At its own points a curve with steps is better given as measured.
+                measured = (plan.s[at] == s) & (levels[0, at] > 0)
+                found[name] = np.where(
+                    s <= self.best_fit, 1.0, np.where(measured, levels[0, at], found[name])
+                )
+        found["cls"] = found["clsb"] / found["clb"]
+        for name, band in bands.items():
+            found[name] = result.expected(band, "cls" if cls else "clsb").curve(s)
+        return found
+
+
+class Bank:
+    def __init__(self, experiments: Experiments, seed: int | None, workers: Workers, progress: bool) -> None:
+        check_run(seed, None)
+        self.seed = secrets.randbits(32) if seed is None else int(seed)
+        self._experiments, self._workers, self._progress = experiments, workers, progress
+        self._scans: dict[str, Scan] = {}
+        self._pooled: dict[str, Pooled] = {}
+        self._health: Counter[str] = Counter()
+        self._drawn: dict[str, int] = {}
+        self._announced = False
+
+    def health(self) -> dict[str, float]:
+        total = sum(
+            (Counter(scan.tally.health()) for scan in self._scans.values() if scan.tally.total), self._health
+        )
+        return with_fractions({name: total[name] for name in HEALTH})
+
+    def plain_toys(self, poi: Any, s: float, tested: Floats, count: int, known: int) -> Toys:
+        """`count` toys at s beyond the `known` ones; fewer, if some fits fail."""
+        experiment = self._experiments.of(poi)
+        engine, (low, high) = (
+            experiment.engine,
+            (experiment.parameters.lower[0], experiment.parameters.upper[0]),
+        )
+        for value in (s, *tested):
+            if not (low <= value <= high or (value == 0 and experiment.linear)):
+                raise InputError(
+                    f"{poi.name} = {value:g} lies outside that parameter's limits, {low:g} to {high:g}."
+                )
+        recipe = experiment.recipe(np.array([s], dtype=float), tested, reweight=False)
+        self._announce(experiment, recipe, count)
+        # Toys at one s are one stream, whatever they are tested against; a failed toy is not drawn again.
+        stream = f"{poi.name} {float(s)!r} {tested.tolist()}"
+        first = max(known, self._drawn.get(stream, 0))
+        count -= first - known
+        size = max(1, int(0.2 / engine.cost(recipe))) if engine.parallel else max(count, 1)
+        tasks = [(start, min(start + size, first + count)) for start in range(first, first + count, size)]
+        key = stream_key(self.seed, PLAIN, *np.array([s + 0.0]).view(np.uint32).tolist())
+        parts = list(self._workers.suited_to(engine).map(_plain_block, (engine, recipe, key), tasks))
+        toys = Toys(*map(np.concatenate, zip(Toys.empty(recipe, np.zeros(0)), *parts, strict=True)))
+        self._drawn[stream] = first + len(toys.status)
+        health = dict(zip(HEALTH, status_counts(toys), strict=True))
+        self._health.update(health)
+        if len(toys.status):
+            check_failures(health["failed"], health["total"])
+            self._experiments.say(failure_warnings(health))
+        return toys.fitted()
+
+    def pooled(
+        self, poi: Any, statistic: str, include: Sequence[float], total: int, reach: float = 1e-3
+    ) -> Pooled:
+        experiment = self._experiments.of(poi, any_origin=False)
+        # Under q, fits that stop at the user's lower limit are part of the statistic's definition.
+        lift = statistic != "q" or bool(experiment.parameters.lower[0] >= 0)
+        statistic = "qtilde" if statistic == "q" and lift else statistic
+        request = Request([statistic], [float(value) for value in include], reach=reach, lift=lift)
+        key = json.dumps([poi.name, asdict(request)])
+        experiment = experiment.below_bound() if lift else experiment
+        if key not in self._scans:
+            self._announce(experiment, None, total)
+            self._scans[key] = Scan(make_plan(experiment, request))
+        scan = self._scans[key]
+        total = max(total, GROUPS * (len(scan.plan.recipe.truth) if experiment.engine.parallel else 2))
+        if scan.tally.total < total or key not in self._pooled:
+            scan.run(experiment.engine, self.seed, total, self._workers, self._progress)
+            self._pooled[key] = Pooled(scan, experiment.notes(), float(experiment.fit().record.best_fit[0]))
+            self._experiments.say(experiment.notes() + scan.all_warnings())
+        return self._pooled[key]
+
+    def analyse(self, experiment: Experiment, search: Search) -> Analysis:
+        analysis = search.run(experiment, self.seed, self._workers, self._progress)
+        self._health.update({name: (analysis.toys or {})[name] for name in HEALTH})
+        self._experiments.say(analysis.all_warnings)
+        return analysis
+
+    def pack(self) -> dict[str, Any]:
+        scans = []
+        for key, scan in self._scans.items():
+            facts, arrays = scan.plan.pack()
+            spans = [[*owner, *span] for owner, spans in scan.tally.spans.items() for span in spans]
+            scans.append(
+                {
+                    "key": key,
+                    "plan": json.dumps(facts),
+                    "arrays": arrays,
+                    "sums": scan.tally.sums,
+                    "spans": spans,
+                }
+            )
+        prints = [[*key, json.dumps(e.fingerprint())] for key, e in self._experiments.made.items()]
+        facts = {
+            "format": _FORMAT,
+            "seed": self.seed,
+            "ensemble": self._experiments.ensemble,
+            "fingerprints": prints,
+        }
+        return facts | {"scans": scans, "drawn": json.dumps(self._drawn), "health": dict(self._health)}
+
+    def unpack(self, packed: Mapping[str, Any], source: str) -> None:
+        if packed["format"] not in range(1, _FORMAT + 1):
+            raise InputError(
+                f"{source} has format {packed['format']}; this version reads up to {_FORMAT}. Please upgrade."
+            )
+        by_name = {p.name: p for p in self._experiments.loss.get_params(floating=None)}
+        for name, any_origin, fingerprint in packed["fingerprints"]:
+            ours = self._experiments.of(by_name[name], any_origin).fingerprint() if name in by_name else None
+            if gap := difference(json.loads(fingerprint), ours) if ours else "another model":
+                raise InputError(f"The toys in {source} were made with {gap}.")
+        self._drawn, self._health = json.loads(packed["drawn"]), Counter(packed["health"])
+        for stored in packed["scans"]:
+            scan = self._scans[stored["key"]] = Scan(
+                Plan.unpack(json.loads(stored["plan"]), stored["arrays"])
+            )
+            scan.tally.sums = {name: np.array(sums) for name, sums in stored["sums"].items()}
+            for span in stored["spans"]:
+                scan.tally.cover(Span(*span))
+
+    def _announce(self, experiment: Experiment, recipe: Recipe | None, toys: int | None) -> None:
+        if not experiment.engine.parallel and not self._announced:
+            self._announced = True
+            warnings.warn(slow_notice(experiment, recipe, toys), SlowModelWarning, stacklevel=2)
+
+
+def _plain_block(engine: Engine, recipe: Recipe, key: Floats, task: tuple[int, int]) -> Toys:
+    numbers = np.arange(*task)
+    return engine.toys(recipe, key, numbers, np.zeros_like(numbers), True)

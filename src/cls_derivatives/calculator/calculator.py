@@ -1,0 +1,253 @@
+"""hepstats' calculator on our toy engines."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import asdf
+import hepstats.hypotests.calculators
+import numpy as np
+from hepstats.hypotests.parameters import POI, POIarray
+from hepstats.hypotests.toyutils import ToyResult
+from hepstats.utils import base_sample, base_sampler
+from scipy.special import ndtr
+
+from ..arrays import Floats
+from ..errors import ClsWarning, InputError
+from ..experiment import Experiment
+from ..kernel.blinding import Blind
+from ..posteriors.analysis import Analysis
+from ..posteriors.result import Result
+from ..search import Search
+from ..toys.make import Workers
+from ..toys.statistics import tie_width
+from .bank import Bank
+from .preparation import Experiments
+
+#: With fewer plain toys than this beyond the data, a discovery p-value comes from reweighted ones.
+_FEW_IN_TAIL = 25
+_OURS = "cls_derivatives"
+
+
+class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator):
+    """hepstats' `FrequentistCalculator`, with toys that are drawn correctly and fitted in compiled code.
+
+    Args:
+        input: A zfit loss or fit result. Its parameters are left as they were found.
+        minimizer: Gives `bestfit`. One of your own making also fits every toy, on the slow zfit loop.
+        ntoysnull, ntoysalt: Toys at each tested value, and at the alternative.
+        seed: Without one, a random seed is drawn and kept in `seed`.
+        ensemble: `frequentist` or `hybrid`.
+        engine: `auto`, or `compiled` to refuse what cannot be compiled, or `zfit`.
+        workers: Threads; all cores by default.
+        scheduler: A Dask `Client` or a scheduler's address.
+        progress: Whether to show a progress bar on standard error.
+        blind: `True` hides the data sets that depend on the POI; `{observable: (low, high)}` hides that
+            window. Only expected results are then given, from a fit to what is visible.
+        unread: The numbers of further data sets that a blind analysis must not look at.
+    """
+
+    _bestfit: Any
+
+    def __init__(
+        self,
+        input: Any,
+        minimizer: Any,
+        ntoysnull: int = 100,
+        ntoysalt: int = 100,
+        sampler: Any = base_sampler,
+        sample: Any = base_sample,
+        *,
+        seed: int | None = None,
+        ensemble: str = "frequentist",
+        engine: str = "auto",
+        workers: int | None = None,
+        scheduler: Any = None,
+        progress: bool = False,
+        blind: Blind = False,
+        unread: Sequence[int] = (),
+    ) -> None:
+        if sampler is not base_sampler or sample is not base_sample:
+            raise InputError(
+                "Toys are drawn from the zfit model itself, so `sampler` and `sample` cannot be replaced."
+            )
+        super().__init__(input, minimizer, ntoysnull, ntoysalt)
+        self._experiments = Experiments(self.loss, minimizer, ensemble, engine, blind, unread)
+        self._bank = Bank(self._experiments, seed, Workers(workers, scheduler), progress)
+        self.seed, self.ensemble = self._bank.seed, ensemble
+
+    @property
+    def health(self) -> dict[str, float]:
+        """How many toys were made, retried and given up on."""
+        return self._bank.health()
+
+    @property
+    def bestfit(self) -> Any:
+        if self._bestfit is None:
+            with _leaving(self.loss), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self._bestfit = self.minimizer.minimize(loss=self.loss)
+        return self._bestfit
+
+    @bestfit.setter
+    def bestfit(self, value: Any) -> None:
+        hepstats.hypotests.calculators.FrequentistCalculator.bestfit.fset(self, value)
+
+    def experiment(self, poi: Any) -> Experiment:
+        """The model and its data, fitted as every scan of `poi` takes them."""
+        return self._experiments.of(getattr(poi, "parameter", poi), any_origin=False).below_bound()
+
+    def scan(
+        self, poi: Any, statistics: Sequence[str] = ("R",), toys: int | None = None, **options: Any
+    ) -> Analysis:
+        """Curves for any statistics over a range that is found for you.
+
+        `toys` is the total. Without it, toys are made until the limits are good to 0.1% and δ to 0.3% of
+        its peak, or to `precision=Precision(...)`. With `folder=`, toys are stored there and resumed.
+        The other options are those of `Search`: `cross_checks`, `include`, `points`, `estimator`, `fresh`.
+        """
+        search = Search([statistics] if isinstance(statistics, str) else statistics, toys, **options)
+        return self._bank.analyse(self.experiment(poi), search)
+
+    def derived_result(self, test: Any, reach: float = 1e-3) -> Result:
+        """δ, φ and the rest for an `UpperLimit`, from toys that each inform every s."""
+        return self._pooled(test, reach).result
+
+    def obs_nll(self, pois: POIarray) -> Floats:
+        return self._experiments.observed_nll(pois.parameter, pois.values)
+
+    def qobs(
+        self, poinull: POIarray, onesided: bool = True, onesideddiscovery: bool = True, qtilde: bool = False
+    ) -> Floats:
+        self.check_pois(poinull)
+        self._experiments.require_data()
+        record = self._experiments.of(poinull.parameter).fit().record
+        best, nll = POI(poinull.parameter, record.best_fit[0]), record.nll_best
+        if qtilde and best.value < 0:
+            best = POI(poinull.parameter, 0.0)
+            nll = self.obs_nll(best)
+        return self.q(self.obs_nll(poinull), nll, poinull, best, onesided, onesideddiscovery)
+
+    def generate_and_fit_toys(self, ntoys: int, poigen: POI, poieval: POIarray) -> None:
+        try:
+            stored = self.get_toyresult(poigen, poieval)
+        except KeyError:
+            stored = ToyResult(poigen, poieval)
+        values, back = np.unique(stored.poieval.values, return_inverse=True)
+        toys = self._bank.plain_toys(poigen.parameter, poigen.value, values, ntoys, stored.ntoys)
+        stored.add_entries(
+            toys.best_fit, toys.nll_best, dict(zip(stored.poieval, toys.profile.T[back], strict=True))
+        )
+        self.add_toyresult(stored)
+
+    def to_yaml(self, filename: str | Path) -> None:
+        """Saves every toy, the pooled ones of upper limits too, in a file that hepstats can also read."""
+        tree = {}
+        if Path(filename).is_file():
+            with asdf.open(filename, lazy_load=False, memmap=False) as file:
+                tree = dict(file.tree)
+        tree |= {"toys": self.toyresults_to_dict(), _OURS: self._bank.pack()}
+        partial = Path(f"{filename}.partial")
+        asdf.AsdfFile(tree).write_to(partial, version="1.5.0")
+        partial.replace(filename)
+
+    @classmethod
+    def from_yaml(
+        cls,
+        filename: str | Path,
+        input: Any,
+        minimizer: Any,
+        sampler: Any = base_sampler,
+        sample: Any = base_sample,
+        **options: Any,
+    ) -> FrequentistCalculator:
+        with asdf.open(filename, lazy_load=False, memmap=False) as file:
+            ours = file.tree.get(_OURS)
+        saved = {} if ours is None else {"seed": int(ours["seed"]), "ensemble": ours["ensemble"]}
+        calculator = cls(input, minimizer, sampler=sampler, sample=sample, **(saved | options))
+        if ours is None:
+            warnings.warn(
+                f"{filename} was written by hepstats, whose toys keep their event count and constraint "
+                "centres fixed. `pvalue` uses them as they are; make new toys before you publish.",
+                ClsWarning,
+                stacklevel=2,
+            )
+        else:
+            calculator._bank.unpack(ours, str(filename))
+        for toys in calculator.toysresults_from_yaml(filename):
+            calculator.add_toyresult(toys)
+        return calculator
+
+    def _pooled(self, test: Any, reach: float = 1e-3) -> Any:
+        self._experiments.require_data()
+        if np.any(test.poialt.values != 0):
+            raise InputError(
+                f"CLs compares with no signal, so the alternative must be 0, not {test.poialt.values[0]:g}."
+            )
+        # Pooled toys are spread over some ten standard deviations, of which each point draws on three.
+        total = 4 * self.ntoysnull + self.ntoysalt
+        return self._bank.pooled(
+            test.poinull.parameter, "qtilde" if test.qtilde else "q", test.poinull.values, total, reach
+        )
+
+    def _tail(self, q: Floats, threshold: Floats, parameter: Any) -> Floats:
+        """The share of q at or above each threshold, ties included."""
+        root = np.sqrt(threshold)
+        width = np.nan_to_num(tie_width(root, self._experiments.of(parameter).engine.nll_error))
+        return 1 - np.searchsorted(np.sort(np.sqrt(q)), root - width) / len(q)
+
+    def _pvalue_(
+        self, poinull: Any, poialt: Any, qtilde: bool, onesided: bool, onesideddiscovery: bool
+    ) -> Any:
+        kind = {"onesided": onesided, "onesideddiscovery": onesideddiscovery, "qtilde": qtilde}
+        observed, parameter = self.qobs(poinull, **kind), poinull.parameter
+
+        def tails(q: dict[POI, Floats]) -> Floats:
+            return np.array(
+                [self._tail(q[p], value, parameter) for p, value in zip(poinull, observed, strict=True)]
+            )
+
+        null = self.qnull(poinull, poialt, **kind)
+        p_null = tails(null)
+        for i, p in enumerate(poinull):
+            if (
+                onesideddiscovery
+                and p.value == 0
+                and p_null[i] * len(null[p]) < _FEW_IN_TAIL
+                and observed[i] > 4
+            ):
+                p_null[i] = self._bank.pooled(parameter, "R", (), 5 * self.ntoysnull).result.p0
+        return p_null, None if poialt is None else tails(self.qalt(poinull, poialt, **kind))
+
+    def _expected_pvalue_(
+        self,
+        poinull: Any,
+        poialt: Any,
+        nsigma: list[int],
+        CLs: bool,
+        onesided: bool,
+        onesideddiscovery: bool,
+        qtilde: bool,
+    ) -> list[Floats]:
+        kind = {"onesided": onesided, "onesideddiscovery": onesideddiscovery, "qtilde": qtilde}
+        null, alternative = self.qnull(poinull, poialt, **kind), self.qalt(poinull, poialt, **kind)
+        rows = []
+        for p in poinull:
+            thresholds = np.quantile(alternative[p], ndtr(-np.asarray(nsigma, dtype=float)), method="higher")
+            clsb, clb = (self._tail(q[p], thresholds, poinull.parameter) for q in (null, alternative))
+            rows.append(clsb / clb if CLs else clsb)
+        return list(np.transpose(rows))
+
+
+@contextlib.contextmanager
+def _leaving(loss: Any) -> Iterator[None]:
+    before = {parameter: float(parameter.value()) for parameter in loss.get_params()}
+    try:
+        yield
+    finally:
+        for parameter, value in before.items():
+            parameter.assign(value)

@@ -1,0 +1,165 @@
+"""Finds the values from which every fit starts, however far from them the user's are."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..engine.base import Engine, Terrain
+from ..engine.recipe import FAILED, Fit
+from ..errors import FitError
+from .expectation import Expectation, moved
+
+#: A fit that moves by more steps than this was made with steps that do not suit where it ends.
+_FAR = 30.0
+_ROUNDS = 12
+_NOTHING = np.zeros(0)
+
+
+def failed_fit(poi: str) -> FitError:
+    return FitError(
+        "The fit to the data failed. Check the start values and limits, and that the model is positive "
+        f"at every event, also with {poi} = 0."
+    )
+
+
+def start_from_data(
+    engine: Engine, expectation: Expectation, start: Floats, linear: bool, at_zero: bool
+) -> tuple[Engine, list[str]]:
+    """The engine, ready to fit from the best fit with s = 0 (or s free), and warnings about that fit."""
+    engine, first = _approach(engine, expectation, start, linear, at_zero)
+    loose, names = _signal_only(engine.terrain), engine.parameters.names
+    fits = [fit for fit in (first, *_scattered_fits(engine, first, loose)) if not _failed(fit)]
+    if not fits:
+        raise failed_fit(names[0])
+
+    def lowest(among: list[Fit], nll: str) -> Fit:
+        # The first of equally good fits, so that a parameter without effect keeps the user's value.
+        return min(among, key=lambda f: round(getattr(f.record, nll)[0] - getattr(fits[0].record, nll)[0], 3))
+
+    best, warnings = lowest(fits, "nll_best"), []
+    start = (lowest(fits, "nll_zero").zero if at_zero else best.best).copy()
+    if loose:
+        best = lowest([fit for fit in fits if fit.best[0] > 0] or fits, "nll_best")
+        start[loose] = best.best[loose]
+        warnings.append(
+            f"Only the signal depends on {', '.join(names[i] for i in loose)}, with no "
+            "constraint. Every fit starts at the data's largest excess and finds the nearest maximum, so "
+            "p-values are local and limits are loose. Constrain it, or fix it and scan over it."
+        )
+    engine = engine.on(expectation.terrain(start, linear, [best.best]))
+    if _failed(fit := engine.fit(_NOTHING)):
+        raise failed_fit(names[0])
+    warnings += _held_by_limits(engine, [fit.best, fit.zero])
+    if (gap := fit.record.nll_best[0] - best.record.nll_best[0]) > 0.01:
+        warnings.append(
+            f"The likelihood has several minima: one at {names[0]} = {best.best[0]:.4g} is lower by "
+            f"{gap:.2g} than the one used. Data and toys are fitted alike, so p-values hold, but limits "
+            "may be weaker."
+        )
+    return engine, warnings
+
+
+def start_blind(
+    engine: Engine, expectation: Expectation, start: Floats, linear: bool, hidden: Floats
+) -> tuple[Engine, list[str]]:
+    """The same from the visible data and the constraints alone."""
+    names = engine.parameters.names
+
+    def visible_nll(values: Floats) -> float:
+        # The hidden data are empty, so all that they add to the NLL is their expected count.
+        return float(engine.nll(values)[0] - hidden @ engine.cells(values))
+
+    free: list[int] = []
+    for _ in range(_ROUNDS):
+        engine = engine.on(terrain := expectation.terrain(start, linear, []))
+        seen = np.diag(expectation.information(start, terrain.steps, 1 - hidden))
+        free = [i for i in range(1, len(start)) if seen[i] > 1e-12]
+        steps = terrain.steps / np.sqrt(np.clip(seen, 1e-6, 1.0))
+        start = expectation.minimised(_from(visible_nll, start), start, steps, free)[1]
+        if np.all(np.abs(start - terrain.start) <= 1e-3 * steps):
+            break
+    else:
+        raise failed_fit(names[0])
+    if not np.isfinite(visible_nll(start)):
+        raise failed_fit(names[0])
+    engine = engine.on(terrain := expectation.terrain(start, linear, []))
+    information = expectation.information(start, terrain.steps, 1 - hidden)[1:, 1:]
+    variances = np.diag(np.linalg.inv(information + 1e-8 * np.eye(len(information))))
+    basis = "the visible data and the constraints" if hidden.min() < 1 else "the model and its constraints"
+    warnings = [f"The analysis is blind. The expectation without signal rests on {basis}."]
+    if unknown := [i + 1 for i in np.flatnonzero(variances > 1e5)]:
+        used = ", ".join(f"{names[i]} = {start[i]:.6g}" for i in unknown)
+        warnings.append(
+            f"The visible data do not determine {'this parameter' if len(unknown) == 1 else 'these'}, so "
+            f"the expected limits depend on the start values. Used: {used}."
+        )
+    return engine, warnings + _held_by_limits(engine, [start])
+
+
+def _approach(
+    engine: Engine, expectation: Expectation, start: Floats, linear: bool, at_zero: bool
+) -> tuple[Engine, Fit]:
+    """Fits, and fits again with new steps, until a fit ends near where it began."""
+    for _ in range(_ROUNDS):
+        engine = engine.on(expectation.terrain(start, linear, []))
+        fit, steps = engine.fit(_NOTHING), engine.terrain.steps
+        if _failed(fit):
+            nll = _from(lambda values, on=engine: float(on.nll(values)[0]), start)  # type: ignore[misc]
+            found = expectation.minimised(nll, start, steps, list(range(int(at_zero), len(start))))[1]
+        else:
+            found = fit.zero if at_zero else fit.best
+        if not np.any(np.abs(found - start) > (1e-3 if _failed(fit) else _FAR) * steps):
+            break
+        start = found.copy()
+    return engine, fit
+
+
+def _from(nll: Callable[[Floats], float], start: Floats) -> Callable[[Floats], float]:
+    """Small numbers, as SciPy's tolerances are absolute."""
+    offset = np.nan_to_num(nll(start), posinf=0.0)
+    return lambda values: nll(values) - offset
+
+
+def _failed(fit: Fit) -> bool:
+    return bool(fit.record.status[0] & FAILED)
+
+
+def _scattered_fits(engine: Engine, first: Fit, loose: list[int]) -> list[Fit]:
+    """From other start values, in case there are several minima."""
+    terrain, random, fits = engine.terrain, np.random.default_rng(2), []
+    lower, upper = engine.parameters.lower, engine.parameters.upper
+    tries = (64 if loose else 8) if engine.parallel else 8 * bool(loose)
+    for n in range(tries if len(terrain.start) > 1 else 0):
+        start = first.zero + 2 * terrain.steps * random.normal(size=len(terrain.start))
+        # A peak of unknown position may be anywhere between its limits.
+        for place, i in enumerate(i for i in loose if np.isfinite(upper[i] - lower[i])):
+            start[i] = lower[i] + (upper[i] - lower[i]) * (random.random() if place else (n + 0.5) / tries)
+        other = copy.copy(engine)
+        other.terrain = replace(terrain, start=moved(np.clip(start, lower, upper), 0, terrain.start[0]))
+        fits.append(other.fit(_NOTHING))
+    return fits
+
+
+def _signal_only(terrain: Terrain) -> list[int]:
+    """Parameters that nothing determines without a signal, such as a free peak position."""
+    idle = np.diag(terrain.information) < 1e-9
+    return [i for i in range(1, len(idle)) if idle[i] and terrain.start[0] == 0]
+
+
+def _held_by_limits(engine: Engine, fits: list[Floats]) -> list[str]:
+    """A limit that holds a nuisance parameter back pushes the signal to make up for it."""
+    parameters, warnings = engine.parameters, []
+    for side, limits in (("lower", parameters.lower), ("upper", parameters.upper)):
+        held = np.any(np.abs(np.array(fits) - limits) < 1e-4 * engine.terrain.steps, axis=0)
+        # A yield that stops at zero is physical.
+        for i in np.flatnonzero(held[1:] & (np.abs(limits[1:]) > 1e-6 * engine.terrain.steps[1:])) + 1:
+            warnings.append(
+                f"The fit to the data stops at the {side} limit of '{parameters.names[i]}', "
+                f"{limits[i]:g}. That can fake or hide a signal; widen the limit unless it is physical."
+            )
+    return warnings

@@ -1,0 +1,75 @@
+"""What an analysis holds beside its toys. A toy file keeps it, so results can be remade without the model."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..crosschecks.likelihoods import gaussian_guess
+from ..posteriors.analysis import Analysis, FitSummary, Spectrum
+from ..posteriors.result import LEVELS, CrossCheck, Limit
+from ..toys.scan import Scan
+
+
+@dataclass
+class Outline:
+    title: str = ""
+    #: The label of the parameter of interest, if not its name.
+    label: str = ""
+    estimator: str = "pooled"
+    warnings: list[str] = field(default_factory=list)
+    fit: FitSummary | None = None
+    #: The engine and the ensemble.
+    toys: dict[str, Any] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+    #: The names asked for, and those results that do not depend on the toys.
+    wanted_checks: list[str] = field(default_factory=list)
+    cross_checks: dict[str, CrossCheck] = field(default_factory=dict)
+
+    def analysis(self, scan: Scan, require_limit: bool = True) -> Analysis:
+        """With `require_limit`, raises a `RangeError` rather than give a result without its main limit."""
+        results = {
+            name: replace(result, poi=self.label or result.poi, cross_checks=dict(self.cross_checks))
+            for name, result in scan.results(self.estimator).items()
+        }
+        for result in results.values():
+            if require_limit:
+                scan.require_limit(result, max(LEVELS), band=0 if scan.plan.blind else None)
+            if "gaussian" in self.wanted_checks and any(x.estimator == "cls" for x in result.limits([0.95])):
+                result.cross_checks["gaussian"] = gaussian_guess(result, scan.plan.s)
+        seeds = scan.tally.seeds
+        provenance = self.provenance | {"seed": seeds[0] if len(seeds) == 1 else None, "seeds": seeds}
+        return Analysis(
+            results,
+            self.title,
+            self.warnings + scan.all_warnings(),
+            self.fit,
+            self.toys | scan.health(),
+            provenance,
+        )
+
+    def pack(self) -> dict[str, Any]:
+        packed = asdict(self)
+        for check in packed["cross_checks"].values():
+            check["s"], check["density"] = check["s"].tolist(), check["density"].tolist()
+        return packed
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any]) -> Outline:
+        outline = cls(**packed)
+        if fit := packed.get("fit"):
+            parameters = {name: (value, error) for name, (value, error) in fit["parameters"].items()}
+            outline.fit = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])
+        outline.cross_checks = {
+            name: CrossCheck(
+                c["label"],
+                np.array(c["s"]),
+                np.array(c["density"]),
+                [Limit(**x) for x in c["limits"]],
+                c["details"],
+            )
+            for name, c in packed.get("cross_checks", {}).items()
+        }
+        return outline

@@ -1,0 +1,85 @@
+"""A search's steps, in order: plan, cross-check, make toys, conclude."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+
+from ..crosschecks.selection import cross_checks
+from ..errors import InputError, SlowModelWarning
+from ..experiment import Experiment
+from ..experiment.summary import fit_summary, slow_notice
+from ..posteriors.analysis import Analysis
+from ..toys.make import Workers
+from ..toys.plan import Request, make_plan
+from ..toys.scan import SLOW_TOYS, Precision, Scan, check_run
+from ..toys.store import Folder, locked
+from .outline import Outline
+
+
+@dataclass(frozen=True)
+class Search:
+    """What is wanted of an experiment."""
+
+    statistics: Sequence[str] = ("R",)
+    #: The total. Without it, toys are made until `precision` is reached.
+    toys: int | None = None
+    precision: Precision | None = None
+    #: Where toys are stored and resumed; `fresh` sets those there aside instead.
+    folder: str | Path | Folder | None = None
+    fresh: bool = False
+    estimator: str = "pooled"
+    cross_checks: Sequence[str] = ()
+    #: Values of s that the scan must include, and its number of points if not left to the spacing.
+    include: Sequence[float] = ()
+    points: int | None = None
+    #: Whether a result without its main limit is an error.
+    require_limit: bool = False
+    #: What the caller knows and the experiment does not: title, label, warnings, spectra and provenance.
+    outline: Outline = field(default_factory=Outline)
+
+    def __post_init__(self) -> None:
+        check_run(None, self.toys)
+        if self.estimator not in ("pooled", "plain"):
+            raise InputError(f"The estimator is 'pooled' or 'plain', not '{self.estimator}'.")
+
+    def run(self, experiment: Experiment, seed: int, workers: Workers, progress: bool = False) -> Analysis:
+        with locked(self.folder or None) as folder:
+            outline = self._outlined(experiment)
+            scan = self.open(experiment, seed, folder)
+            outline.cross_checks, notes = cross_checks(self.cross_checks, experiment, scan.plan.s, seed)
+            outline.warnings += notes
+            if scan.stored and scan.stored.context != outline.pack():
+                scan.stored.set_context(outline.pack())
+            started, goal = time.perf_counter(), self.toys or self.precision or Precision()
+            scan.run(experiment.engine, seed, goal, workers, progress, self.estimator)
+            outline.toys["seconds"] = round(time.perf_counter() - started, 2)
+            return outline.analysis(scan, self.require_limit)
+
+    def open(self, experiment: Experiment, seed: int, folder: Folder | None) -> Scan:
+        """A new scan, or the one that the folder holds."""
+        request = Request(list(self.statistics), [float(s) for s in self.include], self.points)
+        if folder is None:
+            return Scan(make_plan(experiment, request))
+        fingerprint = experiment.fingerprint() | {"scan": asdict(request)}
+        stored = folder.toys(fingerprint, seed, lambda: make_plan(experiment, request), self.fresh)
+        return Scan(stored.plan, stored)
+
+    def _outlined(self, experiment: Experiment) -> Outline:
+        notes = self.outline.warnings + experiment.notes()
+        if not experiment.engine.parallel:
+            notice = slow_notice(experiment, None, self.toys or SLOW_TOYS, list(self.statistics) != ["R"])
+            warnings.warn(notice, SlowModelWarning, stacklevel=2)
+            notes.append(notice.partition(" Expect")[0])
+        spectra = self.outline.fit.spectra if self.outline.fit else []
+        return replace(
+            self.outline,
+            estimator=self.estimator,
+            warnings=notes,
+            fit=replace(fit_summary(experiment), spectra=spectra),
+            toys={"engine": experiment.engine.name, "ensemble": experiment.ensemble},
+            wanted_checks=list(self.cross_checks),
+        )

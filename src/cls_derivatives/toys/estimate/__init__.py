@@ -1,0 +1,6 @@
+"""From the sums over toys to curves with errors, and checks of the answer."""
+
+from .checks import failed_checks
+from .curves import Estimate, TooFewToys
+
+__all__ = ["Estimate", "TooFewToys", "failed_checks"]

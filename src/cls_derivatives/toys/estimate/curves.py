@@ -1,0 +1,254 @@
+"""From the sums over toys to curves, with their jackknife replicas."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ...arrays import Floats
+from ...curves.course import Course
+from ...curves.curve import Curve, Curves
+from ...errors import InputError
+from ...posteriors.result import BANDS, Points, Result
+from ..make import tally as counts
+from ..make.tally import ABOVE, BACKGROUND, BELOW, NEXT, PREVIOUS, SLOPE, TIED, Tally
+from ..plan import Plan
+from ..statistics import depends_on_s
+from . import bands
+from .axis import Axis
+
+#: A point whose ln CL is less certain than this ends the measured part of a curve.
+_TOO_UNCERTAIN = 0.5
+
+
+class TooFewToys(InputError):
+    pass
+
+
+class Estimate:
+    """One statistic's curves. Arrays have a row for all toys, then one without each group.
+
+    Slopes are with respect to the signal's size; see `Axis`.
+    """
+
+    def __init__(self, plan: Plan, tally: Tally, statistic: str, estimator: str = "pooled") -> None:
+        self._plan, self._statistic, self._moving = plan, statistic, depends_on_s(statistic)
+        self._total, self._estimator, self._axis = tally.total, estimator, Axis(plan)
+        used = tally.sums[counts.FITS][:, 0] > 0
+        self._inflation = float(np.sqrt(max(used.sum() - 1, 0)))
+        self._sums, self._points = (_jackknife(tally.sums[name][used]) for name in (statistic, counts.POINTS))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.minus_log, self._slope, self._clb, self._p0 = (
+                self._plain() if estimator == "plain" else self._pooled()
+            )
+        # The pooled estimate of a statistic that ignores s is a smooth function, however few the toys.
+        self._analytic = not self._moving and estimator == "pooled"
+        self._steps_in_s = plan.discrete and self._moving and estimator == "pooled"
+
+    def result(self, expected: bool = True) -> Result:
+        plan, s, rows = self._plan, self._plan.s, len(self._sums)
+        found = {band: self._expected_curves(band) for band in BANDS} if expected else {}
+        found = {band: curves for band, curves in found.items() if curves[0]}
+        clsb, cls = ([None] * rows, [None] * rows) if plan.blind else self._observed_curves()
+        if plan.blind and expected and not found:
+            raise self._too_few()
+        best, *replicas = (
+            Curves(
+                clsb[r],
+                cls[r],
+                None if plan.blind else (s, self._clb[r]),
+                {band: curves[0][r] for band, curves in found.items()},
+                {band: curves[1][r] for band, curves in found.items()},
+                None if plan.blind else float(self._p0[r]),
+            )
+            for r in range(rows)
+        )
+        if plan.turns:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                observed = None if plan.blind else self._course(self.minus_log + np.log(self._clb))
+            courses = {band: self._course(self._bands[band][0]) for band in found}
+            best = replace(best, course=observed, expected_courses=courses)
+        result = Result(best, replicas, self._inflation, self._statistic, plan.poi)
+        if not plan.blind:
+            self._describe(result)
+        return result
+
+    def levels(self) -> dict[str, Floats]:
+        """CLs+b, CLb and CLs at the points, as they came out: neither smoothed nor made monotone."""
+        clsb = np.exp(-self.minus_log)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {"clsb": clsb, "clb": self._clb, "cls": clsb / self._clb}
+
+    @cached_property
+    def _bands(self) -> dict[int, tuple[Floats, Floats]]:
+        """By band, -ln CLs and -ln CLs+b."""
+        shares = bands.distributions(self._plan, self._statistic, self._sums)
+        log_clsb, log_clb = np.swapaxes([bands.expected_levels(*shares, band) for band in BANDS], 0, 1)
+        with np.errstate(invalid="ignore"):
+            heights = np.where(self._plan.s > 0, log_clb - log_clsb, 0.0)
+        if self._plan.profiled:
+            heights = bands.possible(heights, np.array(np.inf) if self._floor is None else self._floor)
+        return {band: (heights[k], heights[k] - log_clb[k]) for k, band in enumerate(BANDS)}
+
+    @property
+    def _floor(self) -> Floats | None:
+        return self._plan.floor if self._plan.profiled and len(self._plan.floor) else None
+
+    def _pooled(self) -> tuple[Floats, Floats, Floats, Floats]:
+        sums, s, zero = self._sums, self._axis.size, self._plan.zero
+        passing, failing = sums[:, BELOW] + sums[:, TIED], sums[:, ABOVE]
+        total = passing + failing
+        passing_slope = sums[:, SLOPE + BELOW] + sums[:, SLOPE + TIED]
+        slope = (sums[:, SLOPE + ABOVE] - failing * passing_slope / passing) / total / self._axis.slope
+        self._smooth_slope = slope
+        clb = np.broadcast_to((passing / total)[:, [zero]], total.shape)
+        if self._moving:
+            # The threshold moves with s. That term is small, so a central difference is enough for it.
+            width = np.diff(s)
+            up, down = sums[:, NEXT, :-1] / width, -sums[:, PREVIOUS, 1:] / width
+            inner = (up[:, 1:] * width[:-1] + down[:, :-1] * width[1:]) / (width[1:] + width[:-1])
+            slope = slope - np.c_[up[:, 0], inner, down[:, -1]] / passing
+            clb = sums[:, BACKGROUND] / total[:, [zero]]
+        return np.log1p(failing / passing), slope, clb, ((sums[:, TIED] + failing) / total)[:, zero]
+
+    def _plain(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The paper's estimator: each point's own toys, and central differences."""
+        made, zero = self._points[:, counts.MADE], self._plan.zero
+        clsb = self._sums[:, counts.PLAIN] / made
+        clb = self._sums[:, counts.PLAIN_BACKGROUND] / made[:, [zero]] if self._moving else clsb[:, [zero]]
+        p0 = 1 - self._sums[:, counts.PLAIN_BELOW, zero] / made[:, zero]
+        return (
+            -np.log(clsb),
+            -np.gradient(clsb, self._axis.size, axis=1) / clsb,
+            np.broadcast_to(clb, clsb.shape),
+            p0,
+        )
+
+    def _error(self, values: Floats) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return self._inflation * np.std(values[1:], axis=0)
+
+    def _measured_to(self, *minus_logs: Floats) -> int:
+        """One past the last point of the stretch from s = 0 in which every replica has toys."""
+        good = np.all([self._error(values) < _TOO_UNCERTAIN for values in minus_logs], axis=0)
+        return self._plan.zero + int(np.argmin(np.r_[good[self._plan.zero : self._axis.rising], False]))
+
+    def _course(self, minus_log: Floats) -> Course:
+        minus_log = minus_log[:, self._plan.zero :]
+        return self._axis.course(minus_log[0], self._error(minus_log))
+
+    def _observed_curves(self) -> tuple[list[Curve | None], list[Curve | None]]:
+        s, zero = self._axis.size, self._plan.zero
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_clb = np.log(self._clb)
+            end = self._measured_to(self.minus_log, log_clb)
+        if end < zero + 2:
+            raise self._too_few()
+        # Below the lowest point at which toys fail, the tail is continued rather than set to zero.
+        empty = np.flatnonzero(
+            ~np.all((self.minus_log[:, :zero] > 0) & (self._slope[:, :zero] < np.inf), axis=0)
+        )
+        seen, positive = slice(empty[-1] + 1 if len(empty) else 0, end), slice(zero, end)
+        knots, heights, slopes = s[seen], self.minus_log[:, seen], self._slope[:, seen]
+        if self._analytic:
+            knots, heights, slopes = with_midpoints(knots, heights, slopes)
+        clsb = self._axis.curves(knots, heights, slopes, self._plan.lower)
+        if not self._moving:
+            return [*clsb], [curve.from_zero() for curve in clsb]
+        heights = self.minus_log[:, positive] + log_clb[:, positive]
+        slopes = self._slope[:, positive] + np.gradient(log_clb[:, seen], s[seen], axis=1)[:, zero - end :]
+        heights[:, 0] = 0.0
+        return [*clsb], [*self._axis.curves(s[positive], heights, slopes)]
+
+    def _expected_curves(self, band: int) -> tuple[list[Curve], list[Curve]]:
+        cls, clsb = self._bands[band]
+        part = slice(self._plan.zero, self._measured_to(clsb))
+        size, floor = self._axis.size[part], None if self._floor is None else self._floor[part]
+        if len(size) < 2:
+            return [], []
+        return (
+            self._axis.curves(*bands.knots(size, cls[:, part], floor)),
+            self._axis.curves(*bands.knots(size, clsb[:, part], None)),
+        )
+
+    def _describe(self, result: Result) -> None:
+        s = self._plan.s
+        for name, values in self.levels().items():
+            shown = np.isfinite(values).all(axis=0) & ((s >= 0) | (name != "cls"))
+            result.points[name] = Points(s[shown], values[0, shown], self._error(values[:, shown]))
+        with np.errstate(invalid="ignore"):
+            drop = np.diff(self.minus_log, axis=1)
+            rising = (drop[0] < -5 * self._error(drop) - 1e-3) & (self.minus_log[0, 1:] < 7)
+            rising[self._axis.rising - 1 :] = False
+        if rising.any():
+            result.warnings.append(
+                f"CLs+b from {self._statistic} rises with {self._plan.poi} near {s[np.argmax(rising)]:.3g}. "
+                "δ and φ come from the nearest falling curve."
+            )
+        if self._moving and not self._plan.discrete and self._estimator == "pooled":
+            result.warnings += self._unresolved(result)
+        if self._steps_in_s:
+            # Where outcomes change order the curve jumps, and the points do not show where.
+            smooth = (self._smooth_slope[0, 1:] + self._smooth_slope[0, :-1]) / 2 * np.diff(self._axis.size)
+            jumps = np.nan_to_num(np.abs(drop[0] - smooth), posinf=0.0) / 2
+            steps = (np.repeat(s, 2)[1:-1], np.repeat(jumps, 2))
+            result.interpolation_error = {"cls": steps, "clsb": steps}
+
+    def _unresolved(self, result: Result) -> list[str]:
+        """Where the slopes do not add up to the fall between points, δ has a feature that they miss."""
+        seen = np.isin(self._plan.s, result.delta.curve.s)
+        knots, size = self._plan.s[seen], self._axis.size[seen]
+        if len(knots) < 4:
+            return []
+        width = np.diff(knots)
+        summed = np.diff(CubicSpline(size, self._slope[:, seen], axis=1).antiderivative()(size))
+        missed = (np.diff(self.minus_log[:, seen]) - summed) / width
+        missed *= result.clsb(knots[:-1] + width / 2) / result.delta(result.delta.mode)
+        significant = np.abs(missed[0]) * (np.abs(missed[0]) > 4 * self._error(missed))
+        k = int(np.argmax(significant))
+        if significant[k] < 0.005:
+            return []
+        return [
+            f"δ from {self._statistic} changes abruptly between {self._plan.poi} = {knots[k]:.3g} and "
+            f"{knots[k + 1]:.3g}, as where a fit crosses the mode of an asymmetric constraint or nears "
+            f"s_min. There it may be off by {4 * significant[k]:.0%} of its peak beyond its error; more scan "
+            "points resolve that."
+        ]
+
+    def _too_few(self) -> TooFewToys:
+        return TooFewToys(
+            f"{self._total:,} toys are too few to measure the curves of {self._statistic}. Ask for more."
+        )
+
+
+def with_midpoints(s: Floats, heights: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats]:
+    """Knots halfway, from quintics. Cubics alone would leave δ off by a thousandth of its peak."""
+    width, rise = np.diff(s), np.diff(heights)
+    left, right = slopes[:, :-1], slopes[:, 1:]
+    bend = CubicSpline(s, slopes, axis=1)(s, 1)
+    height = heights[:, :-1] + rise / 2 + width / 8 * (left - right)
+    slope = 1.5 * rise / width - (left + right) / 4
+    more_height = width / 32 * (left - right) + width**2 / 64 * (bend[:, :-1] + bend[:, 1:])
+    more_slope = 3 / 8 * rise / width - 3 / 16 * (left + right) + width / 32 * np.diff(bend)
+    # In a tail that falls by orders of magnitude from point to point, the higher order is no better.
+    mild = (np.abs(more_height[0]) < 0.03 * rise[0]) & (np.abs(more_slope[0]) < 0.06 * slope[0])
+    height = np.clip(
+        height + mild * more_height, heights[:, :-1], np.maximum(heights[:, 1:], heights[:, :-1])
+    )
+    between = np.arange(1, len(s))
+    return (
+        np.insert(s, between, s[:-1] + width / 2),
+        np.insert(heights, between, height, axis=1),
+        np.insert(slopes, between, slope + mild * more_slope, axis=1),
+    )
+
+
+def _jackknife(by_group: Floats) -> Floats:
+    # Summed rather than subtracted: one group may hold nearly all of a tail's weight.
+    before = np.cumsum(by_group, axis=0)
+    after = np.cumsum(by_group[::-1], axis=0)[::-1]
+    nothing = np.zeros_like(by_group[:1])
+    return np.r_[before[-1:], np.r_[nothing, before[:-1]] + np.r_[after[1:], nothing]]

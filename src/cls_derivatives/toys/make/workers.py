@@ -1,0 +1,113 @@
+"""Spreads independent tasks over threads, or over a Dask cluster, and hands them back in order."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from ...engine.base import Engine
+from ...errors import ClsError, InputError
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+_CONNECT_SECONDS = 15
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    """`count` threads (the compiled loop releases the GIL); or a Dask `Client` or scheduler address."""
+
+    def __init__(self, count: int | None = None, scheduler: Any = None) -> None:
+        if count is not None and count < 1:
+            raise InputError(f"The number of workers must be at least 1, not {count}.")
+        self.count, self.scheduler = count or available_cores(), scheduler
+
+    def suited_to(self, engine: Engine) -> Workers:
+        """These workers; or just this thread, for an engine that cannot work side by side."""
+        return self if engine.parallel else Workers(1)
+
+    def map(
+        self, function: Callable[..., Outcome], shared: tuple[Any, ...], tasks: Iterable[Task]
+    ) -> Generator[Outcome, None, None]:
+        """function(*shared, task) for each task. The order makes sums independent of the workers."""
+        if self.scheduler is not None:
+            yield from self._on_cluster(function, shared, tasks)
+        elif self.count == 1:
+            yield from (function(*shared, task) for task in tasks)
+        else:
+            pool = ThreadPoolExecutor(self.count)
+            try:
+                yield from _in_order(
+                    lambda task: pool.submit(function, *shared, task), tasks, lambda: 3 * self.count
+                )
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _on_cluster(
+        self, function: Callable[..., Outcome], shared: tuple[Any, ...], tasks: Iterable[Task]
+    ) -> Iterator[Outcome]:
+        try:
+            import distributed
+        except ImportError:
+            raise InputError(
+                "A scheduler needs Dask: install cls-derivatives with the extra [cluster]."
+            ) from None
+        with contextlib.ExitStack() as stack:
+            client = self.scheduler
+            if isinstance(client, str):
+                try:
+                    client = stack.enter_context(
+                        distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
+                    )
+                except (OSError, ValueError) as error:
+                    raise InputError(f"Cannot reach the Dask scheduler at {client}: {error}") from None
+            # A task rather than scattered data, so that the scheduler can make it again if its worker dies.
+            job = client.submit(_Job.itself, _Job(function, shared), pure=False)
+            threads = (sum(client.nthreads().values()) for _ in itertools.count())
+            # Asking the scheduler for its size takes a round trip, so it is asked only now and then.
+            window = (size for n in threads for size in [max(8, 4 * n)] * 16)
+            try:
+                yield from _in_order(
+                    lambda task: client.submit(_Job.run, job, _Job.Task(task), pure=False),
+                    tasks,
+                    lambda: next(window),
+                )
+            except (distributed.KilledWorker, distributed.client.FutureCancelledError, OSError) as error:
+                raise ClsError(f"The Dask cluster failed: {error}") from None
+
+
+class _Job:
+    """Opaque wrappers, which keep Dask from looking for tasks inside tuples."""
+
+    class Task:
+        def __init__(self, value: Any) -> None:
+            self.value = value
+
+    def __init__(self, function: Callable[..., Any], shared: tuple[Any, ...]) -> None:
+        self.function, self.shared = function, shared
+
+    def itself(self) -> _Job:
+        return self
+
+    def run(self, task: _Job.Task) -> Any:
+        return self.function(*self.shared, task.value)
+
+
+def _in_order(
+    submit: Callable[[Task], Any], tasks: Iterable[Task], window: Callable[[], int]
+) -> Iterator[Any]:
+    pending: deque[Any] = deque()
+    for task in tasks:
+        pending.append(submit(task))
+        while len(pending) >= window():
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()

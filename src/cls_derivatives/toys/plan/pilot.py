@@ -1,0 +1,155 @@
+"""Makes a plan, and tries it with a few toys until it reaches far enough."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import ndtr
+
+from ...arrays import Floats
+from ...engine.recipe import FAILED, PILOT, Recipe, Toys, stream_key
+from ...errors import InputError
+from ...experiment import Experiment
+from ...posteriors.result import BANDS
+from ..health import check_failures
+from ..statistics import depends_on_s, tie_width
+from .extent import bottom_of_scan, lowest_s, stretches_in_doubt, top_of_scan
+from .plan import Plan, Request
+from .points import Road, with_helpers, with_reach_into_priors, with_twins
+
+#: Standard deviations between points: usually; for few counts; and where their curves have steps.
+_SPACING, _DISCRETE_SPACING, _STEPPED_SPACING = 0.65, 0.5, 0.25
+#: Helper points go down to at most this many times s_min.
+_DEEPEST = 4.0**7
+#: The background's quantiles that toys are counted at: evenly in σ, and densely round each band.
+_LEVELS = ndtr(
+    np.unique(np.r_[np.arange(-12, 13) / 4, np.add.outer(BANDS, [-0.1, -0.05, 0.05, 0.1]).ravel()])
+)
+
+
+def make_plan(experiment: Experiment, request: Request) -> Plan:
+    """The pilot toys have a seed of their own, so that independent jobs arrive at the same plan."""
+    lower, upper = lowest_s(experiment), float(experiment.parameters.upper[0])
+    if upper <= 0:
+        raise InputError(f"CLs needs {experiment.poi} > 0, but its upper limit is {upper:g}.")
+    bottom = max(min([bottom_of_scan(experiment, lower), *request.include]), lower * 0.999)
+    winding = stretches_in_doubt(experiment, request.reach)
+    if winding:
+        winding[0] = np.union1d(np.linspace(bottom, 0, 20), winding[0])
+    top = min(max([top_of_scan(experiment, request.reach), *request.include]), upper) if not winding else 0
+    quick, moving = experiment.engine.parallel, any(map(depends_on_s, request.statistics))
+    spacing, extensions, depth = _SPACING, 4 if quick and not winding else 0, 1.0
+    while True:
+        roads = [Road(experiment, fine) for fine in winding] or [Road.between(experiment, bottom, top)]
+        plan = _laid_out(experiment, request, roads, spacing, depth, lower)
+        pilot = _pilot(experiment, plan.recipe)
+        plan = _with_thresholds(experiment, request, plan, pilot)
+        if depth < _DEEPEST and _lacks_deficits(experiment, plan, pilot):
+            depth *= 4
+        elif extensions and top < upper and not _reaches(plan, pilot, request.reach):
+            top, extensions = min(experiment.response.further(top, 1.4), upper), extensions - 1
+        elif plan.discrete and spacing == _SPACING and quick:
+            spacing = _STEPPED_SPACING if moving else _DISCRETE_SPACING
+        else:
+            return plan
+
+
+def _laid_out(
+    experiment: Experiment, request: Request, roads: list[Road], spacing: float, depth: float, lower: float
+) -> Plan:
+    s = np.concatenate([road.points(spacing, request) for road in roads])
+    plan = Plan(
+        experiment.poi,
+        experiment.recipe(s, s[:0], reweight=True),
+        experiment.step,
+        lower,
+        bool(s[-1] >= experiment.parameters.upper[0]),
+        experiment.blind,
+        twinned=not experiment.is_typical(s[s > 0][:: -max(len(s) // 6, 1)][::-1]),
+        profiled=bool(experiment.profiled),
+        floor=experiment.response.floor(s),
+    )
+    recipe = plan.recipe
+    if not experiment.linear:
+        events, nearby = experiment.response.events, recipe.nearby[:, 0]
+        fine = np.unique(np.concatenate([_subdivided(a, b) for a, b in pairwise(s)]))
+        response = np.array([fine, events(fine), experiment.response.slopes(fine)])
+        secants = (events(nearby) - events(s)) / (nearby - s)
+        plan = replace(plan, response=response, secants=secants)
+    # The fits at each s also show the free fit where a second branch is better than the first.
+    if plan.turns or any(map(depends_on_s, request.statistics)):
+        recipe = recipe._replace(tested=s)
+    recipe = with_helpers(experiment, with_twins(experiment, recipe) if plan.twinned else recipe, depth)
+    return replace(plan, recipe=with_reach_into_priors(experiment, recipe, roads[0]))
+
+
+def _subdivided(low: float, high: float) -> Floats:
+    if low == 0:
+        return high * np.r_[0.0, np.geomspace(1e-3, 0.2, 8), np.linspace(0.3, 1, 8)]
+    return (np.geomspace if low > 0 else np.linspace)(low, high, int(np.clip(4 * high / low, 5, 40)))
+
+
+def _pilot(experiment: Experiment, recipe: Recipe) -> Toys:
+    engine, points = experiment.engine, len(recipe.truth)
+    size = points * max(
+        int(np.clip(1.0 / engine.cost(recipe), 256 if engine.parallel else 0, 8192)) // points, 2
+    )
+    toys = engine.toys(recipe, stream_key(0, PILOT), np.arange(size), np.arange(size) % points, True)
+    check_failures(int(np.count_nonzero(toys.status & FAILED)), size)
+    return toys.fitted().without_helpers(recipe.helpers)
+
+
+def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot: Toys) -> Plan:
+    engine, background = experiment.engine, pilot.weight[:, plan.zero]
+    record = experiment.fit(plan.recipe.tested).record
+    observed, edges = {}, {}
+    for name in dict.fromkeys(request.statistics):
+        value = plan.values(name, record)[0]
+        width = tie_width(value, engine.nll_error)
+        observed[name] = np.array([value - width, value + width])
+        columns = plan.values(name, pilot).T
+        edges[name] = np.array([_edges(column, background, engine.nll_error) for column in columns])
+    values = np.sort(plan.values("R", pilot)[:, 0])
+    discrete = bool(np.count_nonzero(np.diff(values) < 1e-9) > max(2, len(values) / 500))
+    block = int(2 ** np.clip(np.round(np.log2(0.15 / engine.cost(plan.recipe))), 0, 16))
+    return replace(plan, discrete=discrete, block=block, observed=observed, edges=edges)
+
+
+def _edges(values: Floats, weight: Floats, nll_error: float) -> Floats:
+    quantiles = np.quantile(values, _LEVELS, weights=weight, method="inverted_cdf")
+    quantiles = np.unique(quantiles[np.isfinite(quantiles)])
+    width = tie_width(quantiles, nll_error)
+    distinct = np.diff(quantiles, prepend=-np.inf) > 3 * width
+    edges = np.c_[quantiles - width, quantiles + width][distinct].ravel()
+    return np.r_[edges, np.full(2 * len(_LEVELS) - len(edges), np.inf)]
+
+
+def _lacks_deficits(experiment: Experiment, plan: Plan, pilot: Toys) -> bool:
+    """Whether even the lowest point, at or below s_min, hardly makes toys as background-like as the data."""
+    can_go_below = experiment.engine.parallel and (experiment.linear or experiment.continued)
+    if plan.blind or not can_go_below or 0.99 * plan.lower < plan.s[0]:
+        return False
+    lowest = pilot.point <= pilot.point.min() + 1
+    for name in plan.statistics:
+        column = plan.zero if depends_on_s(name) else 0
+        if np.mean(plan.values(name, pilot)[lowest, column] <= plan.observed[name][1, column]) < 0.03:
+            return True
+    return False
+
+
+def _reaches(plan: Plan, pilot: Toys, reach: float) -> bool:
+    """Whether, by the pilot toys, the observed and the +2σ curve have fallen far enough at the last point."""
+    background = pilot.weight[:, plan.zero]
+    for name in plan.statistics:
+        values = plan.values(name, pilot)[:, -1]
+        weakest = np.quantile(values, ndtr(2), weights=background, method="inverted_cdf") + 1e-6
+        for signal, threshold, level in (
+            (pilot.weight[:, len(plan.s) - 1], plan.observed[name][1, -1], reach),
+            (pilot.weight[:, -1], weakest, 15 * reach),
+        ):
+            passing = values <= threshold
+            if signal[passing].sum() / signal.sum() > level * background[passing].sum() / background.sum():
+                return False
+    return True

@@ -1,0 +1,155 @@
+"""What is asked of a scan, and what is fixed before its first toy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Floats
+from ...engine.recipe import Priors, Recipe, Toys
+from ...errors import InputError
+from ...experiment.response import turns
+from ..statistics import ROOM, STATISTICS, statistic_values
+
+#: Toys are dealt into this many groups, and leaving out one at a time gives the errors.
+GROUPS = 64
+
+
+@dataclass(frozen=True)
+class Request:
+    statistics: Sequence[str] = ("R",)
+    #: Values of s to include. The scan goes beyond them if it must.
+    include: Sequence[float] = ()
+    #: The number of points, if not left to the spacing.
+    points: int | None = None
+    #: The scan goes on until CLs is below this.
+    reach: float = 1e-3
+    #: Whether s may go below its own lower limit, down to s_min.
+    lift: bool = True
+
+    def __post_init__(self) -> None:
+        if not self.statistics or not set(self.statistics) <= set(STATISTICS):
+            raise InputError(
+                f"The statistics are any of {', '.join(STATISTICS)}, not {list(self.statistics)}."
+            )
+
+
+def _nothing() -> Floats:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Plan:
+    poi: str
+    #: Its generating points: the helpers, the points of the curves, and perhaps a twin of each.
+    recipe: Recipe
+    #: The natural step of s, and the lowest value that it can take.
+    step: float
+    lower: float
+    #: Whether the scan ends at the upper limit of the parameter of interest.
+    bounded: bool
+    blind: bool
+    #: Whether toys tie, as in counting experiments. Their fits are then made precise.
+    discrete: bool = False
+    #: Toys in a block, the unit of work and of storage.
+    block: int = 1
+    #: By statistic: the range of values that tie with the data, as two rows.
+    observed: dict[str, Floats] = field(default_factory=dict)
+    #: By statistic: for each s, the edges of a histogram. Odd bins are just wide enough for a tie.
+    edges: dict[str, Floats] = field(default_factory=dict)
+    #: Whether each point has a twin, with the nuisance values of typical data, for the expected limits.
+    twinned: bool = False
+    #: Whether nuisance values come from a fit at each s, so that toys can break the floor below.
+    profiled: bool = False
+    #: At each point, the most that -ln CLs can be: what zero events give. Empty if unknown.
+    floor: Floats = field(default_factory=_nothing)
+    #: If the signal is not linear in s, three rows on a fine grid: s, its events and their slope.
+    response: Floats = field(default_factory=_nothing)
+    #: And that slope between each point and its nearby one.
+    secants: Floats = field(default_factory=_nothing)
+    #: See `statistics.ROOM`.
+    room: float = ROOM
+
+    @property
+    def s(self) -> Floats:
+        """The points of the curves."""
+        s = self.recipe.truth[self.recipe.helpers :, 0]
+        return s[: len(s) // 2] if self.twinned else s
+
+    @property
+    def zero(self) -> int:
+        return int(np.searchsorted(self.s, 0.0))
+
+    @property
+    def statistics(self) -> list[str]:
+        return list(self.edges)
+
+    @property
+    def turns(self) -> list[float]:
+        """Where the signal stops rising with s, or starts to again."""
+        return self.response[0, turns(self.response[1])].tolist() if len(self.response) else []
+
+    def strength(self, s: Floats) -> Floats:
+        """The signal's size at s: s itself, or else its events."""
+        return np.interp(s, *self.response[:2]) if len(self.response) else s
+
+    def values(self, statistic: str, toys: Toys) -> Floats:
+        order = self.strength if self.turns else np.asarray
+        return statistic_values(statistic, toys, self.s, self.step, self.room, order)
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        recipe, priors = self.recipe, self.recipe.priors
+        facts = {name: getattr(self, name) for name in _FACTS} | {
+            "lower": repr(self.lower),
+            "statistics": self.statistics,
+            "frequentist": recipe.frequentist,
+            "linear": recipe.linear,
+            "helpers": recipe.helpers,
+            "shifted_share": priors.shifted_share,
+        }
+        arrays = {name: getattr(recipe, name) for name in _RECIPE}
+        arrays |= {name: getattr(self, name) for name in _ARRAYS}
+        arrays |= {f"prior {name}": getattr(priors, name) for name in _PRIORS}
+        arrays |= {f"observed {name}": value for name, value in self.observed.items()}
+        return facts, arrays | {f"edges {name}": value for name, value in self.edges.items()}
+
+    @classmethod
+    def unpack(cls, facts: dict[str, Any], arrays: dict[str, Array]) -> Plan:
+        facts, arrays = _FACTS_OF_FORMAT_1 | facts, _ARRAYS_OF_FORMAT_1 | arrays
+        drawn, tables, cholesky, shift, drift = (np.array(arrays[f"prior {name}"]) for name in _PRIORS)
+        priors = Priors(drawn, tables, cholesky, shift, float(facts["shifted_share"]), drift)
+        truth, nearby, tested = (np.array(arrays[name]) for name in _RECIPE)
+        plain: dict[str, Any] = {name: np.array(arrays[name]) for name in _ARRAYS}
+        return cls(
+            **plain,
+            **{name: facts[name] for name in _FACTS},
+            recipe=Recipe(
+                truth, nearby, tested, priors, facts["frequentist"], True, facts["linear"], facts["helpers"]
+            ),
+            lower=float(facts["lower"]),
+            observed={name: np.array(arrays[f"observed {name}"]) for name in facts["statistics"]},
+            edges={name: np.array(arrays[f"edges {name}"]) for name in facts["statistics"]},
+        )
+
+    def matches(self, other: Plan) -> bool:
+        """Whether tallies add up. Processors may round differently, so thresholds need not be identical."""
+        if (
+            self.statistics != other.statistics
+            or not np.array_equal(self.recipe.truth[:, 0], other.recipe.truth[:, 0])
+            or self.recipe.priors.drift.shape != other.recipe.priors.drift.shape
+        ):
+            return False
+        pairs = [(self.edges[name], other.edges[name]) for name in self.statistics]
+        return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)
+
+
+_FACTS = ("poi", "step", "bounded", "blind", "discrete", "block", "twinned", "profiled", "room")
+_ARRAYS = ("floor", "response", "secants")
+_RECIPE = ("truth", "nearby", "tested")
+_PRIORS = ("drawn", "tables", "cholesky", "shift", "drift")
+# What a plan of format 1 meant without saying so. Toys added to it keep its statistic.
+_FACTS_OF_FORMAT_1 = {"twinned": False, "profiled": False, "room": 0.0}
+_ARRAYS_OF_FORMAT_1 = {name: np.zeros(0) for name in _ARRAYS} | {"prior drift": np.zeros((0, 0))}

@@ -1,0 +1,131 @@
+"""The points at which toys are generated: evenly spaced in distance, which is what lets weights overlap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from ...arrays import Floats
+from ...engine.recipe import Recipe
+from ...experiment import Experiment
+from ...experiment.expectation import moved
+from ...experiment.priors import drawn_at, pulls
+from ...experiment.response import turns
+from .plan import Request
+
+_MOST_POINTS, _MOST_REQUESTED = 200, 64
+#: A scan longer than this many standard deviations is tried with drifting priors.
+_LONG = 20.0
+
+
+class Road:
+    """A stretch of s, and the distance along it between the distributions of the toys."""
+
+    def __init__(self, experiment: Experiment, fine: Floats) -> None:
+        self._experiment, self._fine = experiment, fine
+        truth = experiment.recipe(fine, fine[:0], False).truth
+        positions = [experiment.expectation.position(values) for values in truth]
+        lengths = np.linalg.norm(np.diff(positions, axis=0), axis=1)
+        #: See `Priors.drift`; None if it would not shorten the road much.
+        self.drift: Callable[[Floats], Floats] | None = None
+        if lengths.sum() > _LONG and len(experiment.priors.drawn) and experiment.engine.parallel:
+            moves, shorter = zip(*(_compensation(experiment, *pair) for pair in pairwise(truth)), strict=True)
+            if sum(shorter) < 0.6 * lengths.sum():
+                self.drift = PchipInterpolator(fine, np.cumsum([0 * moves[0], *moves], axis=0))
+                lengths = np.array(shorter)
+        self._distance = np.r_[0.0, np.cumsum(lengths)]
+        self._distance -= self._distance[np.searchsorted(fine, 0.0)]
+
+    @classmethod
+    def between(cls, experiment: Experiment, bottom: float, top: float) -> Road:
+        # Dense at the ends, where the distance may grow as a square root.
+        crowded = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2
+        if not experiment.linear:
+            crowded = np.r_[np.linspace(0, 1, 41), np.geomspace(1e-9, 0.02, 25)]
+        return cls(experiment, np.unique(np.r_[bottom * crowded, top * crowded]))
+
+    def points(self, spacing: float, request: Request) -> Floats:
+        fine, distance, experiment = self._fine, self._distance, self._experiment
+        length = distance[-1] - distance[0]
+        spacing = length / (request.points - 1) if request.points else max(spacing, length / _MOST_POINTS)
+        below = np.linspace(distance[0], 0, int(np.ceil(-distance[0] / spacing)) + 1)
+        above = np.linspace(0, distance[-1], max(int(np.ceil(distance[-1] / spacing)), 4) + 1)
+        s = _rounded(np.interp(np.concatenate([below[:-1], above]), distance, fine))
+        s[len(below) - 1] = max(fine[0], 0.0)
+        s[-1] = fine[-1] if fine[-1] >= experiment.parameters.upper[0] else s[-1]
+        wanted = np.unique([value for value in request.include if fine[0] <= value <= fine[-1]])
+        wanted = wanted if len(wanted) <= _MOST_REQUESTED else wanted[:0]
+        if not experiment.linear:
+            wanted = np.union1d(wanted, fine[turns(experiment.response.events(fine))])
+        if len(wanted):
+            places = (np.interp(values, fine, distance) for values in (s, wanted))
+            apart = np.abs(np.subtract.outer(*places)).min(axis=1) > 0.4 * spacing
+            s = np.r_[s[apart | (s == 0)], wanted[np.abs(wanted) > 1e-3 * experiment.step]]
+        return np.unique(s) + 0.0
+
+
+def _rounded(s: Floats) -> Floats:
+    """Round values come out the same on every processor."""
+    gaps = np.diff(s)
+    near = 4 * np.minimum(np.r_[gaps, np.inf], np.r_[np.inf, gaps])
+    unit = 10.0 ** np.floor(np.log10(np.minimum(np.gradient(s), near) / 20))
+    return np.array([float(f"{value:.12g}") for value in np.trunc(s / unit + 1e-6 * np.sign(s)) * unit])
+
+
+def _compensation(experiment: Experiment, here: Floats, there: Floats) -> tuple[Floats, float]:
+    """The move of the draws z that best undoes a move of s, and the distance that is left."""
+    priors, size = experiment.priors, len(experiment.priors.drawn)
+
+    def place(values: Floats, z: Floats) -> Floats:
+        return 2 * np.sqrt(np.maximum(experiment.engine.cells(drawn_at(priors, values, z)), 0.0))
+
+    middle = (here + there) / 2
+    slopes = np.array([place(middle, z / 2) - place(middle, -z / 2) for z in np.eye(size)])
+    change = place(there, np.zeros(size)) - place(here, np.zeros(size))
+    move = -np.linalg.solve(np.eye(size) + slopes @ slopes.T, slopes @ change)
+    # The move suits the median draw. For others, a skewed prior leaves more to be desired.
+    way = move / (np.linalg.norm(move) or 1.0)
+    left = np.array([place(there, z + move / 2) - place(here, z - move / 2) for z in (way, -way)])
+    return move.astype(float), float(np.sqrt(move @ move + np.sum(left**2) / 2))
+
+
+def with_twins(experiment: Experiment, recipe: Recipe) -> Recipe:
+    """Adds each point again, with the nuisance values that the expectation without signal gives."""
+    s = recipe.truth[:, 0]
+    twins = recipe.truth.copy()
+    twins[s >= 0] = experiment.expecting().recipe(s[s >= 0], s[:0], False).truth
+    nearby = np.c_[recipe.nearby[:, 0], twins[:, 1:]]
+    return recipe._replace(truth=np.r_[recipe.truth, twins], nearby=np.r_[recipe.nearby, nearby])
+
+
+def with_helpers(experiment: Experiment, recipe: Recipe, depth: float) -> Recipe:
+    """Adds points down to `depth` times the lowest s, one standard deviation apart."""
+    if depth == 1:
+        return recipe
+    lowest = recipe.truth[0]
+    s = (lowest[0] or -0.25 * experiment.step) * np.geomspace(1, depth, 60)
+    positions = [experiment.expectation.position(moved(lowest, 0, value)) for value in s]
+    distance = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(positions, axis=0), axis=1))]
+    chosen = np.linspace(distance[-1], 0, int(np.clip(np.ceil(distance[-1]), 1, 60)), endpoint=False)
+    truth = np.array([moved(lowest, 0, float(f"{value:.3g}")) for value in np.interp(chosen, distance, s)])
+    nearby = truth + (recipe.nearby[0] - lowest)
+    return recipe._replace(
+        truth=np.r_[truth, recipe.truth], nearby=np.r_[nearby, recipe.nearby], helpers=len(truth)
+    )
+
+
+def with_reach_into_priors(experiment: Experiment, recipe: Recipe, road: Road) -> Recipe:
+    """A rare outcome may owe much to a nuisance parameter's tail; some toys must then be drawn there."""
+    if road.drift:
+        s = np.maximum(np.r_[recipe.truth[:, 0], recipe.nearby[:, 0]], recipe.truth[recipe.helpers, 0])
+        return recipe._replace(priors=recipe.priors._replace(drift=road.drift(s)), linear=False)
+    if experiment.blind or not len(recipe.priors.drawn):
+        return recipe
+    fit = experiment.fit()
+    shift = pulls(recipe.priors, fit.zero) - pulls(recipe.priors, fit.best)
+    if np.linalg.norm(shift) < 1.2 or fit.record.nll_zero[0] - fit.record.nll_best[0] < 2:
+        return recipe
+    return recipe._replace(priors=recipe.priors._replace(shift=np.round(shift, 2), shifted_share=0.4))
