@@ -38,8 +38,8 @@ class Check:
     @property
     def pull(self):
         gap = self.run.value - self.exact.value
-        pull = gap / max(np.hypot(self.run.error, self.exact.error), 1e-300)
-        return float(np.nan_to_num(min(pull, 0) if self.one_sided else pull, nan=np.inf, posinf=np.inf))
+        pull = gap / max(np.hypot(self.run.error, self.exact.error), 1e-9 * abs(self.exact.value), 1e-100)
+        return np.inf if np.isnan(pull) else float(min(pull, 0) if self.one_sided else pull)
 
     def __str__(self):
         return (
@@ -93,7 +93,7 @@ def compare(search, analysis, toys=TOYS):
     verdict = Verdict("agrees")
     for name, answers in exact(search).items():
         tried = {key: _checks(search, analysis[name], answer, toys) for key, answer in answers.items()}
-        best = min(tried, key=lambda key: (len(_failed(tried[key])), sum(c.pull**2 for c in tried[key])))
+        best = min(tried, key=lambda key: (len(_failed(tried[key])), sum(abs(c.pull) for c in tried[key])))
         verdict.checks += tried[best]
         if len(tried) > 1 and _differ(*tried.values()):
             verdict.orderings.append(best)
