@@ -122,6 +122,8 @@ class _Function:
             return math_.number(part.data)
         if op in ("parameter", "centre"):
             return self._load("%values" if op == "parameter" else "%centres", 0, str(part.data))
+        if op == "setting":
+            return self._load("%constants", 0, str(part.data))
         if op == "count":
             return self._load("%counts", part.data[0], str(part.data[1]))
         if op in ("add", "mul"):

@@ -117,6 +117,11 @@ def centre(index: int) -> Formula:
     return node("centre", data=index)
 
 
+def setting(index: int) -> Formula:
+    """A constant that a kernel reads as it runs, so that one kernel serves every hypothesis of a scan."""
+    return node("setting", data=index)
+
+
 def count(channel: int, index: int) -> Formula:
     """The events in one bin."""
     return node("count", data=(channel, index))
