@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -24,6 +24,11 @@ class Cubics:
 
     def at(self, s: Floats) -> tuple[Floats, Floats]:
         """H and its slope, at values that all curves share or at a row of values for each."""
+        if len(self.height) == 1 or s.ndim > 1 or s.size > 5000:
+            return self._at(s)
+        return _recent(self, s.tobytes())
+
+    def _at(self, s: Floats) -> tuple[Floats, Floats]:
         knots = self.s
         within = np.minimum(np.maximum(s, knots[0]), knots[-1])
         cell = knots[1:-1].searchsorted(within, side="right")
@@ -31,19 +36,20 @@ class Cubics:
         a, b, c, d = self._terms.take(cell, axis=2) if s.ndim == 1 else self._terms[:, self._rows, cell]
         a = a * x
         height, slope = ((a + b) * x + c) * x + d, (3 * a + 2 * b) * x + c
-        if (above := s > knots[-1]).any():
+        if (columns := _columns(s > knots[-1])).size:
             rate, bend = self._upper_tail
-            beyond = np.clip(s - knots[-1], 0.0, 1e100)
-            height = height + beyond * (rate + bend * beyond / 2)
-            slope = np.where(above, rate + bend * beyond, slope)
-        if (below := s < knots[0]).any():
-            if self.lower < knots[0]:
-                start, rate = self._lower_tail
-                probit = start + rate * np.minimum(knots[0] - np.clip(s, self.lower, knots[0]), 1e100)
-                log_level = log_ndtr(probit)
-                height = np.where(below, -log_level, height)
-                slope = np.where(below, rate * np.exp(-(probit**2) / 2 - _LOG_ROOT_TWO_PI - log_level), slope)
-            slope = np.where(s < self.lower, 0.0, slope)
+            beyond = np.clip(s[..., columns] - knots[-1], 0.0, 1e100)
+            height[:, columns] += beyond * (rate + bend * beyond / 2)
+            slope[:, columns] = np.where(beyond > 0, rate + bend * beyond, slope[:, columns])
+        if self.lower < knots[0] and (columns := _columns(s < knots[0])).size:
+            start, rate = self._lower_tail
+            below = np.minimum(knots[0] - np.clip(s[..., columns], self.lower, knots[0]), 1e100)
+            probit = start + rate * below
+            log_level = log_ndtr(probit)
+            tail = rate * np.exp(-(probit**2) / 2 - _LOG_ROOT_TWO_PI - log_level)
+            height[:, columns] = np.where(below > 0, -log_level, height[:, columns])
+            slope[:, columns] = np.where(below > 0, tail, slope[:, columns])
+        np.copyto(slope, 0.0, where=s < self.lower)
         return np.maximum(height, 0.0), np.maximum(slope, 0.0)
 
     def log_density(self, s: Floats) -> Floats:
@@ -135,3 +141,13 @@ class Cubics:
         first = self.height[:, :1]
         probit = ndtri_exp(-first)
         return probit, self.slope[:, :1] * np.exp(probit**2 / 2 + _LOG_ROOT_TWO_PI - first)
+
+
+@lru_cache(maxsize=4)
+def _recent(cubics: Cubics, s: bytes) -> tuple[Floats, Floats]:
+    """The columns of a table all ask the same replicas for the same values."""
+    return cubics._at(np.frombuffer(s))
+
+
+def _columns(wanted: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(wanted if wanted.ndim == 1 else wanted.any(axis=0))

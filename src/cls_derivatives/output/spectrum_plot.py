@@ -77,13 +77,13 @@ def spectrum_figure(spectrum: Spectrum, name_channel: bool) -> Figure:
         else:
             axes.plot(spectrum.x, values, color=colour, ls=dash, label=entry(name))
 
+    lowest, highest = 1.1 * min(np.nanmin(heights), 0.0), np.nanmax(heights) or 1.0
     if spectrum.hidden:
-        for panel in {axes, bottom}:
-            panel.axvspan(spectrum.hidden[0], spectrum.hidden[1], color="0.88", lw=0, zorder=0, label="Blind")
+        axes.fill_between(spectrum.hidden, lowest, highest, color="0.88", lw=0, zorder=0, label="Blind")
+        if bottom is not axes:
+            bottom.fill_between(spectrum.hidden, -span, span, color="0.88", lw=0, zorder=0)
     axes.set_xlim(edges[0], edges[-1])
-    legend_above(
-        axes, 1.1 * min(np.nanmin(heights), 0.0), np.nanmax(heights) or 1.0, 1.0 if bottom is axes else 0.77
-    )
+    legend_above(axes, lowest, highest, 1.0 if bottom is axes else 0.77)
     unit = spectrum.label.rpartition("[")[2][:-1] if spectrum.label.endswith("]") else ""
     per = f"{widths[0]:.3g} {literal(unit)}" if unit and np.allclose(widths, widths[0], atol=0) else "bin"
     name_axis(axes.yaxis, f"Events / {per}")

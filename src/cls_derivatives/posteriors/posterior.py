@@ -41,10 +41,12 @@ class Replicated(Generic[Source]):
                 values = np.broadcast_to(figure(self._stack), (len(self.replicas), *central.shape))
             else:
                 values = np.array([figure(replica) for replica in self.replicas], dtype=float)
-            known = np.isfinite(values)
-            count = known.sum(axis=0)
-            mean = np.where(known, values, 0.0).sum(axis=0) / count
-            variance = (np.where(known, values - mean, 0.0) ** 2).sum(axis=0) / count
+            count, variance = len(values), values.var(axis=0)
+            if np.any(np.isnan(variance) & np.isfinite(central)):
+                known = np.isfinite(values)
+                count = known.sum(axis=0)
+                mean = np.where(known, values, 0.0).sum(axis=0) / count
+                variance = (np.where(known, values - mean, 0.0) ** 2).sum(axis=0) / count
         return np.where(np.isfinite(central) & (count > 1), self.inflation * np.sqrt(variance), np.nan)[()]
 
 
@@ -146,8 +148,8 @@ def _interval(curve: Curve, cl: float, kind: str) -> Floats:
     first, last = top, cl
     for _ in range(4):
         levels = np.linspace(first, last, 65)
-        low = np.where(levels == top, curve.lower, curve.crossing(levels))
-        high = curve.crossing(np.maximum(levels - cl, 0.0))
+        low, high = curve.crossing([levels, np.maximum(levels - cl, 0.0)])
+        low[levels == top] = curve.lower
         best = int(np.nanargmin(high - low))
         first, last = levels[max(best - 1, 0)], levels[min(best + 1, 64)]
     return np.array([low[best], high[best]])

@@ -24,8 +24,8 @@ def tabulate(result: Result, s: Floats) -> dict[str, Array]:
         if result.knows(name):
             function = getattr(result, name)
             defined = (s >= (0 if name in ("phi", "chi2_phi") else -np.inf)) & (s <= result.end_of(name))
-            values[name][defined] = function(s[defined])
-            errors[f"{name}_error"][defined] = function.error(s[defined])
+            values[name] = np.where(defined, function(s), np.nan)
+            errors[f"{name}_error"] = np.where(defined, function.error(s), np.nan)
     values |= errors
     for band in result.bands:
         name = "cls_expected" + (f"_{'m' if band < 0 else 'p'}{abs(band)}" if band else "")
