@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Floats
-from ..curves.curve import Curve
+from ..curves.curve import Curve, Curves
 
 _MOST_ROWS = 4001
 
@@ -16,6 +16,18 @@ def reach(curve: Curve, share: float) -> float:
     """The s above which lies this share of the curve's mass; its last knot if it never falls so far."""
     s = float(curve.crossing(share * curve(curve.lower)))
     return s if np.isfinite(s) else float(curve.s[-1])
+
+
+def grid_of(curves: Curves, rows: int, extrapolates: bool) -> Floats:
+    observed = [curve for curve in (curves.clsb, curves.cls) if curve is not None]
+    expected = list(curves.expected.values())
+    falling = observed or expected
+    grid = table_grid(falling, expected, rows, extrapolates) if falling else np.zeros(1)
+    courses = [curves.course, *curves.expected_courses.values()]
+    if (end := max((course.s[-1] for course in courses if course), default=-np.inf)) > grid[-1]:
+        further = _round_steps(0.0, end, rows)
+        grid = np.r_[grid, further[further > grid[-1]]]
+    return grid
 
 
 def table_grid(curves: Sequence[Curve], expected: Sequence[Curve], rows: int, extrapolates: bool) -> Floats:
@@ -36,16 +48,16 @@ def table_grid(curves: Sequence[Curve], expected: Sequence[Curve], rows: int, ex
 
     widths = [reach(curve, 0.16) - reach(curve, 0.84) for curve in curves]
     needed = max((15 * (high - low) / width for width in widths if width > 0), default=0)
-    grid = round_steps(low, high, max(rows, int(min(needed, _MOST_ROWS))))
+    grid = _round_steps(low, high, max(rows, int(min(needed, _MOST_ROWS))))
     step = grid[1] - grid[0]
     for curve, width, last in zip(curves, widths, ends, strict=True):
         first, last = max(reach(curve, 1 - 1e-7), low), min(last, high)
         if 0 < width < 10 * step and first < last:
-            grid = np.union1d(grid, round_steps(first, last, rows))
+            grid = np.union1d(grid, _round_steps(first, last, rows))
     return grid
 
 
-def round_steps(low: float, high: float, rows: int) -> Floats:
+def _round_steps(low: float, high: float, rows: int) -> Floats:
     wanted = (high - low) / (rows - 1)
     exponent = int(np.floor(np.log10(wanted)))
     digit = max(d for d in (1, 2, 5) if d == 1 or d * 10.0**exponent <= wanted)

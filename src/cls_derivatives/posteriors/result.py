@@ -14,9 +14,11 @@ from ..arrays import Array, Floats
 from ..curves.course import Course
 from ..curves.curve import Curve, Curves
 from ..errors import InputError, RangeError
-from .grid import round_steps, table_grid
+from . import formulas
+from .grid import grid_of
 from .posterior import Function, Posterior, Replicated
 from .ranges import Range, excluded_ranges, unified_interval
+from .records import CrossCheck, Limit, Points
 from .table import tabulate
 
 LEVELS = (0.9, 0.95)
@@ -27,41 +29,6 @@ RISES_AGAIN = (
     "CLs rises again at larger values of the parameter, so the result is an excluded range, not an upper "
     "limit. δ, φ, ε and χ² describe only the first falling branch: they are no posterior or likelihood."
 )
-
-
-@dataclass(frozen=True)
-class Limit:
-    """An upper limit and its error. `band` is None if observed, else the number of σ from the median."""
-
-    estimator: str
-    cl: float
-    value: float
-    error: float
-    band: int | None = None
-    extrapolated: bool = False
-
-    def __float__(self) -> float:
-        return self.value
-
-
-@dataclass(frozen=True)
-class Points:
-    """The values that a curve was made from, to draw under it."""
-
-    s: Floats
-    value: Floats
-    error: Floats | None = None
-
-
-@dataclass(frozen=True)
-class CrossCheck:
-    """Another method's density of s, normalised to one over s ≥ 0, and its limits."""
-
-    label: str
-    s: Floats
-    density: Floats
-    limits: list[Limit] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(repr=False, eq=False)
@@ -155,12 +122,12 @@ class Result:
 
     @property
     def clb(self) -> Function[Curves]:
-        return self._of_both("clb", _clb)
+        return self._of_both("clb", formulas.clb)
 
     @property
     def epsilon(self) -> Function[Curves]:
         """ε = φ/δ, the prior that turns δ into φ."""
-        return self._of_both("epsilon", _epsilon)
+        return self._of_both("epsilon", formulas.epsilon)
 
     @property
     def p_feldman_cousins(self) -> Course:
@@ -212,20 +179,20 @@ class Result:
     @property
     def p0(self) -> float | None:
         """The background p-value, with ties where they are known; else `p0_paper`."""
-        return _number(_p0(self.curves))
+        return _number(formulas.p0(self.curves))
 
     @property
     def p0_error(self) -> float | None:
-        return None if self.p0 is None else float(self._all.error_of(_p0, at_once=True))
+        return None if self.p0 is None else float(self._all.error_of(formulas.p0, at_once=True))
 
     @property
     def p0_paper(self) -> float | None:
         """1 - CLb(s → 0), which leaves out outcomes tied with the data."""
-        return _number(_p0_paper(self.curves))
+        return _number(formulas.p0_paper(self.curves))
 
     @property
     def p0_paper_error(self) -> float | None:
-        return None if self.p0_paper is None else float(self._all.error_of(_p0_paper, at_once=True))
+        return None if self.p0_paper is None else float(self._all.error_of(formulas.p0_paper, at_once=True))
 
     @property
     def significance(self) -> float | None:
@@ -235,7 +202,7 @@ class Result:
     def significance_error(self) -> float | None:
         if self.p0 is None:
             return None
-        return float(self._all.error_of(lambda curves: -ndtri(_p0(curves)), at_once=True))
+        return float(self._all.error_of(lambda curves: -ndtri(formulas.p0(curves)), at_once=True))
 
     def limit(self, cl: float = 0.95, estimator: str = "cls", band: int | None = None) -> Limit:
         """The upper limit from `cls` or `clsb`: observed, or expected `band` σ from the median."""
@@ -271,15 +238,7 @@ class Result:
 
     def grid(self, rows: int = 401) -> Floats:
         """Round, even values of s, zero among them, over the range that holds the curves."""
-        observed = [curve for curve in (self.curves.clsb, self.curves.cls) if curve is not None]
-        expected = list(self.curves.expected.values())
-        falling = observed or expected
-        grid = table_grid(falling, expected, rows, self.extrapolates) if falling else np.zeros(1)
-        courses = [self.curves.course, *self.curves.expected_courses.values()]
-        if (end := max((course.s[-1] for course in courses if course), default=-np.inf)) > grid[-1]:
-            further = round_steps(0.0, end, rows)
-            grid = np.r_[grid, further[further > grid[-1]]]
-        return grid
+        return grid_of(self.curves, rows, self.extrapolates)
 
     def table(self, s: Floats | None = None) -> dict[str, Array]:
         """Columns by name, with `<name>_error` beside each. NaN where a value is undefined."""
@@ -352,34 +311,5 @@ def _outcome(band: int | None) -> str:
     return "observed" if band is None else f"expected ({band:+d}σ)"
 
 
-def _clb(curves: Curves, s: Floats) -> Floats:
-    known = np.nan * s
-    if curves.clb:
-        knots, rows = curves.clb
-        known = np.array([np.interp(s, knots, row) for row in np.atleast_2d(rows)])
-        known = known.reshape(np.shape(rows)[:-1] + s.shape)
-    if curves.clsb is None or curves.cls is None:
-        return known
-    ratio = np.exp(np.minimum(curves.clsb.log_level(s) - curves.cls.log_level(s), 0.0))
-    return np.where(s < 0, known, ratio)
-
-
-def _epsilon(curves: Curves, s: Floats) -> Floats:
-    if curves.clsb is None or curves.cls is None:
-        return np.nan * s
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.where(s < 0, np.nan, np.exp(curves.cls.log_density(s) - curves.clsb.log_density(s)))
-
-
 def _number(value: Any) -> float | None:
     return None if value is None else float(value)
-
-
-def _p0_paper(curves: Curves) -> Any:
-    if curves.clsb is None or curves.clsb.lower > 0:
-        return None
-    return -np.expm1(curves.clsb.log_level(0.0))
-
-
-def _p0(curves: Curves) -> Any:
-    return _p0_paper(curves) if curves.p0 is None else curves.p0
