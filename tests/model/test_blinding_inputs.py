@@ -114,7 +114,6 @@ def test_channels_with_other_bins_each_lose_only_their_own(tmp_path):
         ({"X": [4, 6]}, {}, "Did you mean 'x'"),
         ({"x": [4000, 6000]}, {}, "hides nothing"),
         ({"x": [6, 4]}, {}, "above the one before"),
-        (True, {"data": None}, "control.data needs"),
     ],
 )
 def test_a_blinding_that_cannot_work_is_refused(tmp_path, blind, control, message):

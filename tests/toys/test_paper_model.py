@@ -84,12 +84,20 @@ def test_default_run_is_precise():
     assert 3 * result.delta.error(result.grid()).max() < 0.01 * result.delta(result.mode)
 
 
-def test_a_step_in_delta_between_points_is_reported():
-    """The fit to the data crosses the mode of N_b's split normal near s = 8."""
-    for constraint, expected in (([], 1), (["constraints.N_b={type: gaussian, mean: 30, sigma: 5}"], 0)):
-        overrides = ["statistics=[qtilde]", "ensemble=frequentist", *constraint]
-        result = run(CONFIGS / "sys.yaml", toys=100_000, overrides=overrides)["qtilde"]
-        assert sum("changes abruptly" in text for text in result.warnings) == expected
+@pytest.mark.parametrize("ensemble", ["frequentist", pytest.param("hybrid", marks=pytest.mark.validation)])
+def test_delta_follows_the_bend_at_the_mode_of_an_asymmetric_constraint(ensemble):
+    """The fit to the data crosses the mode of N_b's split normal near s = 7.6."""
+    model, s = experiment("sys", f"ensemble={ensemble}"), np.arange(5.0, 12.1, 0.5)
+    found = []
+    for seed, include in enumerate(([], [*s, 3.0, 4.0, 13.0, 14.0])):
+        scan = Scan(make_plan(model, Request(["Q", "qtilde"], include)))
+        scan.run(model.engine, seed, 60_000, Workers())
+        found.append(scan.results())
+    for name, result in found[0].items():
+        fine = found[1][name]
+        assert not result.warnings
+        assert within(result.delta(s), fine.delta(s), result.delta.error(s), fine.delta.error(s))
+        assert np.max(result.delta.error(s)) < 0.02 * result.delta(result.mode)
 
 
 def test_clb_is_constant_for_R_and_not_for_Q():

@@ -108,7 +108,7 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
 
         `toys` is the total. Without it, toys are made until the limits are good to 0.1% and δ to 0.3% of
         its peak, or to `precision=Precision(...)`. With `folder=`, toys are stored there and resumed.
-        The other options are those of `Search`: `cross_checks`, `include`, `points`, `estimator`, `fresh`.
+        The other options are those of `Search`: `feldman_cousins`, `cross_checks`, `include` and so on.
         """
         search = Search([statistics] if isinstance(statistics, str) else statistics, toys, **options)
         return self._bank.analyse(self.experiment(poi), search)

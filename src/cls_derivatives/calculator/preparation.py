@@ -21,6 +21,7 @@ from ..kernel.continuation import continued
 from ..kernel.formula import NotCompilable
 from ..kernel.likelihood import Likelihood
 from ..kernel.translation import Translation
+from .counts import with_counts_as_bins
 
 ENGINES = ("auto", "compiled", "zfit")
 
@@ -102,7 +103,7 @@ def prepare(
     unread: Sequence[int] = (),
     any_origin: bool = False,
 ) -> Experiment:
-    translation = Translation(loss, poi, blind, unread)
+    translation = Translation(with_counts_as_bins(loss), poi, blind, unread)
     translation.require_possible_data()
     penalties = translation.penalties
 

@@ -96,6 +96,8 @@ class Config(Section):
     scheduler: str | None = None
     """The address of a Dask scheduler."""
     cross_checks: Annotated[list[CrossCheck], one_or_more(CrossCheck)] = Field([])
+    feldman_cousins: bool = False
+    """Whether to give unified (Feldman–Cousins) intervals too."""
     coverage: Coverage = Field(default_factory=Coverage)
 
     observable: Observable | None = None
@@ -170,7 +172,9 @@ class Config(Section):
         definitions, windows = self.definitions(), {} if self.blind is True else self.blind
         found: dict[str, Literal[True] | tuple[float, float]] = {}
         for name, channel in self.all_channels().items():
-            if channel.observable and channel.observable.name in windows:
+            if self.blind is True and not (channel.data and (channel.data.file or channel.data.counts)):
+                found[name] = True
+            elif channel.observable and channel.observable.name in windows:
                 found[name] = windows[channel.observable.name]
             elif any(definitions.reaches_poi(part) for _, part in walk(channel.components, "")):
                 found[name] = True

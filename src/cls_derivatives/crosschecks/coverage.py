@@ -1,4 +1,4 @@
-"""How often upper limits cover the true s.
+"""How often upper limits and unified intervals cover the true s.
 
 A limit from δ covers s exactly when CLs+b at s is at least 1 - CL, and one from φ when CLs is. So a
 pseudo-experiment needs the statistic's distribution at its true s only, and never a scan.
@@ -17,7 +17,7 @@ from ..engine.recipe import COVERAGE, Recipe, Toys, no_priors, stream_key
 from ..errors import FitError, InputError
 from ..experiment import Experiment
 from ..toys.make import Workers
-from ..toys.statistics import depends_on_s, statistic_values, tie_width
+from ..toys.statistics import UNIFIED, depends_on_s, statistic_values, tie_width
 
 _EXPERIMENTS, _REFERENCE, _NESTED = range(3)
 #: Reference toys for each pseudo-experiment, when all can share them; and when each needs its own.
@@ -135,7 +135,10 @@ class Study:
                 for k in (0, 1 if s else 0)
             )
             alpha = 1 - self.cl + 1e-12
-            covered |= {f"delta_{name}": clsb > alpha, f"phi_{name}": clsb / clb > alpha}
+            if name == UNIFIED:
+                covered["feldman_cousins"] = clsb > alpha
+            else:
+                covered |= {f"delta_{name}": clsb > alpha, f"phi_{name}": clsb / clb > alpha}
         return covered
 
     def _values(self, name: str, toys: Toys, tested: Floats) -> Floats:

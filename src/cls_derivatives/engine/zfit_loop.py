@@ -49,8 +49,7 @@ class ZfitLoop(Engine):
 
     def on(self, terrain: Terrain) -> Self:
         with self._restoring():
-            for typical, cells in zip(self._toy.typical, self._toy.cells(terrain.start), strict=True):
-                typical.assign(np.maximum(cells, 1e-6 * np.mean(np.abs(cells)) or 1.0))
+            self._toy.watch(terrain.start)
             self._toy.load(self._data, self._centres)
             inside = np.clip(
                 terrain.start + 0.7 * terrain.steps, self.parameters.lower, self.parameters.upper

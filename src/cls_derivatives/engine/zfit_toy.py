@@ -125,7 +125,14 @@ class ZfitToy:
             for c, channel in enumerate(self.channels)
             if not channel.binned
         }
-        self.typical = [_variable(np.ones(1), [None]) for _ in self.channels]
+        self._watched = [_variable(np.ones((2, 1)), [2, None]) for _ in self.channels]
+
+    def watch(self, typical: Floats) -> None:
+        """Sets the unit and the slack of each cell's guard. A cell that is all but empty may stay so."""
+        for watched, cells in zip(self._watched, map(np.asarray, self.cells(typical)), strict=True):
+            mean = np.mean(np.abs(cells)) or 1.0
+            empty = cells < 1e-6 * mean
+            watched.assign([np.where(empty, 1e-8 * mean, cells), 1.0 * empty])
 
     def load(self, data: list[Floats], centres: Floats) -> None:
         for channel, values in zip(self.channels, data, strict=True):
@@ -202,9 +209,8 @@ class ZfitToy:
         return nll
 
     def _guards(self) -> Any:
-        lowest = [
-            tf.reduce_min(c.cells() / typical) for c, typical in zip(self.channels, self.typical, strict=True)
-        ]
+        pairs = zip(self.channels, self._watched, strict=True)
+        lowest = [tf.reduce_min(channel.cells() / watched[0] + watched[1]) for channel, watched in pairs]
         return tf.stack(lowest + self._constraints()[2:])
 
     def _with_slopes(self) -> tuple[Any, Any]:

@@ -105,6 +105,14 @@ class Experiment:
         changed.blind = True
         return changed
 
+    def frequentist(self) -> Experiment:
+        """Itself, if its toys are those of the frequentist ensemble already."""
+        if not len(self.priors.drawn):
+            return self
+        changed = copy.copy(self)
+        changed.ensemble, changed.priors = "frequentist", no_priors()
+        return changed
+
     @property
     def best_fit(self) -> Floats:
         fit = self.fit()

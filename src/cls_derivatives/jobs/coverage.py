@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..posteriors.coverage import Coverage
 from ..toys.make import Workers, progress_bar
 from ..toys.plan.extent import reach_without_signal
 from ..toys.scan import check_run
+from ..toys.statistics import UNIFIED
 from .model import fit_model, read_config
 
 
@@ -43,7 +45,12 @@ def coverage(
     )
     with progress_bar(progress, "true values") as show:
         shares, errors, lost = study.run(values, pool, show)
-    labels = {"profile": "Integrated profile likelihood"}
+        labels = {"profile": "Integrated profile likelihood"}
+        if settings.feldman_cousins:
+            unified = replace(study, experiment=model.experiment.frequentist(), statistics=[UNIFIED])
+            share, error, _ = unified.run(values, pool, show)
+            name = "feldman_cousins"
+            shares[name], errors[name], labels[name] = share[name], error[name], "Feldman–Cousins"
     for name in settings.statistics:
         labels |= {f"delta_{name}": f"δ ({name})", f"phi_{name}": f"φ ({name})"}
     notes = model.built.warnings + model.experiment.notes()

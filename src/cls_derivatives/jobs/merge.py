@@ -13,6 +13,7 @@ from ..output.folder import save
 from ..posteriors.analysis import Analysis
 from ..search import Outline
 from ..toys.scan import Scan
+from ..toys.statistics import UNIFIED
 from ..toys.store import FILE_NAME, Record, ToyFile, difference, locked
 
 
@@ -32,10 +33,10 @@ def merge(
     if not paths:
         raise InputError("There is nothing to merge: name at least one folder.")
     with locked(out or None):
-        first, scan = _pool(paths)
-        if out:
-            _store(paths, first, scan, Path(out) / FILE_NAME)
-        analysis = Outline.unpack(first.context).analysis(scan)
+        first, scan = _pooled(paths, Path(out) if out else None)
+        others = [own for path in paths if (own := path.parent / UNIFIED / FILE_NAME).is_file()]
+        unified = _pooled(others, Path(out) / UNIFIED if out else None)[1] if others else None
+        analysis = Outline.unpack(first.context).analysis(scan, unified=unified)
         if out:
             write(analysis, Path(out))
     return analysis
@@ -53,6 +54,14 @@ def _toy_file(folder: Path) -> Path:
             f"{folder} has no {FILE_NAME}." if folder.is_dir() else f"The folder {folder} does not exist."
         )
     return path
+
+
+def _pooled(paths: list[Path], out: Path | None) -> tuple[ToyFile, Scan]:
+    first, scan = _pool(paths)
+    if out:
+        out.mkdir(exist_ok=True)
+        _store(paths, first, scan, out / FILE_NAME)
+    return first, scan
 
 
 def _pool(paths: list[Path]) -> tuple[ToyFile, Scan]:

@@ -49,6 +49,7 @@ def run(
             fresh=fresh,
             estimator=settings.estimator,
             cross_checks=settings.cross_checks,
+            feldman_cousins=settings.feldman_cousins,
             include=[value for value in (settings.scan.min, settings.scan.max) if value is not None],
             points=settings.scan.points,
             require_limit=True,

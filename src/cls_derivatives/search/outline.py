@@ -28,11 +28,11 @@ class Outline:
     wanted_checks: list[str] = field(default_factory=list)
     cross_checks: dict[str, CrossCheck] = field(default_factory=dict)
 
-    def analysis(self, scan: Scan, require_limit: bool = True) -> Analysis:
+    def analysis(self, scan: Scan, require_limit: bool = True, unified: Scan | None = None) -> Analysis:
         """With `require_limit`, raises a `RangeError` rather than give a result without its main limit."""
         results = {
             name: replace(result, poi=self.label or result.poi, cross_checks=dict(self.cross_checks))
-            for name, result in scan.results(self.estimator).items()
+            for name, result in scan.results(self.estimator, unified).items()
         }
         for result in results.values():
             if require_limit:
@@ -44,7 +44,7 @@ class Outline:
         return Analysis(
             results,
             self.title,
-            self.warnings + scan.all_warnings(),
+            self.warnings + scan.all_warnings() + (unified.all_warnings() if unified else []),
             self.fit,
             self.toys | scan.health(),
             provenance,

@@ -16,8 +16,11 @@ from ..posteriors.analysis import Analysis
 from ..toys.make import Workers
 from ..toys.plan import Request, make_plan
 from ..toys.scan import SLOW_TOYS, Precision, Scan, check_run
+from ..toys.statistics import UNIFIED
 from ..toys.store import Folder, locked
 from .outline import Outline
+
+_MOST_UNIFIED = 400_000
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Search:
     fresh: bool = False
     estimator: str = "pooled"
     cross_checks: Sequence[str] = ()
+    #: Whether to give unified intervals too.
+    feldman_cousins: bool = False
     #: Values of s that the scan must include, and its number of points if not left to the spacing.
     include: Sequence[float] = ()
     points: int | None = None
@@ -56,17 +61,42 @@ class Search:
                 scan.stored.set_context(outline.pack())
             started, goal = time.perf_counter(), self.toys or self.precision or Precision()
             scan.run(experiment.engine, seed, goal, workers, progress, self.estimator)
+            unified = self._unified(experiment, seed, folder, scan, workers, progress)
             outline.toys["seconds"] = round(time.perf_counter() - started, 2)
-            return outline.analysis(scan, self.require_limit)
+            return outline.analysis(scan, self.require_limit, unified)
 
     def open(self, experiment: Experiment, seed: int, folder: Folder | None) -> Scan:
         """A new scan, or the one that the folder holds."""
-        request = Request(list(self.statistics), [float(s) for s in self.include], self.points)
+        shares = self._wants_intervals(experiment) and experiment.frequentist() is experiment
+        statistics = [*self.statistics, *[UNIFIED] * shares]
+        request = Request(statistics, [float(s) for s in self.include], self.points)
         if folder is None:
             return Scan(make_plan(experiment, request))
         fingerprint = experiment.fingerprint() | {"scan": asdict(request)}
         stored = folder.toys(fingerprint, seed, lambda: make_plan(experiment, request), self.fresh)
         return Scan(stored.plan, stored)
+
+    def _wants_intervals(self, experiment: Experiment) -> bool:
+        return self.feldman_cousins and not experiment.blind and not len(experiment.response.winding)
+
+    def _unified(
+        self,
+        experiment: Experiment,
+        seed: int,
+        folder: Folder | None,
+        scan: Scan,
+        workers: Workers,
+        bar: bool,
+    ) -> Scan | None:
+        """Unified intervals need frequentist toys. Beside hybrid ones they get as many of their own."""
+        if not self._wants_intervals(experiment) or UNIFIED in scan.plan.edges:
+            return None
+        search = replace(self, statistics=[UNIFIED], feldman_cousins=False)
+        with locked(folder and folder.path / UNIFIED) as own:
+            unified = search.open(experiment := experiment.frequentist(), seed, own)
+            total = self.toys or min(scan.tally.total, _MOST_UNIFIED)
+            unified.run(experiment.engine, seed, max(total, unified.tally.total), workers, bar)
+        return unified
 
     def _outlined(self, experiment: Experiment) -> Outline:
         notes = self.outline.warnings + experiment.notes()
@@ -74,6 +104,8 @@ class Search:
             notice = slow_notice(experiment, None, self.toys or SLOW_TOYS, list(self.statistics) != ["R"])
             warnings.warn(notice, SlowModelWarning, stacklevel=2)
             notes.append(notice.partition(" Expect")[0])
+        if self.feldman_cousins and not self._wants_intervals(experiment):
+            notes.append("Unified intervals need observed data and a signal that only rises; none are given.")
         spectra = self.outline.fit.spectra if self.outline.fit else []
         return replace(
             self.outline,

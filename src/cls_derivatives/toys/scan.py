@@ -13,11 +13,12 @@ import numpy as np
 from ..engine.base import Engine
 from ..errors import InputError, RangeError
 from ..posteriors.result import LEVELS, Result
-from .estimate import Estimate, TooFewToys, failed_checks
+from .estimate import Estimate, TooFewToys, failed_checks, unified_course
 from .health import check_failures, failure_warnings, with_fractions
 from .make import Tally, Workers, make_block, progress_bar
 from .make.tally import POINTS
 from .plan import GROUPS, Plan
+from .statistics import UNIFIED
 from .store import ToyFile
 
 MAX_TOYS = 10**12
@@ -106,12 +107,19 @@ class Scan:
                 ratios.append(np.max(result.delta.error(s)) / result.delta(result.delta.mode) / goal.delta)
         return float(np.nanmax(ratios))
 
-    def results(self, estimator: str = "pooled") -> dict[str, Result]:
+    def results(self, estimator: str = "pooled", unified: Scan | None = None) -> dict[str, Result]:
+        """Unified intervals come from the scan `unified`, or else from this one if it has their statistic."""
         if not self.tally.total:
             raise TooFewToys("There are no toys yet.")
         results = {
             name: Estimate(self.plan, self.tally, name, estimator).result() for name in self.plan.statistics
         }
+        source = unified or self
+        if UNIFIED in source.plan.edges:
+            course = unified_course(source.plan, source.tally)
+            results = {
+                n: replace(r, curves=replace(r.curves, feldman_cousins=course)) for n, r in results.items()
+            }
         for result in results.values():
             result.warnings += self._gaps(result) + failed_checks(self.plan, self.tally, result)
             result.details |= {

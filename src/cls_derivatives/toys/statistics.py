@@ -10,6 +10,8 @@ from ..arrays import Floats
 from ..engine.recipe import Toys
 
 STATISTICS = ("R", "Q", "q", "qtilde")
+#: Orders outcomes for unified intervals, the most extreme first. It gives no CLs.
+UNIFIED = "unified"
 #: Natural steps below zero that a deficit is granted. A fit with more room of its own is not affected.
 ROOM = 0.05
 
@@ -40,6 +42,8 @@ def statistic_values(
     if statistic == "R":
         return against_zero
     with np.errstate(divide="ignore", invalid="ignore"):
+        if statistic == UNIFIED:
+            return _signed_root(-np.ones(1), toys.profile - np.where(best < 0, zero, lowest))
         above = strength(best) - strength(s)
         if statistic == "q":
             return np.where(s == 0, against_zero, _signed_root(above, toys.profile - lowest))

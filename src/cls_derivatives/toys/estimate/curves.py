@@ -127,18 +127,18 @@ class Estimate:
             p0,
         )
 
-    def _error(self, values: Floats) -> Floats:
+    def error(self, values: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
             return self._inflation * np.std(values[1:], axis=0)
 
     def _measured_to(self, *minus_logs: Floats) -> int:
         """One past the last point of the stretch from s = 0 in which every replica has toys."""
-        good = np.all([self._error(values) < _TOO_UNCERTAIN for values in minus_logs], axis=0)
+        good = np.all([self.error(values) < _TOO_UNCERTAIN for values in minus_logs], axis=0)
         return self._plan.zero + int(np.argmin(np.r_[good[self._plan.zero : self._axis.rising], False]))
 
     def _course(self, minus_log: Floats) -> Course:
         minus_log = minus_log[:, self._plan.zero :]
-        return self._axis.course(minus_log[0], self._error(minus_log))
+        return self._axis.course(minus_log[0], self.error(minus_log))
 
     def _observed_curves(self) -> tuple[list[Curve | None], list[Curve | None]]:
         s, zero = self._axis.size, self._plan.zero
@@ -178,10 +178,10 @@ class Estimate:
         s = self._plan.s
         for name, values in self.levels().items():
             shown = np.isfinite(values).all(axis=0) & ((s >= 0) | (name != "cls"))
-            result.points[name] = Points(s[shown], values[0, shown], self._error(values[:, shown]))
+            result.points[name] = Points(s[shown], values[0, shown], self.error(values[:, shown]))
         with np.errstate(invalid="ignore"):
             drop = np.diff(self.minus_log, axis=1)
-            rising = (drop[0] < -5 * self._error(drop) - 1e-3) & (self.minus_log[0, 1:] < 7)
+            rising = (drop[0] < -5 * self.error(drop) - 1e-3) & (self.minus_log[0, 1:] < 7)
             rising[self._axis.rising - 1 :] = False
         if rising.any():
             result.warnings.append(
@@ -207,7 +207,7 @@ class Estimate:
         summed = np.diff(CubicSpline(size, self._slope[:, seen], axis=1).antiderivative()(size))
         missed = (np.diff(self.minus_log[:, seen]) - summed) / width
         missed *= result.clsb(knots[:-1] + width / 2) / result.delta(result.delta.mode)
-        significant = np.abs(missed[0]) * (np.abs(missed[0]) > 4 * self._error(missed))
+        significant = np.abs(missed[0]) * (np.abs(missed[0]) > 4 * self.error(missed))
         k = int(np.argmax(significant))
         if significant[k] < 0.005:
             return []

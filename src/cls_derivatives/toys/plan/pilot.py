@@ -17,7 +17,7 @@ from ..health import check_failures
 from ..statistics import depends_on_s, tie_width
 from .extent import bottom_of_scan, lowest_s, stretches_in_doubt, top_of_scan
 from .plan import Plan, Request
-from .points import Road, with_helpers, with_reach_into_priors, with_twins
+from .points import Road, bends_of_path, with_helpers, with_reach_into_priors, with_twins
 
 #: Standard deviations between points: usually; for few counts; and where their curves have steps.
 _SPACING, _DISCRETE_SPACING, _STEPPED_SPACING = 0.65, 0.5, 0.25
@@ -41,9 +41,12 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
     top = min(max([top_of_scan(experiment, request.reach), *request.include]), upper) if not winding else 0
     quick, moving = experiment.engine.parallel, any(map(depends_on_s, request.statistics))
     spacing, extensions, depth = _SPACING, 4 if quick and not winding else 0, 1.0
+    follows_fit = (moving or experiment.profiled) and len(experiment.parameters.names) > 1
+    smoothed = winding or request.points or experiment.blind or not (quick and experiment.linear)
+    bends = bends_of_path(experiment, top) if follows_fit and not smoothed else []
     while True:
         roads = [Road(experiment, fine) for fine in winding] or [Road.between(experiment, bottom, top)]
-        plan = _laid_out(experiment, request, roads, spacing, depth, lower)
+        plan = _laid_out(experiment, request, roads, bends, spacing, depth, lower)
         pilot = _pilot(experiment, plan.recipe)
         plan = _with_thresholds(experiment, request, plan, pilot)
         if depth < _DEEPEST and _lacks_deficits(experiment, plan, pilot):
@@ -57,9 +60,15 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
 
 
 def _laid_out(
-    experiment: Experiment, request: Request, roads: list[Road], spacing: float, depth: float, lower: float
+    experiment: Experiment,
+    request: Request,
+    roads: list[Road],
+    bends: list[float],
+    spacing: float,
+    depth: float,
+    lower: float,
 ) -> Plan:
-    s = np.concatenate([road.points(spacing, request) for road in roads])
+    s = np.concatenate([road.points(spacing, request, bends) for road in roads])
     plan = Plan(
         experiment.poi,
         experiment.recipe(s, s[:0], reweight=True),

@@ -12,7 +12,7 @@ from ...arrays import Array, Floats
 from ...engine.recipe import Priors, Recipe, Toys
 from ...errors import InputError
 from ...experiment.response import turns
-from ..statistics import ROOM, STATISTICS, statistic_values
+from ..statistics import ROOM, STATISTICS, UNIFIED, statistic_values
 
 #: Toys are dealt into this many groups, and leaving out one at a time gives the errors.
 GROUPS = 64
@@ -31,7 +31,7 @@ class Request:
     lift: bool = True
 
     def __post_init__(self) -> None:
-        if not self.statistics or not set(self.statistics) <= set(STATISTICS):
+        if not self.statistics or not set(self.statistics) <= {*STATISTICS, UNIFIED}:
             raise InputError(
                 f"The statistics are any of {', '.join(STATISTICS)}, not {list(self.statistics)}."
             )
@@ -85,7 +85,8 @@ class Plan:
 
     @property
     def statistics(self) -> list[str]:
-        return list(self.edges)
+        """Those that give CLs."""
+        return [name for name in self.edges if name != UNIFIED]
 
     @property
     def turns(self) -> list[float]:
@@ -104,7 +105,7 @@ class Plan:
         recipe, priors = self.recipe, self.recipe.priors
         facts = {name: getattr(self, name) for name in _FACTS} | {
             "lower": repr(self.lower),
-            "statistics": self.statistics,
+            "statistics": list(self.edges),
             "frequentist": recipe.frequentist,
             "linear": recipe.linear,
             "helpers": recipe.helpers,
@@ -137,12 +138,12 @@ class Plan:
     def matches(self, other: Plan) -> bool:
         """Whether tallies add up. Processors may round differently, so thresholds need not be identical."""
         if (
-            self.statistics != other.statistics
+            list(self.edges) != list(other.edges)
             or not np.array_equal(self.recipe.truth[:, 0], other.recipe.truth[:, 0])
             or self.recipe.priors.drift.shape != other.recipe.priors.drift.shape
         ):
             return False
-        pairs = [(self.edges[name], other.edges[name]) for name in self.statistics]
+        pairs = [(self.edges[name], other.edges[name]) for name in self.edges]
         return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)
 
 

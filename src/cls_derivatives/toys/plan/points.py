@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -14,11 +14,14 @@ from ...experiment import Experiment
 from ...experiment.expectation import moved
 from ...experiment.priors import drawn_at, pulls
 from ...experiment.response import turns
+from ..statistics import UNIFIED, depends_on_s
 from .plan import Request
 
 _MOST_POINTS, _MOST_REQUESTED = 200, 64
 #: A scan longer than this many standard deviations is tried with drifting priors.
 _LONG = 20.0
+#: Points on either side of a bend, in spacings.
+_AROUND_BEND = (0.05, 0.22, 0.45, 0.75, 1.2)
 
 
 class Road:
@@ -47,12 +50,24 @@ class Road:
             crowded = np.r_[np.linspace(0, 1, 41), np.geomspace(1e-9, 0.02, 25)]
         return cls(experiment, np.unique(np.r_[bottom * crowded, top * crowded]))
 
-    def points(self, spacing: float, request: Request) -> Floats:
+    def points(self, spacing: float, request: Request, bends: Sequence[float]) -> Floats:
+        """With more points round each of `bends`, which δ follows."""
         fine, distance, experiment = self._fine, self._distance, self._experiment
         length = distance[-1] - distance[0]
         spacing = length / (request.points - 1) if request.points else max(spacing, length / _MOST_POINTS)
         below = np.linspace(distance[0], 0, int(np.ceil(-distance[0] / spacing)) + 1)
+        if UNIFIED in request.statistics and not request.points:
+            spacing = max(spacing / 2 if spacing > 0.4 else spacing / 3, length / _MOST_POINTS)
         above = np.linspace(0, distance[-1], max(int(np.ceil(distance[-1] / spacing)), 4) + 1)
+        if UNIFIED in request.statistics:
+            above = np.union1d(above, above[1] * np.array([0.03, 0.3]))
+        moving = any(map(depends_on_s, request.statistics))
+        offsets = spacing * np.array(_AROUND_BEND if moving else _AROUND_BEND[:1])
+        for bend in np.interp(bends, fine, distance):
+            near = np.r_[bend - offsets, bend + offsets]
+            kept = (np.abs(above - bend) > offsets[-1] + 0.4 * spacing) | (above == 0) | (above == above[-1])
+            near = near[(near > 0.1 * spacing) & (near < above[-1] - 0.3 * spacing)]
+            above = np.union1d(above[kept], near)
         s = _rounded(np.interp(np.concatenate([below[:-1], above]), distance, fine))
         s[len(below) - 1] = max(fine[0], 0.0)
         s[-1] = fine[-1] if fine[-1] >= experiment.parameters.upper[0] else s[-1]
@@ -65,6 +80,25 @@ class Road:
             apart = np.abs(np.subtract.outer(*places)).min(axis=1) > 0.4 * spacing
             s = np.r_[s[apart | (s == 0)], wanted[np.abs(wanted) > 1e-3 * experiment.step]]
         return np.unique(s) + 0.0
+
+
+def bends_of_path(experiment: Experiment, top: float) -> list[float]:
+    """Where the fit to the data meets a limit, or crosses the mode of an asymmetric constraint."""
+    s, steps = np.linspace(0, top, 121), experiment.engine.terrain.steps
+    fit = experiment.fit(s)
+    turn = np.diff(fit.path[:, 1:] / steps[1:], 2, axis=0) * steps[0] / s[1]
+    # A bend shows in two neighbouring differences, over the smooth curvature beside them.
+    smooth = (turn[:-3] + turn[3:]) / 2
+    first, second = (np.linalg.norm(part - smooth, axis=1) for part in (turn[1:-2], turn[2:-1]))
+    size = np.linalg.norm(turn[1:-2] + turn[2:-1] - 2 * smooth, axis=1)
+    in_tail = fit.record.profile[0, 2:-3] > fit.record.nll_best[0] + 4
+    size[in_tail | (size < 3 * np.linalg.norm(smooth, axis=1))] = 0
+    bends: list[float] = []
+    while len(bends) < 2 and size.max() > 0.1:
+        k = int(np.argmax(size))
+        bends.append(float(s[k + 2] + s[1] * second[k] / (first[k] + second[k])))
+        size[max(k - 8, 0) : k + 9] = 0
+    return bends
 
 
 def _rounded(s: Floats) -> Floats:
