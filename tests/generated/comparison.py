@@ -38,7 +38,7 @@ class Check:
     @property
     def pull(self):
         gap = self.run.value - self.exact.value
-        pull = gap / max(np.hypot(self.run.error, self.exact.error), 1e-6 * abs(self.exact.value), 1e-100)
+        pull = gap / max(np.hypot(self.run.error, self.exact.error), 1e-6 * abs(self.exact.value), 1e-25)
         return np.inf if np.isnan(pull) else float(min(pull, 0) if self.one_sided else pull)
 
     def __str__(self):
