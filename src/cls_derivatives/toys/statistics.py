@@ -27,10 +27,12 @@ def statistic_values(
     step: float,
     room: float = ROOM,
     strength: Callable[[Floats], Floats] = np.asarray,
+    scale: Floats | float = 1.0,
 ) -> Floats:
     """A row a toy, and a column for each tested s; a single column for R. In standard deviations, roughly.
 
     `strength` says which of two values of s is the larger signal, where that is not simply the larger s.
+    `scale` stretches ln Q / s at each s, where its spread would be lost in the tolerance for ties.
     """
     best, lowest, zero = toys.best_fit[:, None], toys.nll_best[:, None], toys.nll_zero[:, None]
     # A deficit whose fit stops at a bound counts for what it would gain with a little room below zero.
@@ -48,7 +50,7 @@ def statistic_values(
         if statistic == "q":
             return np.where(s == 0, against_zero, _signed_root(above, toys.profile - lowest))
         # ln Q / s, whose limit at s = 0 is the score.
-        per_s = step * np.where(s == 0, toys.score[:, None], (zero - toys.profile) / s)
+        per_s = scale * step * np.where(s == 0, toys.score[:, None], (zero - toys.profile) / s)
         if statistic == "Q":
             return np.arcsinh(per_s)
         # For s > 0, the signed root of q-tilde. As s falls to zero that orders deficits by their score

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from ...arrays import Floats
+from ...arrays import Array, Floats
 from ..make.tally import HISTOGRAM
 from ..plan import Plan
 from ..statistics import depends_on_s
@@ -22,18 +22,38 @@ def distributions(plan: Plan, statistic: str, sums: Floats) -> tuple[Floats, Flo
     return one, np.broadcast_to(other, one.shape)
 
 
-def expected_levels(signal: Floats, background: Floats, band: float) -> tuple[Floats, Floats]:
-    """ln CLs+b and ln CLb for the outcome `band` standard deviations from the background's median."""
+def expected_levels(signal: Floats, background: Floats, band: float) -> Floats:
+    """ln CLs+b and ln CLb for the outcome `band` standard deviations from the background's median.
+
+    Then what to add to ln CLs in each replica, for the chance that this outcome is really its neighbour.
+    """
+    level = ndtr(band)
+    top = np.argmax(background >= level, axis=1)
+    below, up_to = (_at(background, np.maximum(top[:1] - k, 0)) for k in (1, 0))
+    noise = np.sqrt(max(len(background) - 2, 0)) * np.std(up_to[1:], axis=0) + 1e-12
+    # A replica that took another outcome would make the jackknife's error many times the step itself.
+    stepped = np.any((top % 2 == 1) & (_at(background, top) - _at(background, top - 1) > noise), axis=0)
+    found = _levels(signal, background, np.where(stepped, top[0], top), band)
+    edge = np.where(up_to[0] - level < level - below[0], up_to, below)
+    beyond = np.clip(edge[0] + np.where(edge[0] < level, -1, 1) * noise / 4, 0, 1 - 1e-9)
+    other = _levels(signal[:1], background[:1], np.argmax(background[:1] >= beyond, axis=1), band)
+    chance = ndtr(-np.abs(edge[0] - level) / noise)
+    with np.errstate(invalid="ignore"):
+        step = np.nan_to_num(np.subtract(*other) - np.subtract(*found)[:1], posinf=0.0, neginf=0.0)
+    return np.array([*found, stepped * step * np.sqrt(chance * (1 - chance)) * (edge - edge[0]) / noise])
+
+
+def _at(shares: Floats, bins: Array) -> Floats:
+    return np.take_along_axis(shares, bins[:, None], axis=1)[:, 0]
+
+
+def _levels(signal: Floats, background: Floats, top: Array, band: float) -> tuple[Floats, Floats]:
     with np.errstate(divide="ignore", invalid="ignore"):
-        top = np.argmax(background >= ndtr(band), axis=1)[:, None]
-        low, high = (
-            [np.take_along_axis(c, at, axis=1)[:, 0] for c in (signal, background)]
-            for at in (np.maximum(top - 1, 0), top)
-        )
+        low, high = ([_at(shares, at) for shares in (signal, background)] for at in (np.maximum(top - 1, 0), top))
         (s0, b0), (s1, b1) = (ndtri(np.minimum(pair, 1 - 1e-16)) for pair in (low, high))
-        between = np.where(b1 > b0, s0 + (s1 - s0) * (band - b0) / (b1 - b0), np.nan)
+        between = np.where(b1 > b0, s0 + (s1 - s0) * np.clip((band - b0) / (b1 - b0), -1, 2), np.nan)
         # In an odd bin all toys tie, so the whole of it counts.
-        whole = (top[:, 0] % 2 == 1) | ~np.isfinite(between)
+        whole = (top % 2 == 1) | ~np.isfinite(between)
         return log_ndtr(np.where(whole, s1, between)), log_ndtr(np.where(whole, b1, band))
 
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...posteriors.result import LEVELS, Limit, Result
+from ...posteriors.result import BANDS, LEVELS, Limit, Result
 from ..make.tally import Tally
 from ..plan import Plan
 from ..statistics import depends_on_s
@@ -18,6 +18,8 @@ _MANY_TIED = 0.05
 def failed_checks(plan: Plan, tally: Tally, result: Result) -> list[str]:
     limits = [] if result.rises_again else result.limits() + result.expected_limits()
     found = [*_bands(limits), *_levels(limits), *_floor(plan, limits), *_ties(plan, tally, result.name)]
+    if missing := [f"{band:+d}σ" for band in BANDS if band not in result.bands]:
+        found.append(f"the expected curve at {', '.join(missing)} rests on too few toys to be given.")
     return [f"A check of the result from {result.name} failed: {text}" for text in found]
 
 

@@ -86,12 +86,13 @@ class Estimate:
     def _bands(self) -> dict[int, tuple[Floats, Floats]]:
         """By band, -ln CLs and -ln CLs+b."""
         shares = bands.distributions(self._plan, self._statistic, self._sums)
-        log_clsb, log_clb = np.swapaxes([bands.expected_levels(*shares, band) for band in BANDS], 0, 1)
+        log_clsb, log_clb, doubt = np.swapaxes([bands.expected_levels(*shares, band) for band in BANDS], 0, 1)
         with np.errstate(invalid="ignore"):
             heights = np.where(self._plan.s > 0, log_clb - log_clsb, 0.0)
+        doubt *= self._plan.s > 0
         if self._plan.profiled:
             heights = bands.possible(heights, np.array(np.inf) if self._floor is None else self._floor)
-        return {band: (heights[k], heights[k] - log_clb[k]) for k, band in enumerate(BANDS)}
+        return {band: (heights[k] - doubt[k], heights[k] - log_clb[k]) for k, band in enumerate(BANDS)}
 
     @property
     def _floor(self) -> Floats | None:

@@ -113,6 +113,10 @@ def _pilot(experiment: Experiment, recipe: Recipe) -> Toys:
 def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot: Toys) -> Plan:
     engine, background = experiment.engine, pilot.weight[:, plan.zero]
     record = experiment.fit(plan.recipe.tested).record
+    if len(plan.recipe.tested):
+        spread = np.sinh(np.diff(np.quantile(plan.values("Q", pilot), [0.25, 0.75], axis=0, method="lower"), axis=0)[0])
+        narrow = (spread > 1e-12) & (spread < 0.1)
+        plan = replace(plan, scales=4.0 ** np.ceil(-np.log2(np.where(narrow, spread, 1.0)) / 2))
     observed, edges = {}, {}
     for name in dict.fromkeys(request.statistics):
         value = plan.values(name, record)[0]
@@ -128,11 +132,24 @@ def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot
 
 def _edges(values: Floats, weight: Floats, nll_error: float) -> Floats:
     quantiles = np.quantile(values, _LEVELS, weights=weight, method="inverted_cdf")
-    quantiles = np.unique(quantiles[np.isfinite(quantiles)])
+    quantiles = _distinct(quantiles, nll_error)
+    if spare := len(_LEVELS) - len(quantiles):
+        # With few outcomes, each one that could turn out to be a band's gets a bin of its own.
+        ends = np.quantile(values, ndtr(np.add.outer(BANDS, [-0.2, 0.2])), weights=weight, method="inverted_cdf")
+        near = np.any((ends[:, :1] < values) & (values < ends[:, 1:]), axis=0)
+        outcomes, which, counts = np.unique(values[near].round(7), return_inverse=True, return_counts=True)
+        shares = np.bincount(which, weight[near], len(outcomes)) / weight.sum()
+        new = (counts > 1) & (np.abs(np.subtract.outer(outcomes, quantiles)).min(axis=1, initial=1.0) > 1e-4)
+        likeliest = outcomes[new][np.argsort(-shares[new], kind="stable")]
+        quantiles = _distinct(np.r_[quantiles, likeliest[:spare]], nll_error)
     width = tie_width(quantiles, nll_error)
-    distinct = np.diff(quantiles, prepend=-np.inf) > 3 * width
-    edges = np.c_[quantiles - width, quantiles + width][distinct].ravel()
+    edges = np.c_[quantiles - width, quantiles + width].ravel()
     return np.r_[edges, np.full(2 * len(_LEVELS) - len(edges), np.inf)]
+
+
+def _distinct(values: Floats, nll_error: float) -> Floats:
+    values = np.unique(values[np.isfinite(values)])
+    return values[np.diff(values, prepend=-np.inf) > 3 * tie_width(values, nll_error)]
 
 
 def _lacks_deficits(experiment: Experiment, plan: Plan, pilot: Toys) -> bool:

@@ -70,8 +70,9 @@ class Plan:
     response: Floats = field(default_factory=_nothing)
     #: And that slope between each point and its nearby one.
     secants: Floats = field(default_factory=_nothing)
-    #: See `statistics.ROOM`.
+    #: See `statistic_values`. Without scales, each is one.
     room: float = ROOM
+    scales: Floats = field(default_factory=_nothing)
 
     @property
     def s(self) -> Floats:
@@ -99,7 +100,8 @@ class Plan:
 
     def values(self, statistic: str, toys: Toys) -> Floats:
         order = self.strength if self.turns else np.asarray
-        return statistic_values(statistic, toys, self.s, self.step, self.room, order)
+        scale = self.scales if len(self.scales) else 1.0
+        return statistic_values(statistic, toys, self.s, self.step, self.room, order, scale)
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         recipe, priors = self.recipe, self.recipe.priors
@@ -148,7 +150,7 @@ class Plan:
 
 
 _FACTS = ("poi", "step", "bounded", "blind", "discrete", "block", "twinned", "profiled", "room")
-_ARRAYS = ("floor", "response", "secants")
+_ARRAYS = ("floor", "response", "secants", "scales")
 _RECIPE = ("truth", "nearby", "tested")
 _PRIORS = ("drawn", "tables", "cholesky", "shift", "drift")
 # What a plan of format 1 meant without saying so. Toys added to it keep its statistic.
