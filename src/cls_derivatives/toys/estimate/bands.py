@@ -49,7 +49,9 @@ def _at(shares: Floats, bins: Array) -> Floats:
 
 def _levels(signal: Floats, background: Floats, top: Array, band: float) -> tuple[Floats, Floats]:
     with np.errstate(divide="ignore", invalid="ignore"):
-        low, high = ([_at(shares, at) for shares in (signal, background)] for at in (np.maximum(top - 1, 0), top))
+        low, high = (
+            [_at(shares, at) for shares in (signal, background)] for at in (np.maximum(top - 1, 0), top)
+        )
         (s0, b0), (s1, b1) = (ndtri(np.minimum(pair, 1 - 1e-16)) for pair in (low, high))
         between = np.where(b1 > b0, s0 + (s1 - s0) * np.clip((band - b0) / (b1 - b0), -1, 2), np.nan)
         # In an odd bin all toys tie, so the whole of it counts.

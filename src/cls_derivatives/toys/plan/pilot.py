@@ -114,7 +114,9 @@ def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot
     engine, background = experiment.engine, pilot.weight[:, plan.zero]
     record = experiment.fit(plan.recipe.tested).record
     if len(plan.recipe.tested):
-        spread = np.sinh(np.diff(np.quantile(plan.values("Q", pilot), [0.25, 0.75], axis=0, method="lower"), axis=0)[0])
+        spread = np.sinh(
+            np.diff(np.quantile(plan.values("Q", pilot), [0.25, 0.75], axis=0, method="lower"), axis=0)[0]
+        )
         narrow = (spread > 1e-12) & (spread < 0.1)
         plan = replace(plan, scales=4.0 ** np.ceil(-np.log2(np.where(narrow, spread, 1.0)) / 2))
     observed, edges = {}, {}
@@ -135,7 +137,9 @@ def _edges(values: Floats, weight: Floats, nll_error: float) -> Floats:
     quantiles = _distinct(quantiles, nll_error)
     if spare := len(_LEVELS) - len(quantiles):
         # With few outcomes, each one that could turn out to be a band's gets a bin of its own.
-        ends = np.quantile(values, ndtr(np.add.outer(BANDS, [-0.2, 0.2])), weights=weight, method="inverted_cdf")
+        ends = np.quantile(
+            values, ndtr(np.add.outer(BANDS, [-0.2, 0.2])), weights=weight, method="inverted_cdf"
+        )
         near = np.any((ends[:, :1] < values) & (values < ends[:, 1:]), axis=0)
         outcomes, which, counts = np.unique(values[near].round(7), return_inverse=True, return_counts=True)
         shares = np.bincount(which, weight[near], len(outcomes)) / weight.sum()
