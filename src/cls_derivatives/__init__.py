@@ -18,6 +18,7 @@ _HOMES = {
     "Discovery": "calculator",
     "FitError": "errors",
     "FrequentistCalculator": "calculator",
+    "HypothesisScan": "posteriors.hypothesis_scan",
     "InputError": "errors",
     "Likelihood": "posteriors.likelihoods",
     "POI": "calculator",
@@ -71,6 +72,7 @@ if TYPE_CHECKING:
     from .output.folder import save as save
     from .posteriors.analysis import Analysis as Analysis
     from .posteriors.chi2 import Chi2 as Chi2
+    from .posteriors.hypothesis_scan import HypothesisScan as HypothesisScan
     from .posteriors.likelihoods import Likelihood as Likelihood
     from .posteriors.posterior import Posterior as Posterior
     from .posteriors.result import Result as Result

@@ -6,7 +6,7 @@ import json
 import secrets
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from ..engine.recipe import PLAIN, Recipe, Toys, stream_key
 from ..errors import InputError, SlowModelWarning
 from ..experiment import Experiment
 from ..experiment.summary import slow_notice
+from ..hypotheses import Sweep
 from ..posteriors.analysis import Analysis
 from ..posteriors.result import Result
 from ..search import Search
@@ -28,6 +29,7 @@ from ..toys.make import HEALTH, Span, Workers, status_counts
 from ..toys.plan import GROUPS, Plan, Request, make_plan
 from ..toys.scan import Scan, check_run
 from ..toys.store import difference
+from .hypotheses import Hypotheses
 from .preparation import Experiments
 
 #: Format 1 differs only in its plans; see `Plan.unpack`.
@@ -145,6 +147,12 @@ class Bank:
         self._health.update({name: (analysis.toys or {})[name] for name in HEALTH})
         self._experiments.say(analysis.all_warnings)
         return analysis
+
+    def sweep(self, models: Hypotheses, sweep: Sweep, theory: Callable[..., Any] | None) -> Analysis:
+        with models.prepared(sweep.search.outline, theory) as hypotheses:
+            scan = sweep.run(hypotheses, self.seed, self._workers, self._progress, models.reference)
+        self._experiments.say(scan.warnings)
+        return scan
 
     def pack(self) -> dict[str, Any]:
         scans = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from scipy.special import ndtr
 from ..arrays import Floats
 from ..errors import ClsWarning, InputError
 from ..experiment import Experiment
+from ..hypotheses import Sweep
 from ..kernel.blinding import Blind
 from ..posteriors.analysis import Analysis
 from ..posteriors.result import Result
@@ -26,6 +27,7 @@ from ..search import Search
 from ..toys.make import Workers
 from ..toys.statistics import tie_width
 from .bank import Bank
+from .hypotheses import Hypotheses
 from .preparation import Experiments
 
 #: With fewer plain toys than this beyond the data, a discovery p-value comes from reweighted ones.
@@ -102,15 +104,30 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         return self._experiments.of(getattr(poi, "parameter", poi), any_origin=False).below_bound()
 
     def scan(
-        self, poi: Any, statistics: Sequence[str] = ("R",), toys: int | None = None, **options: Any
+        self,
+        poi: Any,
+        statistics: Sequence[str] = ("R",),
+        toys: int | None = None,
+        *,
+        hypotheses: Mapping[Any, Any] | None = None,
+        theory: Callable[..., Any] | None = None,
+        global_toys: int | None = None,
+        **options: Any,
     ) -> Analysis:
         """Curves for any statistics over a range that is found for you.
 
         `toys` is the total. Without it, toys are made until the limits are good to 0.1% and δ to 0.3% of
         its peak, or to `precision=Precision(...)`. With `folder=`, toys are stored there and resumed.
         The other options are those of `Search`: `feldman_cousins`, `cross_checks`, `include` and so on.
+
+        `hypotheses={mass: values}` repeats this, to 1% by default, at each value of one or two fixed
+        parameters, and gives a `HypothesisScan`. `theory(mass)` is the POI's predicted value, and
+        `global_toys` the number of toys without signal behind the global p-value.
         """
         search = Search([statistics] if isinstance(statistics, str) else statistics, toys, **options)
+        if hypotheses is not None:
+            models = Hypotheses(self._experiments, getattr(poi, "parameter", poi), hypotheses)
+            return self._bank.sweep(models, Sweep(search, global_toys, models.labels), theory)
         return self._bank.analyse(self.experiment(poi), search)
 
     def derived_result(self, test: Any, reach: float = 1e-3) -> Result:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Experiments:
             if value not in known:
                 raise InputError(f"The {name} is one of {', '.join(known)}, not '{value}'.")
         self.loss, self.ensemble = loss, ensemble
-        self._options = {"engine": engine, "minimizer": minimizer, "blind": blind, "unread": unread}
+        self.options = {"engine": engine, "minimizer": minimizer, "blind": blind, "unread": unread}
         self.made: dict[tuple[str, bool], Experiment] = {}
         self._states: dict[str, dict[str, Any]] = {}
         self._nll: dict[tuple[str, float], float] = {}
@@ -56,7 +57,7 @@ class Experiments:
             self.made[key] = (
                 other
                 if other and other.linear
-                else prepare(self.loss, poi, ensemble=self.ensemble, any_origin=any_origin, **self._options)
+                else prepare(self.loss, poi, ensemble=self.ensemble, any_origin=any_origin, **self.options)
             )
             self.say(self.made[key].warnings)
         return self.made[key]
@@ -71,7 +72,7 @@ class Experiments:
         return np.array([self._nll[poi.name, value] for value in values])
 
     def require_data(self) -> None:
-        if self._options["blind"]:
+        if self.options["blind"]:
             raise InputError("A blind calculator has no observed results. Use its `scan` for expected ones.")
 
     def say(self, texts: list[str]) -> None:
@@ -105,22 +106,7 @@ def prepare(
 ) -> Experiment:
     translation = Translation(with_counts_as_bins(loss), poi, blind, unread)
     translation.require_possible_data()
-    penalties = translation.penalties
-
-    def experiment_on(chosen: Engine, is_continued: bool = False) -> Experiment:
-        experiment = Experiment(
-            chosen,
-            penalties.constraints,
-            translation.data,
-            ensemble,
-            hidden=translation.hidden_shares(chosen.places()),
-            any_origin=any_origin,
-            continued=is_continued,
-        )
-        notes = penalties.notes + (penalties.frequentist_notes if ensemble == "frequentist" else [])
-        experiment.warnings += dict.fromkeys(notes)
-        return experiment
-
+    experiment_on = partial(experiment_of, translation, ensemble, any_origin)
     try:
         if engine == "zfit":
             raise NotCompilable("the setting engine='zfit'")
@@ -133,16 +119,44 @@ def prepare(
         experiment = (
             experiment_on(CompiledEngine(likelihood)) if any_origin else _two_sided(likelihood, experiment_on)
         )
-        terrain, parameters = experiment.engine.terrain, translation.parameters
-        shifts = np.random.default_rng(3).uniform(-1, 1, (2, len(terrain.start)))
-        shifts[:, 0] = (1.0, 3.0)
-        trials = np.clip(terrain.start + terrain.steps * shifts, parameters.lower, parameters.upper)
-        translation.check(likelihood, list(trials))
+        translation.check(likelihood, trial_values(translation, experiment))
     except NotCompilable as reason:
         if engine == "compiled":
             raise InputError(f"The model cannot be compiled, because of {reason}.") from None
         experiment = experiment_on(ZfitLoop(translation, minimizer, str(reason)))
     return experiment
+
+
+def experiment_of(
+    translation: Translation, ensemble: str, any_origin: bool, engine: Engine, is_continued: bool = False
+) -> Experiment:
+    penalties = translation.penalties
+    experiment = Experiment(
+        engine,
+        penalties.constraints,
+        translation.data,
+        ensemble,
+        hidden=translation.hidden_shares(engine.places()),
+        any_origin=any_origin,
+        continued=is_continued,
+    )
+    notes = penalties.notes + (penalties.frequentist_notes if ensemble == "frequentist" else [])
+    experiment.warnings += dict.fromkeys(notes)
+    return experiment
+
+
+def trial_values(translation: Translation, experiment: Experiment) -> list[Floats]:
+    """Parameter values at which to compare the formulas with zfit."""
+    terrain, parameters, size = (
+        experiment.engine.terrain,
+        translation.parameters,
+        len(experiment.parameters.names),
+    )
+    shifts = np.random.default_rng(3).uniform(-1, 1, (2, size))
+    shifts[:, 0] = (1.0, 3.0)
+    return list(
+        np.clip(terrain.start + terrain.steps * shifts, parameters.lower[:size], parameters.upper[:size])
+    )
 
 
 def _two_sided(likelihood: Likelihood, experiment_on: Callable[[Engine, bool], Experiment]) -> Experiment:

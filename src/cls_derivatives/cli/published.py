@@ -12,6 +12,7 @@ from ..errors import InputError
 from .common import finish
 
 if TYPE_CHECKING:
+    from ..posteriors.analysis import Analysis
     from ..posteriors.result import Result
 
 Folder = Annotated[
@@ -106,8 +107,9 @@ def export(
     """A result or a curve as a χ² table, ROOT objects, a flavio measurement and a HEPData submission."""
     from ..jobs.derive import derive
     from ..jobs.export import FORMATS, export
+    from ..output.folder import scan_in
 
-    result = derive(file, table=table, columns=_roles(column), kind=kind)
+    result = scan_in(file) or derive(file, table=table, columns=_roles(column), kind=kind)
     out = out or Path("results") / f"{file.stem}-export"
     for path in export(
         result, out, formats or FORMATS, observable=observable, name=name, density=density, unit=unit
@@ -124,14 +126,16 @@ def _roles(pairs: list[str] | None) -> dict[str, str]:
     return {role.strip().lower(): name for role, name in (pair.split("=", 1) for pair in pairs or ())}
 
 
-def _finish(result: Result, title: str, out: Path, plots: bool, sources: list[Path]) -> None:
+def _finish(result: Result | Analysis, title: str, out: Path, plots: bool, sources: list[Path]) -> None:
     from ..posteriors.analysis import Analysis
 
+    analysis = result if isinstance(result, Analysis) else Analysis({result.name: result})
+    analysis.title, tables = title, [f"{name}.csv" for name in analysis]
     written = {
         out.resolve(),
-        *((out / name).resolve() for name in (f"{result.name}.csv", "result.json", "curves.npz")),
+        *((out / name).resolve() for name in (*tables, "result.json", "curves.npz")),
     }
     for source in sources:
         if source.resolve() in written:
             raise InputError(f"Writing to {out} would replace the input {source}. Give another --out.")
-    finish(Analysis({result.name: result}, title=title), out, plots=plots)
+    finish(analysis, out, plots=plots)

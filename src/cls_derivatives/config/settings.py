@@ -10,7 +10,8 @@ from pydantic import Field, PrivateAttr, field_validator, model_serializer, mode
 from ..errors import available
 from .components import Component, Template, by_yields, walk
 from .definitions import Definitions
-from .fields import Count, Number, Points, PositiveCount, Range, Section, Share, one_or_more
+from .fields import Count, Number, Points, PositiveCount, Range, Section, Share, Value, one_or_more
+from .hypotheses import Hypotheses, check_hypotheses
 from .parameters import Constraint, ParameterEntry
 from .sources import Observable, Observed
 
@@ -99,6 +100,12 @@ class Config(Section):
     feldman_cousins: bool = False
     """Whether to give unified (Feldman–Cousins) intervals too."""
     coverage: Coverage = Field(default_factory=Coverage)
+    hypotheses: Hypotheses | None = None
+    """One or two constants, and the values at which the search is repeated."""
+    theory: Value | None = None
+    """The parameter of interest as predicted, a formula of the constants. Where it is excluded is found."""
+    global_toys: PositiveCount | None = None
+    """Toys without signal behind a scan's global p-value; 10,000 by default, or `toys`."""
 
     observable: Observable | None = None
     data: Observed | None = None
@@ -196,6 +203,7 @@ class Config(Section):
         if len(forms) != 1:
             found = " and ".join(forms) or "none"
             raise ValueError(f"give the model as one of 'components', 'channels' and 'loss'; found {found}.")
+        check_hypotheses(self)
         if self.loss is None:
             self._check_channels()
             self.definitions()

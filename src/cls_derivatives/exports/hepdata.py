@@ -29,7 +29,7 @@ def as_hepdata(result: Result, description: str) -> dict[str, bytes]:
     # A combination has no confidence levels: its curves are shares of the posterior.
     levels = {"cls": "Share of the posterior above"} if result.is_combination else _HEADERS
     curves = [
-        _variable(header, table[name], table.get(f"{name}_error"))
+        variable(header, table[name], table.get(f"{name}_error"))
         for name, header in (levels | {name: name for name in _DERIVED}).items()
         if name in table and np.isfinite(table[name]).any()
     ]
@@ -39,14 +39,14 @@ def as_hepdata(result: Result, description: str) -> dict[str, bytes]:
         "curves": (
             "Confidence levels, the derivatives delta = -dCLs+b/ds and phi = -dCLs/ds, epsilon = phi/delta, "
             "and chi2 = -2 ln(f / max f).",
-            _variable(result.poi, table["s"]),
+            variable(result.poi, table["s"]),
             curves,
         ),
         "limits": (
             "Upper limits.",
             {"header": {"name": "Limit"}, "values": [{"value": label} for label in labels]},
             [
-                _variable(
+                variable(
                     f"Upper limit on {result.poi}",
                     [one.value for one in limits],
                     [one.error for one in limits],
@@ -56,15 +56,20 @@ def as_hepdata(result: Result, description: str) -> dict[str, bytes]:
         "excluded": _ranges("Ranges excluded by CLs.", result.exclusions(), result.poi),
         "intervals": _ranges("Feldman-Cousins intervals.", result.confidence_intervals(), result.poi),
     }
-    files, entries = {}, [{"comment": " ".join([description, *result.warnings])}]
+    filled = {name: (text, [x], y) for name, (text, x, y) in tables.items() if x["values"]}
+    return submission(" ".join([description, *result.warnings]), filled)
+
+
+def submission(comment: str, tables: dict[str, tuple[str, list[Any], list[Any]]]) -> dict[str, bytes]:
+    """`tables` holds each one's description, and its independent and dependent variables."""
+    files, entries = {}, [{"comment": comment}]
     for name, (text, independent, dependent) in tables.items():
-        if independent["values"]:
-            files[f"{name}.yaml"] = _dump(
-                [{"independent_variables": [independent], "dependent_variables": dependent}]
-            )
-            keywords = [{"name": "phrases", "values": ["Limit"]}]
-            entry: dict[str, Any] = {"name": name.title(), "description": text, "keywords": keywords}
-            entries.append(entry | {"data_file": f"{name}.yaml"})
+        files[f"{name}.yaml"] = _dump(
+            [{"independent_variables": independent, "dependent_variables": dependent}]
+        )
+        keywords = [{"name": "phrases", "values": ["Limit"]}]
+        entry: dict[str, Any] = {"name": name.title(), "description": text, "keywords": keywords}
+        entries.append(entry | {"data_file": f"{name}.yaml"})
     return files | {"submission.yaml": _dump(entries)}
 
 
@@ -80,10 +85,10 @@ def _ranges(text: str, ranges: list[Range], poi: str) -> tuple[str, dict[str, An
         np.array([[r.low, r.low_error, r.high, r.high_error] for r in ranges], dtype=float).reshape(-1, 4).T
     )
     labels = {"header": {"name": "Range"}, "values": [{"value": _level(one)} for one in ranges]}
-    return text, labels, [_variable(f"Lowest {poi}", *ends[:2]), _variable(f"Highest {poi}", *ends[2:])]
+    return text, labels, [variable(f"Lowest {poi}", *ends[:2]), variable(f"Highest {poi}", *ends[2:])]
 
 
-def _variable(name: str, values: Any, errors: Any = None) -> dict[str, Any]:
+def variable(name: str, values: Any, errors: Any = None) -> dict[str, Any]:
     entries: list[dict[str, Any]] = []
     for i, value in enumerate(values):
         entries.append({"value": float(f"{value:.12g}") if np.isfinite(value) else "-"})

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,13 +38,22 @@ def as_root(result: Result) -> bytes:
     import uproot
 
     table: dict[str, Array] = {n: v for n, v in result.table().items() if np.isfinite(v).any()}
+    graphs = {}
+    for name, values in table.items():
+        if name not in ("s", "extrapolated") and not name.endswith("_error"):
+            rows = np.isfinite(values)
+            points = {"x": table["s"][rows], "y": values[rows]}
+            graphs[name] = uproot.as_TGraph(points, title=name, xAxisLabel=result.poi, yAxisLabel=name)
+    return root_file(graphs, {"table": table})
+
+
+def root_file(objects: dict[str, Any], trees: dict[str, dict[str, Array]]) -> bytes:
+    import uproot
+
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "chi2.root"
         with uproot.recreate(path) as file:
-            for name, values in table.items():
-                if name not in ("s", "extrapolated") and not name.endswith("_error"):
-                    rows = np.isfinite(values)
-                    points = {"x": table["s"][rows], "y": values[rows]}
-                    file[name] = uproot.as_TGraph(points, title=name, xAxisLabel=result.poi, yAxisLabel=name)
-            file.mktree("table", {name: values.dtype for name, values in table.items()}).extend(table)
+            file.update(objects)
+            for name, table in trees.items():
+                file.mktree(name, {column: values.dtype for column, values in table.items()}).extend(table)
         return path.read_bytes()

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ClsWarning, InputError
+from ..output.folder import scan_in
 from ..posteriors.chi2 import require_likelihood
 from ..posteriors.combination import multiply
 from ..posteriors.likelihoods import TABULATED, Likelihood, LogFunction
@@ -21,6 +22,7 @@ from ..posteriors.posterior import Posterior
 from ..posteriors.result import Result
 from ..published.curves.files import read_tables
 from ..published.curves.likelihood_table import find_likelihood, holds_likelihood
+from .combine_scans import combine_scans
 from .derive import derive, from_tables
 
 _PREFIX = re.compile(r"(gauss|limit|likelihood|chi2|nll|clsb|cls):(?!:)(.*)", re.DOTALL)
@@ -32,13 +34,14 @@ def combine(
     prior: Any = None,
     poi: str | None = None,
     seed: int = 0,
-) -> Result:
+) -> Any:
     """The product of the inputs' likelihoods, which are taken as independent, under one prior.
 
     An input is a Result, a Posterior, a Likelihood, anything that `derive` takes, or text as on the
     command line: "FILE::NAME", "chi2:FILE", "gauss:1.2,0.4" or "limit:3.2@0.95". A result enters
     through δ, or through φ where only CLs is known. Each input's own s is its scale factor times the
     common parameter. The prior is flat on s ≥ 0, or any input, or a vectorised function of s.
+    This gives a Result; or, if any input is a scan, a scan with the product at each hypothesis.
     """
     if len(inputs) == 1 and isinstance(inputs[0], list | tuple):
         inputs = tuple(inputs[0])
@@ -51,6 +54,17 @@ def combine(
         raise InputError(
             f"Give one scale factor for each input: there are {len(scales)} for {len(inputs)} inputs."
         )
+    if any(scans := [scan_in(one) for one in inputs]):
+        factors, sources = scales, [scan or one for scan, one in zip(scans, inputs, strict=True)]
+        scan = combine_scans(
+            sources,
+            lambda some: combine(
+                *some.values(), scales=[factors[i] for i in some], prior=prior, poi=poi, seed=seed
+            ),
+        )
+        for text in scan.warnings:
+            warnings.warn(text, ClsWarning, stacklevel=2)
+        return scan
     with warnings.catch_warnings():
         # The inputs' warnings come back below, with the input's name.
         warnings.simplefilter("ignore", ClsWarning)

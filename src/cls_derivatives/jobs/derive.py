@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ..errors import ClsWarning, InputError, available
 from ..posteriors.analysis import Analysis
 from ..posteriors.derivation import derive_scan
+from ..posteriors.hypothesis_scan import HypothesisScan
 from ..posteriors.own_table import read_own_table
 from ..posteriors.result import Result
 from ..published.curves.documents import read_document
@@ -149,6 +150,10 @@ def _saved_beside(path: Path, from_table: Result) -> Result | None:
 
 
 def _one_of(analysis: Analysis, name: str | None, source: str) -> Result:
+    if isinstance(analysis, HypothesisScan):
+        raise InputError(
+            f"{source} is a scan. Name one hypothesis: a folder in hypotheses/, or scan.at(...)."
+        )
     if name is None and len(analysis) > 1:
         raise InputError(
             f"{source} has several results: {', '.join(analysis)}. Choose one with --table NAME, "

@@ -10,8 +10,11 @@ from .. import __version__
 from ..errors import InputError, StorageError, available
 from ..exports.flavio import as_flavio
 from ..exports.hepdata import as_hepdata
+from ..exports.scans import scan_as_hepdata, scan_as_root, scan_as_text
 from ..exports.tables import as_root, as_text
+from ..output.folder import scan_in
 from ..posteriors.chi2 import chosen_density, require_likelihood
+from ..posteriors.hypothesis_scan import HypothesisScan
 from .derive import derive
 
 FORMATS = ("text", "root", "flavio", "hepdata")
@@ -31,12 +34,16 @@ def export(
 
     The other arguments are for flavio: the `observable` as flavio names it, the measurement's `name`,
     the `density` (φ by default, whose quantiles are the CLs limits), and the observable's value at s = 1.
+    A scan gives its limits and its χ² map, from δ by default, in every format but flavio's.
     """
     formats = [formats] if isinstance(formats, str) else list(formats)
     if unknown := [one for one in formats if one not in FORMATS]:
         raise InputError(f"There is no format '{unknown[0]}'. {available(unknown[0], FORMATS)}")
     if not 0 < unit < float("inf"):
         raise InputError(f"The unit must be above zero, not {unit}.")
+    credit = f"Made with cls-derivatives {__version__}."
+    if scan := scan_in(source):
+        return _written(_of_scan(scan, formats, density, credit), folder)
     result = derive(source)
     if formats != ["hepdata"]:
         require_likelihood(result, "Only the format hepdata applies. The result")
@@ -44,7 +51,6 @@ def export(
         raise InputError(
             "The result has no observed curve, so it has no χ²; only the format hepdata applies."
         )
-    credit = f"Made with cls-derivatives {__version__}."
     files: dict[str, bytes] = {}
     if "text" in formats:
         files["chi2.txt"] = as_text(result)
@@ -59,6 +65,23 @@ def export(
         )
     if "hepdata" in formats:
         files |= {f"hepdata/{file}": content for file, content in as_hepdata(result, credit).items()}
+    return _written(files, folder)
+
+
+def _of_scan(scan: HypothesisScan, formats: list[str], density: str | None, credit: str) -> dict[str, bytes]:
+    if "flavio" in formats and set(formats) != set(FORMATS):
+        raise InputError("flavio takes one hypothesis at a time: export one of the scan's folders.")
+    # A blind scan still has its expected limits.
+    chi2 = scan.chi2_map(density) if any(scan.curves) or formats == ["text"] else None
+    files = {"chi2.txt": scan_as_text(scan, chi2)} if chi2 and "text" in formats else {}
+    if "root" in formats:
+        files["chi2.root"] = scan_as_root(scan, chi2)
+    if "hepdata" in formats:
+        files |= {f"hepdata/{file}": text for file, text in scan_as_hepdata(scan, chi2, credit).items()}
+    return files
+
+
+def _written(files: dict[str, bytes], folder: str | Path) -> list[Path]:
     paths = [Path(folder) / file for file in files]
     try:
         for path, content in zip(paths, files.values(), strict=True):

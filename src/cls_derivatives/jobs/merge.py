@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..arrays import Array
 from ..errors import InputError
+from ..hypotheses import background
+from ..hypotheses.look_elsewhere import Outcome, concluded
 from ..output.folder import save
+from ..output.scan_folder import LIST, folder_names, read_list, write_list
+from ..output.scan_rows import Row
 from ..posteriors.analysis import Analysis
+from ..posteriors.hypothesis_scan import HypothesisScan
+from ..posteriors.places import Place, united
 from ..search import Outline
 from ..toys.scan import Scan
 from ..toys.statistics import UNIFIED
@@ -26,20 +34,68 @@ def merge(
     """The result of all the folders' toys together. One folder alone has its tables and plots remade.
 
     With `out`, the pooled toys are stored there too, and `write` puts the tables and plots beside them.
+    Scans are pooled hypothesis by hypothesis.
     """
-    paths = [
-        _toy_file(Path(folder)) for folder in ([folders] if isinstance(folders, str | Path) else folders)
-    ]
-    if not paths:
+    given = [Path(folder) for folder in ([folders] if isinstance(folders, str | Path) else folders)]
+    if not given:
         raise InputError("There is nothing to merge: name at least one folder.")
-    with locked(out or None):
-        first, scan = _pooled(paths, Path(out) if out else None)
-        others = [own for path in paths if (own := path.parent / UNIFIED / FILE_NAME).is_file()]
-        unified = _pooled(others, Path(out) / UNIFIED if out else None)[1] if others else None
-        analysis = Outline.unpack(first.context).analysis(scan, unified=unified)
-        if out:
-            write(analysis, Path(out))
+    target, lists = Path(out) if out else None, [read_list(one) for one in given if any(map(_is_scan, given))]
+    paths = [] if lists else [_toy_file(folder) for folder in given]
+    with locked(target):
+        analysis = _merge_scans(given, lists, target) if lists else _merged(paths, target)(True)
+        if target:
+            write(analysis, target)
     return analysis
+
+
+def _merged(paths: list[Path], out: Path | None) -> Callable[[bool], Analysis]:
+    """Pools and stores the toys. What it returns makes their analysis, with or without requiring a limit."""
+    first, scan = _pooled(paths, out)
+    others = [own for path in paths if (own := path.parent / UNIFIED / FILE_NAME).is_file()]
+    unified = _pooled(others, out and out / UNIFIED)[1] if others else None
+    return partial(Outline.unpack(first.context).analysis, scan, unified=unified)
+
+
+def _is_scan(folder: Path) -> bool:
+    """By what was last run there."""
+    listed, toys = folder / LIST, folder / FILE_NAME
+    return listed.is_file() and not (toys.is_file() and toys.stat().st_mtime > listed.stat().st_mtime)
+
+
+def _merge_scans(
+    folders: list[Path], lists: list[tuple[list[Place], dict[str, Any]]], out: Path | None
+) -> HypothesisScan:
+    """Every hypothesis of any of the scans, with the toys of all that have it."""
+    places, homes = united([own for own, _ in lists]), defaultdict(list)
+    for folder, (own, _) in zip(folders, lists, strict=True):
+        for place, name in zip(own, folder_names(own), strict=True):
+            homes[place.key].append(folder / name)
+    seeds = sorted({seed for _, facts in lists for seed in facts["provenance"].get("seeds", [])})
+    facts = lists[0][1]
+    facts["provenance"] |= {"seed": seeds[0] if len(seeds) == 1 else None, "seeds": seeds}
+
+    def outcome(place: Place, target: Path | None) -> Outcome:
+        paths = [home / FILE_NAME for home in homes[place.key] if (home / FILE_NAME).is_file()]
+        if not paths:
+            return Row.failed(InputError("It has no toys: it failed, or its job has not reached it.")), None
+        excesses = {seed: one for path in paths for seed, one in background.read(path.parent).items()}
+        with locked(target):
+            analysed = _merged(paths, target)
+            if target:
+                background.write(target, excesses)
+            try:
+                analysis = analysed(False)
+            except InputError as error:
+                return Row.failed(error), excesses
+            if target:
+                save(analysis, target, plots=False)
+        return Row.of(analysis, keep=not target), excesses
+
+    targets = [out and out / name for name in folder_names(places)]
+    scan = concluded(places, map(outcome, places, targets), out, **facts)
+    if out:
+        write_list(out, places, facts)
+    return scan
 
 
 def stored_toys(folder: str | Path) -> dict[str, Array]:

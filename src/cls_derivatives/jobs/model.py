@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +29,11 @@ class FittedModel:
     config: Config
     built: BuiltModel
     calculator: FrequentistCalculator
-    experiment: Experiment
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        with without_warnings():
+            return self.calculator.experiment(self.built.poi)
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -37,12 +42,15 @@ class FittedModel:
     def outline(self) -> Outline:
         from ..model.spectra import spectra
 
-        values = dict(zip(self.experiment.parameters.names, self.experiment.best_fit, strict=True))
+        fit = None
+        if not self.config.hypotheses:
+            values = dict(zip(self.experiment.parameters.names, self.experiment.best_fit, strict=True))
+            fit = FitSummary({}, spectra(self.built, values))
         return Outline(
             self.config.title,
             self.built.poi_label,
             warnings=self.built.warnings,
-            fit=FitSummary({}, spectra(self.built, values)),
+            fit=fit,
             provenance=self.provenance,
         )
 
@@ -83,8 +91,7 @@ def fit_model(config: Config, **options: Any) -> FittedModel:
         unread=[c for c, channel in enumerate(inputs.channels.values()) if channel.observed is None],
         **options,
     )
-    with without_warnings():
-        return FittedModel(config, built, calculator, calculator.experiment(built.poi))
+    return FittedModel(config, built, calculator)
 
 
 @contextlib.contextmanager

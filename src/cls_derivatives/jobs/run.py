@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..config import Config
+from ..config.hypotheses import scan_options
+from ..hypotheses import SCAN_PRECISION
 from ..output.folder import save
 from ..posteriors.analysis import Analysis
 from ..toys.scan import Precision, check_run
@@ -38,13 +41,14 @@ def run(
     toys = settings.toys if toys is None else toys
     check_run(seed, toys)
     workers, scheduler = settings.workers if workers is None else workers, scheduler or settings.scheduler
+    usual = SCAN_PRECISION if settings.hypotheses else Precision()
     with locked(out) as folder, without_warnings():
         model = fit_model(settings, seed=seed, workers=workers, scheduler=scheduler, progress=progress)
         analysis = model.calculator.scan(
             model.built.poi,
             settings.statistics,
             toys,
-            precision=Precision(**settings.precision.model_dump()),
+            precision=replace(usual, **settings.precision.model_dump(exclude_unset=True)),
             folder=folder,
             fresh=fresh,
             estimator=settings.estimator,
@@ -54,6 +58,7 @@ def run(
             points=settings.scan.points,
             require_limit=True,
             outline=model.outline(),
+            **scan_options(settings),
         )
         if folder:
             write(analysis, folder.path)

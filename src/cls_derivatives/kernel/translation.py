@@ -32,7 +32,15 @@ def is_binned(data: Any) -> bool:
 class Translation:
     """The parameters and constraints of a loss, which every engine needs; `likelihood()` adds the rest."""
 
-    def __init__(self, loss: Any, poi: Any, blind: Blind = False, unread: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        loss: Any,
+        poi: Any,
+        blind: Blind = False,
+        unread: Sequence[int] = (),
+        constants: Sequence[Any] = (),
+    ) -> None:
+        """`constants` are fixed parameters that are traced as if they floated. They come last."""
         if not loss.model:
             raise InputError(f"Toys need a loss with a model and data; this {type(loss).__name__} has none.")
         own = list(loss.get_params(floating=None, is_yield=None))
@@ -42,7 +50,7 @@ class Translation:
                 + available(poi.name, [p.name for p in loss.get_params()])
             )
         self.loss = loss
-        self.floating = [poi, *(p for p in loss.get_params() if p is not poi)]
+        self.floating = [poi, *(p for p in loss.get_params() if p is not poi), *constants]
         self.parameters = Parameters(
             [p.name for p in self.floating],
             *(np.array([float(get(p)) for p in self.floating]) for get in _VALUE_AND_LIMITS),
@@ -60,6 +68,11 @@ class Translation:
         self.hidden = hidden_parts(loss, poi, blind, unread) if blind else []
         for c, part in enumerate(self.hidden):
             self.data[c] = part.removed_from(self.data[c]) if part else self.data[c]
+
+    @property
+    def is_numerical(self) -> bool:
+        """Whether `likelihood()` integrated or tabulated any shape."""
+        return self._shapes.numerical
 
     def hidden_shares(self, places: list[Floats]) -> Floats | None:
         """How much of each of an engine's cells is hidden; None unless blind."""

@@ -13,12 +13,14 @@ from typing import Any
 
 from ..errors import ClsWarning, RangeError
 from ..posteriors.analysis import Analysis
+from ..posteriors.hypothesis_scan import HypothesisScan
 from ..posteriors.posterior import Posterior
 from ..posteriors.ranges import Range
 from ..posteriors.result import LEVELS, Limit, Result
 from .encoding import plain
 from .files import FORMAT, file_stems
 from .labels import plain_label
+from .scan_folder import described
 
 _PACKAGES = ("cls-derivatives", "numpy", "scipy", "matplotlib", "mplhep", "uproot")
 _TOY_PACKAGES = ("zfit", "hepstats", "tensorflow", "numba", "llvmlite", "iminuit", "emcee")
@@ -42,6 +44,7 @@ def describe(analysis: Analysis) -> dict[str, Any]:
             "format": FORMAT,
             "title": analysis.title,
             "results": results,
+            **({"hypotheses": described(analysis)} if isinstance(analysis, HypothesisScan) else {}),
             "warnings": list(dict.fromkeys(notes)),
             "fit": {"parameters": fit} if analysis.fit else None,
             "toys": analysis.toys,

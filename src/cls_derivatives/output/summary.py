@@ -32,6 +32,10 @@ def _digits(value: float, digits: int) -> str:
 
 def results_table(document: dict[str, Any]) -> Table:
     """A heading row, then a row for each figure, with a column for each result."""
+    if "hypotheses" in document:
+        from .scan_summary import scan_table
+
+        return scan_table(document["hypotheses"])
     columns = [_column(result) for result in document["results"].values()]
     labels = dict.fromkeys(label for column in columns for label in column)
     pois = ", ".join(dict.fromkeys(plain_label(result["poi"]) for result in document["results"].values()))

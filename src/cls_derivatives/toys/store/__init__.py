@@ -1,7 +1,7 @@
 """Keeps toys on disk as they are made."""
 
 from .file import FILE_NAME, ToyFile
-from .folder import Folder, difference, locked
+from .folder import Folder, OtherToys, difference, locked
 from .records import Record
 
-__all__ = ["FILE_NAME", "Folder", "Record", "ToyFile", "difference", "locked"]
+__all__ = ["FILE_NAME", "Folder", "OtherToys", "Record", "ToyFile", "difference", "locked"]

@@ -28,6 +28,10 @@ _DIFFERENCES = {
 }
 
 
+class OtherToys(InputError):
+    """A folder holds the toys of another run."""
+
+
 @dataclass(frozen=True)
 class Folder:
     """One whose lock is held."""
@@ -45,10 +49,10 @@ class Folder:
             return stored
         stored = ToyFile.open(path)
         if gap := difference(stored.fingerprint, fingerprint):
-            raise InputError(f"The toys in {self.path} were made with {gap}. {_WAYS_OUT}")
+            raise OtherToys(f"The toys in {self.path} were made with {gap}. {_WAYS_OUT}")
         if stored.tally.seeds not in ([], [seed]):
             seeds = ", ".join(map(str, stored.tally.seeds))
-            raise InputError(f"The toys in {self.path} were made with seed {seeds}, not {seed}. {_WAYS_OUT}")
+            raise OtherToys(f"The toys in {self.path} were made with seed {seeds}, not {seed}. {_WAYS_OUT}")
         return stored
 
 

@@ -1,0 +1,145 @@
+"""The experiments of one loss at many values of its constants, from one compiled model where possible."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..engine.hypotheses import SettableEngine
+from ..engine.zfit_loop import is_custom
+from ..errors import FitError, InputError, available
+from ..experiment import Experiment
+from ..experiment.expectation import Expectation, moved
+from ..experiment.response import has_negative_side, is_linear
+from ..hypotheses import Hypothesis, Place, grid_of
+from ..kernel.formula import NotCompilable
+from ..kernel.settings import Settings
+from ..kernel.translation import Translation
+from ..search import Outline
+from .preparation import Experiments, experiment_of, prepare, trial_values
+
+
+class Hypotheses:
+    """`axes` gives the values of fixed zfit parameters, or of their names."""
+
+    def __init__(self, experiments: Experiments, poi: Any, axes: Mapping[Any, Any]) -> None:
+        self._loss, self._poi, self._ensemble = experiments.loss, poi, experiments.ensemble
+        self._options: dict[str, Any] = experiments.options
+        self._constants = [_constant(self._loss, poi, key) for key in axes]
+        self._grid = grid_of(
+            {p.name: values for p, values in zip(self._constants, axes.values(), strict=True)}
+        )
+        self._rows = np.array([list(values.values()) for values in self._grid])
+        self._nominal = np.array([float(p.value()) for p in self._constants])
+        self.labels = {p.name: str(p.label or p.name) for p in self._constants}
+        for p, values in zip(self._constants, self._rows.T, strict=True):
+            if values.min() < float(p.lower) or values.max() > float(p.upper):
+                raise InputError(
+                    f"hypotheses: '{p.name}' has the limits {float(p.lower):g} to {float(p.upper):g}, "
+                    f"but is scanned from {values.min():g} to {values.max():g}."
+                )
+        self._shared: _SharedKernel | None = None
+
+    @contextlib.contextmanager
+    def prepared(self, outline: Outline, theory: Callable[..., Any] | None) -> Iterator[list[Hypothesis]]:
+        """Afterwards the constants have their values back."""
+        places = [Place(values, _prediction(theory, values)) for values in self._grid]
+        try:
+            engine = self._options["engine"]
+            if engine == "compiled" or (engine == "auto" and not is_custom(self._options["minimizer"])):
+                with contextlib.suppress(NotCompilable, InputError):
+                    self._shared = self._compiled()
+            yield [
+                Hypothesis(place, partial(lambda row: (self._experiment(row), outline), row))
+                for place, row in zip(places, self._rows, strict=True)
+            ]
+        finally:
+            self._assign(self._nominal)
+
+    def reference(self) -> Experiment:
+        """At the constants' own values."""
+        if not self._shared:
+            raise InputError("The hypotheses share no kernel.")
+        return self._experiment(self._nominal)
+
+    def _experiment(self, row: Floats) -> Experiment:
+        if self._shared:
+            with contextlib.suppress(NotCompilable):
+                return self._shared.experiment(row).below_bound()
+        self._assign(row)
+        return prepare(self._loss, self._poi, ensemble=self._ensemble, **self._options).below_bound()
+
+    def _assign(self, row: Floats) -> None:
+        for parameter, value in zip(self._constants, row, strict=True):
+            parameter.assign(value)
+
+    def _compiled(self) -> _SharedKernel:
+        rows = self._rows
+        # The middle, and the corners.
+        corners = np.all((rows == rows.min(axis=0)) | (rows == rows.max(axis=0)), axis=1)
+        samples, found = [rows[len(rows) // 2], *rows[corners]], []
+        for row in samples:
+            self._assign(row)
+            blind, unread = self._options["blind"], self._options["unread"]
+            translation = Translation(self._loss, self._poi, blind, unread, constants=self._constants)
+            found.append(_SharedKernel(translation, len(row), self._ensemble))
+            # Numerical integrals take as many points as the shapes need where they are traced.
+            if not translation.is_numerical:
+                break
+        shared = max(found, key=lambda kernel: kernel.settings.size)
+        shared.check(samples)
+        return shared
+
+
+class _SharedKernel:
+    def __init__(self, translation: Translation, count: int, ensemble: str) -> None:
+        self._translation, self._ensemble = translation, ensemble
+        self._whole = translation.likelihood()
+        self.settings = Settings(self._whole, count)
+        self._engine: SettableEngine | None = None
+
+    def experiment(self, row: Floats) -> Experiment:
+        """Raises `NotCompilable` where this hypothesis needs a kernel of its own."""
+        likelihood, values = self.settings.likelihood, self.settings.values(row)
+        engine = self._engine = (
+            self._engine.at(values) if self._engine else SettableEngine(likelihood, values)
+        )
+        own, start = Expectation(engine, likelihood.constraints), likelihood.parameters.start
+        if not (is_linear(own, start) or has_negative_side(own, moved(start, 0, 0.0))):
+            raise NotCompilable("a signal that must be continued below zero")
+        return experiment_of(self._translation, self._ensemble, False, engine)
+
+    def check(self, rows: Sequence[Floats]) -> None:
+        """Against zfit's own values, at those of these hypotheses that can be fitted."""
+        trials: list[Floats] = []
+        for row in rows:
+            with contextlib.suppress(InputError, FitError):
+                trials += [
+                    np.r_[values, row] for values in trial_values(self._translation, self.experiment(row))
+                ]
+        if not trials:
+            raise NotCompilable("no hypothesis at which to check it")
+        self._translation.check(self._whole, trials)
+
+
+def _constant(loss: Any, poi: Any, key: Any) -> Any:
+    own = {p.name: p for p in loss.get_params(floating=None, is_yield=None)}
+    name = getattr(key, "name", key)
+    if name not in own or not (isinstance(key, str) or own[name] is key):
+        fixed = [p.name for p in own.values() if not p.floating]
+        raise InputError(f"hypotheses: the model does not depend on '{name}'. {available(str(name), fixed)}")
+    if own[name] is poi or own[name].floating:
+        raise InputError(f"hypotheses: '{name}' must be a fixed parameter (floating=False), and not the POI.")
+    return own[name]
+
+
+def _prediction(theory: Callable[..., Any] | None, values: dict[str, float]) -> float | None:
+    value = None if theory is None else theory(*values.values())
+    if value is not None and not 0 <= value < np.inf:
+        raise InputError(f"theory must be finite and not negative, but is {value:g} at {Place(values)}.")
+    return None if value is None else float(value)

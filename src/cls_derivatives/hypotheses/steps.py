@@ -1,0 +1,152 @@
+"""A scan's steps: each hypothesis goes through the same search, and is fitted to the same background toys."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..errors import FitError, InputError, SlowModelWarning
+from ..experiment import Experiment
+from ..output.folder import save
+from ..output.scan_folder import folder_names, write_list
+from ..output.scan_rows import Row
+from ..posteriors.hypothesis_scan import HypothesisScan
+from ..search import Outline, Search
+from ..toys.make import Workers, progress_bar
+from ..toys.scan import Precision
+from ..toys.store import OtherToys, locked
+from .background import Background
+from .hypothesis import Hypothesis
+from .look_elsewhere import Outcome, concluded
+
+#: 1% on each limit, and nothing asked of δ.
+SCAN_PRECISION = Precision(0.01, math.inf)
+#: Toys without signal: usually; at most; and where they only judge the steps, or are slow.
+_GLOBAL_TOYS, _MOST_GLOBAL_TOYS, _FEW_GLOBAL_TOYS = 10_000, 10_000_000, 500
+#: What one hypothesis may fail with, without ending the scan.
+_FAILURES = (ValueError, ArithmeticError, FitError)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`search`, at each hypothesis. Its folder, title and provenance are the scan's."""
+
+    search: Search
+    #: The toys without signal behind the global p-value.
+    global_toys: int | None = None
+    #: Of the constants, for the plots.
+    labels: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        count = self.global_toys
+        if count is not None and not (isinstance(count, int) and 1 <= count <= _MOST_GLOBAL_TOYS):
+            raise InputError(f"global_toys must be a whole number from 1 to 10^7, not {count!r}.")
+
+    def run(
+        self,
+        hypotheses: Sequence[Hypothesis],
+        seed: int,
+        workers: Workers,
+        progress: bool = False,
+        reference: Callable[[], Experiment] | None = None,
+    ) -> HypothesisScan:
+        """The background toys are those of `reference`, or else of the first hypothesis.
+
+        Jobs that share a reference can each scan some of the hypotheses, and be merged.
+        """
+        places, outline = [hypothesis.place for hypothesis in hypotheses], self.search.outline
+        names = folder_names(places)
+        provenance = outline.provenance | {"seed": seed, "seeds": [seed]}
+        facts: dict[str, Any] = {"labels": self.labels, "title": outline.title, "provenance": provenance}
+        # A cluster that cannot be reached is no fault of one hypothesis.
+        list(workers.map(abs, (), [0]))
+        with locked(self.search.folder or None) as folder, warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            path = folder.path if folder else None
+            paths = [path and path / name for name in names]
+            if path:
+                write_list(path, places, facts)
+            tasks = self._tasks(hypotheses, paths, seed, workers, reference)
+            with contextlib.closing(_outcomes(tasks, len(places), workers, progress)) as outcomes:
+                return concluded(places, outcomes, path, **facts)
+
+    def _tasks(
+        self,
+        hypotheses: Sequence[Hypothesis],
+        paths: Sequence[Path | None],
+        seed: int,
+        workers: Workers,
+        reference: Callable[[], Experiment] | None,
+    ) -> Iterator[Outcome | Callable[[], Outcome]]:
+        """A hypothesis's outcome, or what makes it in another thread."""
+        background = None
+        with contextlib.suppress(*_FAILURES):
+            if reference and (experiment := reference()).engine.parallel:
+                background = Background(experiment, seed, self._global_toys(experiment))
+        # Whole hypotheses side by side keep every core busy, also while curves are estimated and written.
+        own = Workers(max(workers.count // len(hypotheses), 1), workers.scheduler)
+        for hypothesis, path in zip(hypotheses, paths, strict=True):
+            try:
+                experiment, outline = hypothesis.prepare()
+                background = background or Background(experiment, seed, self._global_toys(experiment))
+            except _FAILURES as error:
+                yield Row.failed(error), None
+                continue
+            provenance = outline.provenance | {"hypothesis": hypothesis.place.values}
+            title = f"{outline.title}, {hypothesis.place}" if outline.title else str(hypothesis.place)
+            outline = replace(outline, title=title, provenance=provenance)
+            task = partial(self._outcome, experiment, outline, background, path, seed, own)
+            if experiment.engine.parallel:
+                yield task
+            else:
+                # zfit's own parameters hold this hypothesis only until the next is prepared.
+                yield task()
+                warnings.simplefilter("ignore", SlowModelWarning)
+
+    def _outcome(
+        self,
+        experiment: Experiment,
+        outline: Outline,
+        background: Background,
+        path: Path | None,
+        seed: int,
+        workers: Workers,
+    ) -> Outcome:
+        precision = self.search.precision or SCAN_PRECISION
+        with locked(path) as folder:
+            search = replace(
+                self.search, folder=folder, outline=outline, precision=precision, require_limit=False
+            )
+            try:
+                analysis = search.run(experiment, seed, workers)
+                if path:
+                    save(analysis, path, plots=False)
+                row = Row.of(analysis, keep=not path)
+            except OtherToys:
+                raise
+            except _FAILURES as error:
+                row = Row.failed(error)
+            with contextlib.suppress(*_FAILURES):
+                return row, background.fitted(experiment, path, search.fresh, workers)
+        return row, None
+
+    def _global_toys(self, experiment: Experiment) -> int:
+        if experiment.blind or not (experiment.engine.parallel or self.global_toys):
+            return min(_FEW_GLOBAL_TOYS, self.search.toys or _FEW_GLOBAL_TOYS)
+        return self.global_toys or min(self.search.toys or _GLOBAL_TOYS, 20 * _GLOBAL_TOYS)
+
+
+def _outcomes(
+    tasks: Iterator[Outcome | Callable[[], Outcome]], count: int, workers: Workers, progress: bool
+) -> Generator[Outcome, None, None]:
+    made = Workers(workers.count).map(lambda task: task() if callable(task) else task, (), tasks)
+    with contextlib.closing(made), progress_bar(progress, "hypotheses") as show:
+        for done, outcome in enumerate(made, 1):
+            show(done, count)
+            yield outcome

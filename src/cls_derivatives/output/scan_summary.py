@@ -1,0 +1,53 @@
+"""A scan as the terminal and the report show it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..posteriors.places import Place
+from .labels import plain_label
+from .summary import Table, measured
+
+#: Beyond this many hypotheses, only every so many is listed.
+_MOST_ROWS = 120
+_METHODS = {
+    "toys": "",
+    "upcrossings": ", extrapolated by upcrossings",
+    "euler_characteristic": ", extrapolated by the Euler characteristic",
+    "bound": ", an upper bound",
+}
+
+
+def scan_table(scan: dict[str, Any]) -> Table:
+    """From the entry `hypotheses` of result.json."""
+    columns, places = scan["columns"], [Place(**place) for place in scan["places"]]
+    heading = f"95% limit on {plain_label(scan['poi'])} ({scan['statistic']})"
+    rows, stride = [["Hypothesis", heading, "Expected", "Local p0"]], -(-len(places) // _MOST_ROWS)
+    for i in range(0, len(places), stride):
+        limit, expected, p0 = (columns[name][i] for name in ("observed", "expected", "p0"))
+        observed = "failed" if columns["problem"][i] else ""
+        observed = observed if limit is None else measured(limit, columns["observed_error"][i])
+        if "observed_to" in columns and (end := columns["observed_to"][i]):
+            observed += f" up to {end:.4g}"
+        rest = ["" if value is None else f"{value:.3g}" for value in (expected, p0)]
+        rows.append([str(places[i]), observed, *rest])
+    notes = {"Listed": f"one in {stride}; see {scan['table']}"} if stride > 1 else {}
+    if excess := scan["largest_excess"]:
+        notes["Largest excess"] = str(Place(excess["at"], name=excess.get("name", "")))
+        notes["  local p0"] = _p_value(excess["p0"], excess["p0_error"], excess["significance"])
+        notes["  global p0"] = "not given"
+        if excess["global_p0"] is not None:
+            figures = (excess[f"global_{name}"] for name in ("p0", "p0_error", "significance"))
+            notes["  global p0"] = _p_value(*figures) + _METHODS[excess["method"]]
+    for key, label in (("excluded", "Theory excluded"), ("expected_excluded", "  expected")):
+        if scan[key] or ("theory" in columns and len(scan["parameters"]) == 1 and (excess or "_" in key)):
+            notes[label] = "; ".join(map(_range, scan[key])) or "nowhere"
+    return [*rows, *([[""] * 4] if notes else []), *([*note, "", ""] for note in notes.items())]
+
+
+def _p_value(p: float, error: float | None, sigmas: float | None) -> str:
+    return measured(p, error) + (f" ({sigmas:.2f}σ)" if sigmas is not None and sigmas > 0 else "")
+
+
+def _range(one: dict[str, Any]) -> str:
+    return " to ".join(f"{one[end]:.4g}" + " (open)" * one[f"{end}_open"] for end in ("low", "high"))
