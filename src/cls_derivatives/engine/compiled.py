@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import ctypes
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,10 +16,11 @@ from ..kernel.instructions import LANES
 from ..kernel.likelihood import Likelihood
 from ..kernel.machine import MachineCode, compiled
 from ..kernel.program import write_program
-from . import native, step, toy_loop, weights
+from . import native, toy_loop
 from .base import Engine, Terrain
 from .grids import resolving_grid
-from .native import AUXILIARY, BINS, EVENTS, PROBES, Data, FitMemory, Model, ToyMemory
+from .memory import fit_memory, parts, structure, toy_memory, zeros
+from .native import AUXILIARY, BINS, EVENTS, Data, Model, ToyMemory
 from .recipe import Fit, Recipe, Toys, fit_only, stream_key
 
 #: A fit ends when a full step would gain less NLL than this, and that gain is then added.
@@ -30,7 +31,7 @@ _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)
 
 
 @dataclass(frozen=True)
-class _Channel:
+class ChannelData:
     kind: int
     window: tuple[float, float]
     #: The events, or the count of each bin.
@@ -41,14 +42,6 @@ class _Channel:
 def _padded(size: int) -> int:
     """Whole vectors and one to spare; an odd number of them, so that rows share no cache sets."""
     return (size // LANES + 2 | 1) * LANES
-
-
-def _zeros(*shape: int) -> Floats:
-    """Aligned to cache lines, and with a line to itself at each end, so that threads share none."""
-    size = int(np.prod(shape))
-    memory = np.zeros(size + 24)
-    first = 8 + (-memory.ctypes.data % 64) // 8
-    return memory[first : first + size].reshape(shape)
 
 
 class CompiledEngine(Engine):
@@ -63,11 +56,11 @@ class CompiledEngine(Engine):
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood.parameters, likelihood.constraints)
-        self.program = write_program(likelihood)
+        self.program, self.layout = write_program(likelihood)
         #: What every kernel gets as its last argument.
         self.constants = np.zeros(1)
         self.channels = [
-            _Channel(
+            ChannelData(
                 AUXILIARY if channel.auxiliary else EVENTS if channel.window else BINS,
                 channel.window or (0.0, 0.0),
                 channel.data,
@@ -97,11 +90,11 @@ class CompiledEngine(Engine):
         return engine
 
     def cost(self, recipe: Recipe) -> float:
-        size = len(self.parameters.names)
         points = self._events * any(c.kind == EVENTS for c in self.channels) + 20 * len(self.channels)
         points += sum(3 * len(c.data) for c in self.channels if c.kind != EVENTS)
         weighting = len(recipe.truth) * (recipe.reweight and not recipe.linear)
-        return (8 + 2 * len(recipe.tested) + weighting) * (points * (3 + size / 2) + size**3 / 4) * 1e-9
+        evaluation = points * (3 + self.layout.wide / 2) + self._step_cost()
+        return (8 + 2 * len(recipe.tested) + weighting) * evaluation * 1e-9
 
     def cells(self, values: Floats) -> Floats:
         real = [c for c, channel in enumerate(self.channels) if channel.kind != AUXILIARY]
@@ -116,13 +109,51 @@ class CompiledEngine(Engine):
             if channel.kind != AUXILIARY
         ]
 
+    def jacobian(self, values: Floats) -> Floats:
+        """The derivatives of `cells`: a row a cell, and a column a parameter."""
+        layout, blocks = self.layout, []
+        # With an event in every bin, none counts as clipped away.
+        filled = [np.ones(len(c.data)) if c.kind == BINS else c.data for c in self.channels]
+        out = self.with_data(filled)._on_data("fit", values[None], layout.offsets.end)[0]
+        of_rows, local = np.zeros((len(layout.rows), len(values))), np.arange(layout.wide, len(values))
+        of_rows[:, : layout.wide] = parts(layout, out).jacobian[:, : layout.wide]
+        of_rows[layout.owner[local], local] = parts(layout, out).slopes[local]
+        for c, (x, width) in enumerate(self._cell_points(c, n) for c, n in enumerate(self._cell_counts)):
+            if self.channels[c].kind == AUXILIARY:
+                continue
+            if c in layout.channels:
+                blocks.append(of_rows[layout.rows[:, 0] == c])
+            else:
+                slopes = self._at_points(f"slopes{c}", values, x, 1 + layout.dense)[1:].T * width
+                blocks.append(np.pad(slopes, ((0, 0), (0, len(values) - layout.dense))))
+        return np.vstack(blocks)[:, layout.slots]
+
+    def with_data(self, data: list[Floats], centres: Floats | None = None) -> Self:
+        """With these events or counts in each channel, the Poisson constraints' last."""
+        engine = copy.copy(self)
+        engine.centres = self.centres if centres is None else np.array(centres, dtype=float)
+        pairs = zip(self.channels, data, strict=True)
+        engine.channels = [replace(channel, data=np.array(own, dtype=float)) for channel, own in pairs]
+        return engine
+
+    @property
+    def is_binned(self) -> bool:
+        return all(channel.kind != EVENTS for channel in self.channels)
+
+    def with_asimov_data(self, values: Floats) -> Self:
+        """With every count and every constraint's centre as expected at `values`. Only if `is_binned`."""
+        if not self.is_binned:
+            raise ValueError("Events cannot stand for an expectation.")
+        counts = [np.maximum(self._cells_of(c, values, n), 0.0) for c, n in enumerate(self._cell_counts)]
+        means = self._on_data("means", values[None], 2 * len(counts) + len(self.centres))[0]
+        return self.with_data(counts, means[len(counts) : len(counts) + len(self.centres)])
+
     def nll(self, values: Floats) -> Floats:
         return self._on_data("value", np.atleast_2d(values), 2)[:, 0]
 
     def nll_and_gradient(self, values: Floats) -> tuple[float, Floats]:
-        size = len(values)
-        out = self._on_data("fit", values[None], 1 + size + size * size)[0]
-        return float(out[0]), out[1 : 1 + size]
+        out = self._on_data("fit", values[None], self.layout.offsets.end)[0]
+        return float(out[0]), parts(self.layout, out).gradient[self.layout.slots]
 
     def fit(self, tested: Floats) -> Fit:
         recipe = fit_only(self.terrain.start, tested)
@@ -134,13 +165,21 @@ class CompiledEngine(Engine):
 
     def with_toy_as_data(self, recipe: Recipe, key: Array, number: int, point: int) -> Self:
         data = self._run(recipe, key, np.array([number]), np.array([point]), False)[1]
-        engine = copy.copy(self)
-        engine.centres = data.centres[: len(self.centres)].copy()
-        engine.channels = [
-            _Channel(c.kind, c.window, (x if c.kind == EVENTS else counts)[:size].copy(), c.fixed_size)
-            for c, x, counts, size in zip(self.channels, data.x, data.counts, data.sizes, strict=True)
-        ]
-        return engine
+        rows = zip(self.channels, data.x, data.counts, data.sizes, strict=True)
+        drawn = [(x if c.kind == EVENTS else counts)[:size] for c, x, counts, size in rows]
+        return self.with_data(drawn, data.centres[: len(self.centres)])
+
+    def _constants(self) -> Floats:
+        return self.constants
+
+    def _step_cost(self) -> float:
+        """Of one step's algebra, in nanoseconds."""
+        layout, rows = self.layout, len(self.layout.rows)
+        shared = layout.wide - layout.dense
+        coupling = rows**2 * (shared / 12 + rows / 6 + layout.dense) if shared else 0
+        return (
+            layout.dense**3 / 4 + rows * layout.dense**2 / 8 + coupling + 20 * len(layout.order) * (rows > 0)
+        )
 
     def _address(self, name: str) -> int:
         self._code = self._code or compiled(self.program)
@@ -153,29 +192,37 @@ class CompiledEngine(Engine):
         fixed = [array.ctypes.data for array in (data.centres, data.x, data.counts, data.sizes)]
         for values, result in zip(rows, out, strict=True):
             function(
-                values.ctypes.data, *fixed, data.x.shape[1], result.ctypes.data, self.constants.ctypes.data
+                values.ctypes.data, *fixed, data.x.shape[1], result.ctypes.data, self._constants().ctypes.data
             )
         return out
 
     def _density(self, c: int, values: Floats, x: Floats) -> Floats:
         """Two rows: the expectation at x, and its derivative with respect to s."""
+        return self._at_points(f"density{c}", values, x, 2)
+
+    def _at_points(self, name: str, values: Floats, x: Floats, rows: int) -> Floats:
         stride, size = _padded(len(x)), np.array([len(x)], dtype=np.int64)
         values, at, out = (
             np.ascontiguousarray(values, dtype=float),
             np.resize(x, stride),
-            np.empty((2, stride)),
+            np.empty((rows, stride)),
         )
-        function = _KERNEL(self._address(f"density{c}"))
+        function = _KERNEL(self._address(name))
         points = at.ctypes.data, 0, size.ctypes.data, stride
-        function(values.ctypes.data, 0, *points, out.ctypes.data, self.constants.ctypes.data)
+        function(values.ctypes.data, 0, *points, out.ctypes.data, self._constants().ctypes.data)
         return out[:, : len(x)]
 
-    def _cells_of(self, c: int, values: Floats, count: int) -> Floats:
+    def _cell_points(self, c: int, count: int) -> tuple[Floats, float]:
+        """The centres of a channel's cells, and their width."""
         channel = self.channels[c]
         if channel.kind != EVENTS:
-            return self._density(c, values, np.arange(count, dtype=float))[0]
+            return np.arange(count, dtype=float), 1.0
         width = (channel.window[1] - channel.window[0]) / count
-        return self._density(c, values, channel.window[0] + width * (np.arange(count) + 0.5))[0] * width
+        return channel.window[0] + width * (np.arange(count) + 0.5), width
+
+    def _cells_of(self, c: int, values: Floats, count: int) -> Floats:
+        x, width = self._cell_points(c, count)
+        return self._density(c, values, x)[0] * width
 
     def _cells_needed(self, c: int, name: str) -> int:
         """Enough cells to add up to the yield. A density that never does is not normalised."""
@@ -213,7 +260,7 @@ class CompiledEngine(Engine):
         shape = (len(self.channels), stride)
         sizes = np.array([len(channel.data) for channel in self.channels], dtype=np.int64)
         data = Data(
-            _zeros(*shape), _zeros(*shape), _zeros(len(sizes)).view(np.int64), _zeros(len(self.centres) + 1)
+            zeros(*shape), zeros(*shape), zeros(len(sizes)).view(np.int64), zeros(len(self.centres) + 1)
         )
         data.sizes[:], data.centres[:-1] = sizes, self.centres
         for c, channel in enumerate(self.channels):
@@ -235,8 +282,8 @@ class CompiledEngine(Engine):
             self._address("value"),
             self._address("means"),
             np.array([self._address(f"density{c}") for c in range(count)]),
-            np.array([self._address(f"slopes{c}") for c in range(count)]),
-            self.constants,
+            np.array([0 if c in self.layout.channels else self._address(f"slopes{c}") for c in range(count)]),
+            self._constants(),
             np.array([channel.kind for channel in self.channels]),
             np.array([channel.fixed_size for channel in self.channels]),
             np.array([np.resize(grid, width) for grid in self._grids]),
@@ -244,6 +291,7 @@ class CompiledEngine(Engine):
             np.array([np.resize(1 / typical, width) for typical in self._typical]),
             self._touch,
             np.array([self.parameters.lower, self.parameters.upper, terrain.steps, terrain.start]),
+            structure(self.layout, self.parameters, terrain.steps, self._typical, self._touch),
             np.ascontiguousarray(terrain.information),
             0.6 * terrain.s_min,
             terrain.signed,
@@ -263,7 +311,8 @@ class CompiledEngine(Engine):
         done = 0
         while True:
             data = self._data(stride)
-            memory, toy = allocate(model, recipe, stride, len(self.centres))
+            memory = fit_memory(model, self.layout)
+            toy = toy_memory(model, self.layout, recipe, stride, len(self.centres))
             rest = toys.select(slice(done, None))
             done += toy_loop.run_toys(
                 toy_loop.Job(model, recipe, self.offsets, data, memory, toy, key, numbers[done:], rest)
@@ -275,35 +324,3 @@ class CompiledEngine(Engine):
                     f"A toy has more than {MAX_EVENTS:,} events in a channel. Use a binned likelihood."
                 )
             stride = _padded(2 * stride)
-
-
-def allocate(model: Model, recipe: Recipe, stride: int, centres: int) -> tuple[FitMemory, ToyMemory]:
-    size, channels = model.parameters.shape[1], len(model.kind)
-    guards = int(np.where(model.kind == EVENTS, PROBES, model.grid_size).sum())
-    outputs, active = 1 + size + size * size, size + 2
-    fit = FitMemory(
-        _zeros(outputs),
-        _zeros(1 + size, model.grid.shape[1]),
-        _zeros(3, 2 * PROBES),
-        np.array([2 * PROBES]),
-        _zeros(guards, size + 2),
-        _zeros(step.VECTORS, size),
-        _zeros(step.MATRICES, size, size),
-        _zeros(active).view(np.int64),
-        _zeros(2, active, size),
-        _zeros(active, active),
-        _zeros(3, active),
-    )
-    toy = ToyMemory(
-        _zeros(4).view(np.uint64),
-        _zeros(native.VALUES, size),
-        _zeros(len(recipe.tested), size),
-        _zeros(2 * channels + centres),
-        _zeros(outputs),
-        _zeros(channels, 2, model.grid.shape[1]),
-        _zeros(channels, stride),
-        _zeros(7, stride),
-        _zeros(stride).view(np.int64),
-        _zeros(weights.BY_POINT, -(-len(recipe.truth) // LANES) * LANES),
-    )
-    return fit, toy

@@ -1,81 +1,152 @@
-"""The curvature that a step uses: Gauss and Newton's, plus a correction learnt from the steps so far."""
+"""The curvature that a step uses: Gauss and Newton's, plus a correction learnt from the steps so far.
 
+The correction is a matrix. For a model with rows, where that would be too large, it is a list of secants.
+"""
+
+# mypy: disable-error-code="misc"
 from __future__ import annotations
 
 from ..arrays import Floats
+from .cholesky import factorise, solve
+from .elimination import DAMPING, bend_of_s, eliminate, reduce, substitute
 from .jit import inlined, routine
-from .native import FitMemory, Model
-from .step import CORRECTION, CURVATURE, FACTOR, GRADIENT, MISFIT, OLD_GRADIENT, STEP, factorise
-
-#: Keeps a parameter on which nothing depends from making the curvature singular.
-_DAMPING = 1e-6
-
-
-@inlined
-def lagrangian(memory: FitMemory, first: int, guarded: bool, row: int) -> None:
-    vectors, guards = memory.vectors, memory.guards
-    size = vectors.shape[1]
-    for i in range(first, size):
-        vectors[row, i] = vectors[GRADIENT, i]
-    for r in range(len(guards) if guarded else 0):
-        if guards[r, size + 1] > 0:
-            for i in range(first, size):
-                vectors[row, i] -= guards[r, size + 1] * guards[r, 1 + i]
+from .lanes import add_multiple, dot, set_multiple
+from .native import (
+    CORRECTION,
+    CURVATURE,
+    FACTOR,
+    GRADIENT,
+    MISFIT,
+    NEW_GRADIENT,
+    OLD_GRADIENT,
+    STEP,
+    FitMemory,
+    Model,
+    has_rows,
+)
+from .secants import remember, rewind, unwind
 
 
 @inlined
-def take(
-    model: Model,
-    memory: FitMemory,
-    first: int,
-    length: float,
-    learn: bool,
-    corrected: bool,
-    guarded: bool,
-    kinked: bool,
-) -> bool:
-    """Reads the kernel's output, and learns from the last step what the Gauss-Newton curvature lacks."""
-    vectors, matrices, out, scale = memory.vectors, memory.matrices, memory.out, model.parameters[2]
-    size = len(scale)
-    for i in range(size):
-        vectors[GRADIENT, i] = out[1 + i] * scale[i]
-    if kinked:
+def lagrangian(memory: FitMemory, row: int) -> None:
+    """Sets `vectors[row]` to the gradient less what the guards bear."""
+    guards = memory.guards
+    set_multiple(memory.vectors[row], 1.0, memory.vectors[GRADIENT])
+    for r in range(len(guards.force) if memory.search.guarded else 0):
+        if guards.force[r] > 0 and guards.value[r] < 1e300:
+            add_multiple(memory.vectors[row], -guards.force[r], guards.gradient[r])
+
+
+@inlined
+def learn(model: Model, memory: FitMemory) -> None:
+    """Reads the curvature at the end of an accepted step, and learns from the step what it lacks."""
+    search, matrices, scale = memory.search, memory.matrices, model.structure.step
+    if has_rows(memory):
+        # Over a long step the rows' weights change, and the secant would hold on to the old ones.
+        if search.accepted > 1 and search.length**2 * search.bend < 1:
+            remember(memory, _change_of_gradient(memory))
+        else:
+            search.secants = 0
+        return
+    if search.kinked:
         # The stiffness fades, in case the minimum does not lie on the kink after all.
-        for i in range(first, size if corrected else 0):
-            for j in range(first, i + 1):
-                matrices[CORRECTION, i, j] *= 0.7
-    elif learn:
-        lagrangian(memory, first, guarded, MISFIT)
-        for i in range(first, size):
-            vectors[MISFIT, i] = (vectors[MISFIT, i] - vectors[OLD_GRADIENT, i]) / length
-            for j in range(first, size):
-                a, b = max(i, j), min(i, j)
-                matrices[CORRECTION, a, b] = matrices[CORRECTION, a, b] if corrected else 0.0
-                mean = (matrices[CURVATURE, a, b] + out[1 + size + a * size + b] * scale[a] * scale[b]) / 2
-                vectors[MISFIT, i] -= (mean + matrices[CORRECTION, a, b]) * vectors[STEP, j]
-        overlap = step = 0.0
-        for i in range(first, size):
-            overlap += vectors[MISFIT, i] * vectors[STEP, i]
-            step += vectors[STEP, i] ** 2
-        # Powell's symmetric update, which unlike a rank-one update is never large.
-        for i in range(first, size):
-            for j in range(first, i + 1):
-                both = vectors[MISFIT, i] * vectors[STEP, j] + vectors[MISFIT, j] * vectors[STEP, i]
-                matrices[CORRECTION, i, j] += (
-                    both - overlap / step * vectors[STEP, i] * vectors[STEP, j]
-                ) / step
-    for i in range(size):
+        _fade(model, memory)
+    elif search.accepted > 2:
+        _update_correction(model, memory)
+    for i in range(model.structure.dense):
         for j in range(i + 1):
-            matrices[CURVATURE, i, j] = out[1 + size + i * size + j] * scale[i] * scale[j]
-    return corrected if kinked else learn
+            matrices[CURVATURE, i, j] = memory.parts.block[i, j] * scale[i] * scale[j]
 
 
 @inlined
-def factorise_curvature(curvature: Floats, memory: FitMemory, first: int, corrected: bool) -> bool:
+def _change_of_gradient(memory: FitMemory) -> Floats:
+    lagrangian(memory, MISFIT)
+    add_multiple(memory.vectors[MISFIT], -1.0, memory.vectors[OLD_GRADIENT])
+    return memory.vectors[MISFIT]
+
+
+@inlined
+def _fade(model: Model, memory: FitMemory) -> None:
+    for i in range(model.structure.dense):
+        for j in range(i + 1):
+            memory.matrices[CORRECTION, i, j] *= 0.7
+
+
+@inlined
+def _begin_correction(model: Model, memory: FitMemory) -> None:
+    for i in range(0 if memory.search.corrected else model.structure.dense):
+        for j in range(i + 1):
+            memory.matrices[CORRECTION, i, j] = 0.0
+    memory.search.corrected = True
+
+
+@routine
+def _update_correction(model: Model, memory: FitMemory) -> None:
+    """Powell's symmetric update, which unlike a rank-one update is never large."""
+    matrices, step, scale = memory.matrices, memory.vectors[STEP], model.structure.step
+    first, size, misfit = memory.search.first, model.structure.dense, _change_of_gradient(memory)
+    _begin_correction(model, memory)
+    for i in range(first, size):
+        misfit[i] /= memory.search.length
+        for j in range(first, size):
+            a, b = max(i, j), min(i, j)
+            mean = (matrices[CURVATURE, a, b] + memory.parts.block[a, b] * scale[a] * scale[b]) / 2
+            misfit[i] -= (mean + matrices[CORRECTION, a, b]) * step[j]
+    overlap, square = dot(misfit, step), dot(step, step)
+    for i in range(first, size):
+        for j in range(first, i + 1):
+            both = misfit[i] * step[j] + misfit[j] * step[i]
+            matrices[CORRECTION, i, j] += (both - overlap / square * step[i] * step[j]) / square
+
+
+@routine
+def stiffen(model: Model, memory: FitMemory) -> bool:
+    """After a step that overshot, adds the curvature that it met. False if there was little.
+
+    A clipped template puts kinks in the NLL. Shorter steps would zigzag across one and stall; these
+    follow it.
+    """
+    search, matrices, step, misfit = (
+        memory.search,
+        memory.matrices,
+        memory.vectors[STEP],
+        memory.vectors[MISFIT],
+    )
+    set_multiple(misfit, 1.0, memory.vectors[NEW_GRADIENT])
+    add_multiple(misfit, -1.0, memory.vectors[GRADIENT])
+    excess = dot(misfit, step) / search.length - search.bend
+    # A far larger excess is the wall of a logarithm, which says nothing of the curvature here.
+    if not 0.5 * search.bend < excess < 100 * search.bend:
+        return False
+    if has_rows(memory):
+        remember(memory, misfit)
+        return True
+    _begin_correction(model, memory)
+    first, size = search.first, model.structure.dense
+    for i in range(first, size):
+        misfit[i] /= search.length
+        for j in range(first, size):
+            a, b = max(i, j), min(i, j)
+            misfit[i] -= (matrices[CURVATURE, a, b] + matrices[CORRECTION, a, b]) * step[j]
+    excess = dot(misfit, step)
+    for i in range(first, size):
+        for j in range(first, i + 1):
+            matrices[CORRECTION, i, j] += misfit[i] * misfit[j] / excess
+    search.kinked = True
+    return True
+
+
+@inlined
+def factorise_curvature(model: Model, memory: FitMemory) -> None:
     """Drops the correction, and then adds damping, until the matrix is positive definite."""
-    matrices, size = memory.matrices, len(curvature)
-    damping = _DAMPING
+    search, matrices = memory.search, memory.matrices
+    first, size, curvature, damping = search.first, model.structure.dense, matrices[CURVATURE], DAMPING
+    if has_rows(memory):
+        eliminate(model, memory)
+    elif search.expected:
+        curvature = model.information
     for attempt in range(40):
+        corrected = search.corrected
         for i in range(first, size):
             for j in range(first, i + 1):
                 matrices[FACTOR, i, j] = curvature[i, j] + (matrices[CORRECTION, i, j] if corrected else 0.0)
@@ -86,38 +157,38 @@ def factorise_curvature(curvature: Floats, memory: FitMemory, first: int, correc
             break
         if corrected:
             # Along a valley the correction is negative; keep as much of it as the matrix can bear.
-            corrected = attempt < 3
-            for i in range(first, size):
-                for j in range(first, i + 1):
-                    matrices[CORRECTION, i, j] *= 0.7
+            search.corrected = attempt < 3
+            _fade(model, memory)
         else:
             damping *= 10
-    return corrected
+
+
+@inlined
+def apply_inverse(model: Model, memory: FitMemory, x: Floats) -> None:
+    """Replaces x by H⁻¹x."""
+    if memory.search.restoring:
+        return
+    if has_rows(memory):
+        _apply_inverse_with_rows(model, memory, x)
+    else:
+        solve(memory.matrices[FACTOR], memory.search.first, model.structure.dense, x)
 
 
 @routine
-def stiffen(model: Model, memory: FitMemory, first: int, length: float, corrected: bool) -> bool:
-    """After a step that overshot, adds the curvature that it met. False if there was little.
+def _apply_inverse_with_rows(model: Model, memory: FitMemory, x: Floats) -> None:
+    unwind(memory, x)
+    reduce(model, memory, x)
+    solve(memory.matrices[FACTOR], memory.search.first, model.structure.dense, x)
+    substitute(model, memory, x)
+    rewind(memory, x)
 
-    A clipped template puts kinks in the NLL. Shorter steps would zigzag across one and stall; these
-    follow it.
-    """
-    vectors, matrices, size = memory.vectors, memory.matrices, memory.vectors.shape[1]
-    excess = known = 0.0
-    for i in range(first, size):
-        expected = 0.0
-        for j in range(first, size):
-            a, b = max(i, j), min(i, j)
-            matrices[CORRECTION, a, b] = matrices[CORRECTION, a, b] if corrected else 0.0
-            expected += (matrices[CURVATURE, a, b] + matrices[CORRECTION, a, b]) * vectors[STEP, j]
-        met = (memory.out[1 + i] * model.parameters[2, i] - vectors[GRADIENT, i]) / length
-        vectors[MISFIT, i] = met - expected
-        excess += vectors[MISFIT, i] * vectors[STEP, i]
-        known += expected * vectors[STEP, i]
-    # A far larger excess is the wall of a logarithm, which says nothing of the curvature here.
-    if not 0.5 * known < excess < 100 * known:
-        return False
-    for i in range(first, size):
-        for j in range(first, i + 1):
-            matrices[CORRECTION, i, j] += vectors[MISFIT, i] * vectors[MISFIT, j] / excess
-    return True
+
+@inlined
+def change_of_slope_in_s(model: Model, memory: FitMemory) -> float:
+    """Over the whole of the step."""
+    if has_rows(memory):
+        return bend_of_s(model, memory)
+    change = 0.0
+    for i in range(model.structure.dense):
+        change += memory.matrices[CURVATURE, i, 0] * memory.vectors[STEP, i]
+    return change

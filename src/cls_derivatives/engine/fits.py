@@ -9,11 +9,10 @@ import math
 
 from ..arrays import Floats
 from .jit import inlined, routine
-from .minimiser import COLD, RETRY, WARM, minimise
-from .native import BEST, DIRECTION, SPARE, ZERO, Data, FitMemory, Model, ToyMemory, copy, evaluate
+from .minimiser import COLD, NEAR, RETRY, WARM, minimise
+from .native import BEST, DIRECTION, SPARE, ZERO, Data, FitMemory, Model, ToyMemory, copy, evaluate, has_rows
 from .randomness import normal, start_stream
 from .recipe import FAILED, RETRIED, Toys
-from .step import GRADIENT
 
 _RETRIES = 4
 
@@ -40,20 +39,25 @@ def _fit_without_signal(
     start, zero = model.parameters[3], toy.values[ZERO]
     copy(start, zero)
     evaluate(model, model.fit, start, data, memory.out)
-    copy(memory.out, toy.at_start)
+    if not has_rows(memory):
+        copy(memory.out, toy.at_start)
     toys.nll_zero[t] = _fit(model, data, memory, toy, toys, t, zero, 1, COLD, math.inf)
-    toys.score[t] = -memory.vectors[GRADIENT, 0] / model.parameters[2, 0]
+    toys.score[t] = -memory.search.slope_in_s / model.parameters[2, 0]
 
 
 @inlined
 def _fit_freely(model: Model, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int) -> None:
     start, step, best, begin = model.parameters[3], model.parameters[2, 0], toy.values[BEST], COLD
-    copy(start, best)
+    # With many parameters, most of the way to the minimum is the same as without signal.
+    copy(toy.values[ZERO] if has_rows(memory) and math.isfinite(toys.nll_zero[t]) else start, best)
     if toys.score[t] * step > 1e6 or (start[0] == 0 and not model.linear and toys.score[t] >= 0):
         # From s = 0, an event that the background cannot make would only let each step double s,
         # and a rate that goes as s² would give no step at all.
         best[0], begin = min(step, model.parameters[1, 0]), WARM
-    copy(toy.at_start, memory.out)
+    elif has_rows(memory):
+        evaluate(model, model.fit, best, data, memory.out)
+    else:
+        copy(toy.at_start, memory.out)
     toys.nll_best[t] = _fit(model, data, memory, toy, toys, t, best, 0, begin, math.inf)
 
 
@@ -69,6 +73,7 @@ def _fit_along(
     origin, step, size, path = model.parameters[3, 0], model.parameters[2, 0], len(zero), toy.path
     moved = best[0] - origin
     before, stride = zero, -moved if abs(moved) > 0.3 * step else math.nan
+    height = toys.nll_zero[t]
     for i in range(size):
         bend[i] = 0.0
         direction[i] = (best[i] - zero[i]) / moved if abs(moved) > 0.3 * step else 0.0
@@ -85,13 +90,32 @@ def _fit_along(
             guess = before[i] + distance * (direction[i] + (bend[i] * span if bend[i] else 0.0))
             path[k, i] = guess if model.parameters[0, i] < guess < model.parameters[1, i] else before[i]
         path[k, 0] = tested[k]
-        toys.profile[t, k] = _fit(model, data, memory, toy, toys, t, path[k], 1, WARM, toys.nll_best[t])
+        begin = _check_guess(model, data, memory, path[k], before, height, toys.nll_best[t])
+        toys.profile[t, k] = _fit(model, data, memory, toy, toys, t, path[k], 1, begin, toys.nll_best[t])
         if math.isfinite(toys.profile[t, k]) and abs(distance) > 0.01 * step:
             for i in range(size):
                 slope = (path[k, i] - before[i]) / distance
                 bend[i] = (slope - direction[i]) / span if abs(span) > 0.3 * abs(distance) else 0.0
                 direction[i] = slope
-            before, stride = path[k], distance
+            before, stride, height = path[k], distance, toys.profile[t, k]
+
+
+@inlined
+def _check_guess(
+    model: Model, data: Data, memory: FitMemory, guess: Floats, before: Floats, height: float, lowest: float
+) -> int:
+    """Where fits have jumped between minima, the parabola is wild: then the guess becomes the fit `before`.
+
+    `height` is the NLL of that fit. Returns how the next one begins.
+    """
+    evaluate(model, model.fit, guess, data, memory.out)
+    # In standard deviations from the best fit, if no nuisance parameter followed s.
+    far = math.sqrt(2 * abs(height - lowest)) + abs(guess[0] - before[0]) / model.parameters[2, 0]
+    if memory.out[0] < lowest + far * far + 3:
+        return NEAR
+    for i in range(1, len(guess)):
+        guess[i] = before[i]
+    return WARM
 
 
 @inlined

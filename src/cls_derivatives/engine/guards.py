@@ -9,38 +9,79 @@ import math
 
 from ..arrays import Floats
 from .jit import inlined, routine
-from .native import EVENTS, PROBES, FitMemory, Model, evaluate_at
+from .lanes import clear
+from .native import EVENTS, PROBES, FitMemory, Model, evaluate_at, point_at
 
-#: A dip is watched once the density there is below this share of its typical value.
+#: A dip or a bin is watched once the density there is below this share of its typical value.
 _DEEP = 0.5
 
 
 @routine
-def set_guards(model: Model, memory: FitMemory, values: Floats) -> float:
-    """Fills `memory.guards`, in units of the typical density. Returns the worst violation."""
-    rows, guards, probes = memory.rows, memory.guards, memory.probes
-    size, used, worst = len(values), 0, 0.0
-    for c in range(len(model.kind)):
-        points, unbinned = model.grid_size[c], model.kind[c] == EVENTS
-        if unbinned:
-            evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, rows)
-            found = _find_dips(model.grid[c], model.per_typical[c], rows[0], points, model.touch[c], probes)
-            evaluate_at(model, model.slopes[c], values, probes[0], memory.probe_count, 0, rows)
-            points = PROBES
-        else:
-            evaluate_at(model, model.slopes[c], values, model.grid[c], model.grid_size, c, rows)
-            found = points
-        for r in range(points):
-            guards[used + r, 0] = math.inf
-            if r < found:
-                at = r + PROBES if unbinned and rows[0, r + PROBES] < rows[0, r] else r
-                unit = probes[1, r] if unbinned else model.per_typical[c, r]
-                guards[used + r, 0] = rows[0, at] * unit
-                worst = max(worst, -rows[0, at] * unit)
-                for i in range(size):
-                    guards[used + r, 1 + i] = rows[1 + i, at] * unit * model.parameters[2, i]
-        used += points
+def set_guards(model: Model, memory: FitMemory, row: int) -> float:
+    """Fills `memory.guards` at `vectors[row]`, in units of the typical density. Returns the worst violation.
+
+    In a model with rows, the fit kernel's output must be that for the same values.
+    """
+    guards, values = memory.guards, point_at(model, memory, row)
+    _guard_rows(model, memory)
+    used = len(memory.parts.jacobian)
+    for n in range(len(model.structure.other_channels)):
+        used += _guard_channel(model, memory, values, model.structure.other_channels[n], used)
+    worst = 0.0
+    for r in range(used):
+        worst = max(worst, -guards.value[r])
+        if memory.search.first == 1:
+            guards.gradient[r, 0] = 0.0
     return worst
+
+
+@inlined
+def has_negative_row(memory: FitMemory) -> bool:
+    negative = False
+    for r in range(len(memory.parts.jacobian)):
+        negative |= memory.parts.means[r] < 0
+    return negative
+
+
+@inlined
+def _guard_rows(model: Model, memory: FitMemory) -> None:
+    structure, parts, guards = model.structure, memory.parts, memory.guards
+    for r in range(len(parts.jacobian)):
+        unit = structure.per_typical[r]
+        guards.value[r] = math.inf
+        if structure.watched[r] or parts.means[r] * unit < _DEEP:
+            guards.value[r] = parts.means[r] * unit
+            clear(guards.gradient[r])
+            for i in range(structure.wide):
+                guards.gradient[r, i] = parts.jacobian[r, i] * unit * structure.step[i]
+    for i in range(structure.wide, len(structure.order)):
+        r = structure.owner[i]
+        guards.gradient[r, i] = parts.slopes[i] * structure.per_typical[r] * structure.step[i]
+
+
+@inlined
+def _guard_channel(model: Model, memory: FitMemory, values: Floats, c: int, used: int) -> int:
+    """Returns the number of guards that the channel has."""
+    guards, rows, probes = memory.guards, memory.guards.rows, memory.guards.probes
+    points, unbinned = model.grid_size[c], model.kind[c] == EVENTS
+    if unbinned:
+        evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, rows)
+        found = _find_dips(model.grid[c], model.per_typical[c], rows[0], points, model.touch[c], probes)
+        evaluate_at(model, model.slopes[c], values, probes[0], guards.probe_count, 0, rows)
+        points = PROBES
+    else:
+        evaluate_at(model, model.slopes[c], values, model.grid[c], model.grid_size, c, rows)
+        found = points
+    for r in range(points):
+        guards.value[used + r] = math.inf
+        if r < found:
+            at = r + PROBES if unbinned and rows[0, r + PROBES] < rows[0, r] else r
+            unit = probes[1, r] if unbinned else model.per_typical[c, r]
+            guards.value[used + r] = rows[0, at] * unit
+            # Only dense parameters reach a channel without rows.
+            for i in range(model.structure.dense):
+                guards.gradient[used + r, i] = rows[1 + i, at] * unit * model.structure.step[i]
+    return int(points)
 
 
 @inlined

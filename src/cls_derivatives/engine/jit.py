@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import compiler, compiler_machinery, lowering, typed_passes
+from numba.core import codegen, compiler, compiler_machinery, lowering, typed_passes
 from numba.extending import intrinsic, register_jitable
 
 Routine = TypeVar("Routine", bound=Callable[..., Any])
@@ -24,10 +27,31 @@ class _SmallLower(lowering.Lower):
             self.function.attributes.add("noinline")
 
 
+class _Unwritten(codegen.JITCodeLibrary):
+    """A routine only runs as part of its caller, so it needs no machine code of its own.
+
+    Numba would optimise and write it anew for every level of callers, which takes most of a minute.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
 class _SmallLowering(typed_passes.NativeLowering):
     _name = "cls_derivatives_small_lowering"
     lowering_class = _SmallLower
+
+    def run_pass(self, state: Any) -> Any:
+        state.library = _Unwritten(state.targetctx.codegen(), state.func_id.func_qualname)
+        return super().run_pass(state)
 
 
 class _Small(compiler.Compiler):
@@ -50,6 +74,10 @@ routine = _decorator(pipeline_class=_Small)
 inlined = _decorator(pipeline_class=_Small, forceinline=True)
 #: For loops that are long enough to gain from vector instructions.
 vectorised = _decorator(forceinline=True)
+
+
+def checksum(files: list[Path]) -> str:
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
 
 
 @intrinsic

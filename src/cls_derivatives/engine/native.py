@@ -13,6 +13,31 @@ EVENTS, BINS, AUXILIARY = 0, 1, 2
 PROBES = 4
 # Rows of ToyMemory.values.
 TRUE, ZERO, BEST, SPARE, DIRECTION, VALUES = range(6)
+# Rows of FitMemory.vectors and FitMemory.matrices. Vectors run over slots, and are padded. The first two
+# hold parameter values, and the others are in natural steps.
+POSITION, TRIAL, STEP, FREE_STEP, ROOM_BELOW, ROOM_ABOVE = range(6)
+GRADIENT, NEW_GRADIENT, OLD_GRADIENT, MISFIT, VECTORS = range(6, 11)
+CURVATURE, CORRECTION, FACTOR, MATRICES = range(4)
+
+
+class Structure(NamedTuple):
+    """The parameters as a fit takes them: see `kernel.layout`. Arrays over slots are padded."""
+
+    order: Array
+    dense: int
+    wide: int
+    owner: Array
+    lower: Floats
+    upper: Floats
+    step: Floats
+    per_step: Floats
+    #: 1 for the slots that move: in a fit with s free, and in one with s fixed.
+    free: Floats
+    #: For each row, 1 / its typical mean, and whether it is guarded even when far from zero.
+    per_typical: Floats
+    watched: Array
+    #: The channels that have no rows, and are guarded through their `slopes` kernels.
+    other_channels: Array
 
 
 class Model(NamedTuple):
@@ -36,7 +61,8 @@ class Model(NamedTuple):
     touch: Floats
     #: Rows: lower bound, upper bound, natural step, start value.
     parameters: Floats
-    #: The expected curvature at the start values, in natural steps.
+    structure: Structure
+    #: The expected curvature at the start values, in natural steps; for a model without rows.
     information: Floats
     #: Above this s, the density is far from zero.
     safe: float
@@ -56,21 +82,114 @@ class Data(NamedTuple):
     centres: Floats
 
 
-class FitMemory(NamedTuple):
-    out: Floats
+class Parts(NamedTuple):
+    """The fit kernel's output, by name: see `kernel.layout.Offsets`."""
+
+    gradient: Floats
+    block: Floats
+    diagonal: Floats
+    means: Floats
+    weights: Floats
+    jacobian: Floats
+    slopes: Floats
+
+
+class Search(NamedTuple):
+    """Where one fit stands. Compiled code assigns to these fields."""
+
+    #: The first slot that moves: 1 if s is fixed.
+    first: int = 0
+    evaluations: int = 0
+    accepted: int = 0
+    #: Whether steps heed the guards. Looking for dips costs an evaluation, so it waits until one is likely.
+    guarded: bool = False
+    #: Whether the step uses the expected curvature in place of the observed one.
+    expected: bool = False
+    #: Whether it uses no curvature, to go the shortest way.
+    restoring: bool = False
+    #: Whether the curvature has a correction, and whether that stands for a kink.
+    corrected: bool = False
+    kinked: bool = False
+    #: The secants learnt so far.
+    secants: int = 0
+    nll: float = 0.0
+    #: The NLL's derivative with respect to s, per natural step.
+    slope_in_s: float = 0.0
+    #: How far the density is below zero, and what that adds to the NLL when steps are judged.
+    violation: float = 0.0
+    weight: float = 0.0
+    #: For the proposed step p: g·p, p·H·p, and the sum of the guards' multipliers.
+    slope: float = 0.0
+    bend: float = 0.0
+    force: float = 0.0
+    #: The share of p that is tried, and the most natural steps that one parameter may go.
+    length: float = 0.0
+    radius: float = 0.0
+    #: The evaluations and the NLL when progress was last checked.
+    checked_at: int = 0
+    checked_nll: float = 0.0
+
+
+class Guards(NamedTuple):
+    """An entry a guard: the density (infinite if not watched), its gradient, its Lagrange multiplier."""
+
+    value: Floats
+    gradient: Floats
+    force: Floats
     #: What a kernel writes for a set of points.
     rows: Floats
     probes: Floats
     probe_count: Array
-    #: A row a guard: its value, its gradient, its Lagrange multiplier.
-    guards: Floats
+
+
+class ActiveSet(NamedTuple):
+    """The bounds and guards that hold a step back."""
+
+    which: Array
+    #: For each, its gradient a, and H⁻¹a.
+    normal: Floats
+    response: Floats
+    #: How far a·p must exceed that of the free step.
+    shortfall: Floats
+    force: Floats
+    balanced: Floats
+    gram: Floats
+
+
+class Reduction(NamedTuple):
+    """What is kept from eliminating the light parameters: see `elimination`."""
+
+    inverse: Floats
+    root: Floats
+    coupling: Floats
+    columns: Floats
+    loads: Floats
+    by_row: Floats
+    by_slot: Floats
+    back: Floats
+
+
+class Secants(NamedTuple):
+    """Recent steps, the change of the gradient over each, and 1 / their product."""
+
+    step: Floats
+    change: Floats
+    per_overlap: Floats
+    share: Floats
+
+
+class FitMemory(NamedTuple):
+    search: Search
+    #: The values at which kernels are called, in the parameters' own order.
+    point: Floats
+    out: Floats
+    parts: Parts
     vectors: Floats
     matrices: Floats
-    #: The active constraints of a step.
-    active: Array
-    normals: Floats
-    gram: Floats
-    duals: Floats
+    guards: Guards
+    active: ActiveSet
+    reduction: Reduction
+    secants: Secants
 
 
 class ToyMemory(NamedTuple):
@@ -80,7 +199,7 @@ class ToyMemory(NamedTuple):
     #: The conditional fit at each tested s.
     path: Floats
     means: Floats
-    #: The fit kernel's output at the start values, which both cold fits use.
+    #: The fit kernel's output at the start values, which both cold fits of a model without rows use.
     at_start: Floats
     #: By channel, the true density and its derivative with respect to s on the grid.
     on_grid: Floats
@@ -112,3 +231,17 @@ def evaluate_at(
 def copy(source: Floats, target: Floats) -> None:
     for i in range(len(source)):
         target[i] = source[i]
+
+
+@inlined
+def point_at(model: Model, memory: FitMemory, row: int) -> Floats:
+    """One of the fit's vectors of values, in the order in which kernels take them."""
+    order, values, point = model.structure.order, memory.vectors[row], memory.point
+    for i in range(len(order)):
+        point[order[i]] = values[i]
+    return point
+
+
+@inlined
+def has_rows(memory: FitMemory) -> bool:
+    return len(memory.parts.jacobian) > 0

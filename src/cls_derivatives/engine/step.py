@@ -1,181 +1,139 @@
 """One Newton step under the bounds and the guards against a negative density.
 
-The step minimises g·p + p·H·p / 2 over the parameters from `first` on, in natural steps. The
-constraints are taken in one at a time, through the dual problem (Lawson and Hanson's method).
+The step minimises g·p + p·H·p / 2, in natural steps. The constraints are taken in one at a time, through
+the dual problem (Lawson and Hanson's method).
 """
 
+# mypy: disable-error-code="misc"
 from __future__ import annotations
 
 import math
 
-from ..arrays import Floats
+from ..kernel.layout import WIDTH
+from .cholesky import factorise, solve
+from .curvature import apply_inverse
 from .jit import inlined, routine
-from .native import FitMemory
+from .lanes import add_multiple, clear, dot, largest, load, most, set_multiple, spread
+from .native import FREE_STEP, GRADIENT, ROOM_ABOVE, ROOM_BELOW, STEP, ActiveSet, FitMemory, Model
 
-# Rows of FitMemory.vectors and FitMemory.matrices.
-GRADIENT, STEP, FREE_STEP, ROOM_BELOW, ROOM_ABOVE, TRIAL, OLD_GRADIENT, MISFIT, VECTORS = range(9)
-CURVATURE, CORRECTION, FACTOR, MATRICES = range(4)
 _SLACK = 1e-9
 
 
 @inlined
-def factorise(a: Floats, first: int, size: int) -> bool:
-    """In place, a = L D Lᵀ: L below the diagonal, and 1 / D on it."""
-    # Column by column, and two rows at a time: no product waits for the one before it.
-    for k in range(first, size):
-        if not a[k, k] > 0:
-            return False
-        column = a[k]
-        column[k] = 1 / column[k]
-        for i in range(k + 1, size):
-            column[i] = a[i, k]
-            a[i, k] *= column[k]
-        for i in range(k + 1, size - 1, 2):
-            one, two = a[i], a[i + 1]
-            factor_one, factor_two = one[k], two[k]
-            for j in range(k + 1, i + 1):
-                one[j] -= factor_one * column[j]
-                two[j] -= factor_two * column[j]
-            two[i + 1] -= factor_two * column[i + 1]
-        if (size - k) % 2 == 0:
-            one = a[size - 1]
-            for j in range(k + 1, size):
-                one[j] -= one[k] * column[j]
-    return True
+def find_step(model: Model, memory: FitMemory) -> bool:
+    """Sets the step with its slope, bend and force, once H is factorised. False if no step is allowed."""
+    search, step, gradient = memory.search, memory.vectors[STEP], memory.vectors[GRADIENT]
+    set_multiple(step, -1.0, gradient)
+    apply_inverse(model, memory, step)
+    for r in range(len(memory.guards.force) if search.guarded else 0):
+        memory.guards.force[r] = 0.0
+    search.force = search.bend = 0.0
+    if _most_violated(memory) >= 0 and not _constrain(model, memory):
+        return False
+    # H p is -g, plus what the constraints push.
+    search.slope = dot(gradient, step)
+    search.bend -= search.slope
+    return math.isfinite(search.bend)
 
 
 @inlined
-def solve(a: Floats, first: int, size: int, x: Floats) -> None:
-    for k in range(first, size):
-        known = x[k]
-        x[k] = known * a[k, k]
-        for i in range(k + 1, size):
-            x[i] -= a[i, k] * known
-    for k in range(size - 1, first, -1):
-        known = x[k]
-        for i in range(first, k):
-            x[i] -= a[k, i] * known
-
-
-@inlined
-def _most_violated(vectors: Floats, guards: Floats, first: int, guarded: bool) -> int:
+def _most_violated(memory: FitMemory) -> int:
     """Lower bounds are numbered first, then upper bounds, then guards; -1 if all hold."""
-    size = vectors.shape[1]
-    worst, found = _SLACK, -1
-    for i in range(first, size):
-        if vectors[ROOM_BELOW, i] - vectors[STEP, i] > worst:
-            worst, found = vectors[ROOM_BELOW, i] - vectors[STEP, i], i
-        if vectors[STEP, i] - vectors[ROOM_ABOVE, i] > worst:
-            worst, found = vectors[STEP, i] - vectors[ROOM_ABOVE, i], size + i
-    for r in range(len(guards) if guarded else 0):
-        value = guards[r, 0]
-        if value < math.inf:
-            for i in range(first, size):
-                value += guards[r, 1 + i] * vectors[STEP, i]
+    step, below, above = memory.vectors[STEP], memory.vectors[ROOM_BELOW], memory.vectors[ROOM_ABOVE]
+    size, guards = len(step), memory.guards
+    beyond = spread(_SLACK)
+    for i in range(0, size, WIDTH):
+        beyond = most(most(load(below, i) - load(step, i), load(step, i) - load(above, i)), beyond)
+    worst, found = largest(beyond), -1
+    for i in range(size if worst > _SLACK else 0):
+        if below[i] - step[i] == worst:
+            found = i
+        if step[i] - above[i] == worst:
+            found = size + i
+    for r in range(len(guards.value) if memory.search.guarded else 0):
+        if guards.value[r] < math.inf:
+            value = guards.value[r] + dot(step, guards.gradient[r])
             if -value > worst:
                 worst, found = -value, 2 * size + r
     return found
 
 
-@inlined
-def find_step(memory: FitMemory, first: int, guarded: bool) -> float:
-    """Needs H factorised. Returns the sum of the guards' multipliers; NaN if no step meets them all."""
-    vectors = memory.vectors
-    size = vectors.shape[1]
-    vectors[STEP, 0] = 0.0
-    for i in range(first, size):
-        vectors[STEP, i] = -vectors[GRADIENT, i]
-    solve(memory.matrices[FACTOR], first, size, vectors[STEP])
-    for r in range(len(memory.guards) if guarded else 0):
-        memory.guards[r, size + 1] = 0.0
-    if _most_violated(vectors, memory.guards, first, guarded) < 0:
-        return 0.0
-    return _constrain(memory, first, guarded)
-
-
 @routine
-def _constrain(memory: FitMemory, first: int, guarded: bool) -> float:
-    vectors, guards, active, normals, duals = (
-        memory.vectors,
-        memory.guards,
-        memory.active,
-        memory.normals,
-        memory.duals,
-    )
-    size = vectors.shape[1]
-    for i in range(size):
-        vectors[FREE_STEP, i] = vectors[STEP, i]
+def _constrain(model: Model, memory: FitMemory) -> bool:
+    search, active = memory.search, memory.active
+    step, free_step = memory.vectors[STEP], memory.vectors[FREE_STEP]
+    set_multiple(free_step, 1.0, step)
     n = 0
-    for _ in range(4 * size + 20):
-        which = _most_violated(vectors, guards, first, guarded)
+    for _ in range(4 * len(step) + 20):
+        which = _most_violated(memory)
         for k in range(n):
             # What is left of an active constraint's violation is rounding.
-            if active[k] == which:
+            if active.which[k] == which:
                 which = -1
-        if which < 0 or n == len(active):
+        if which < 0 or n == len(active.which):
             break
-        # normals[0] holds the constraint's gradient a, normals[1] holds H⁻¹a; a·p ≥ bound.
-        for i in range(first, size):
-            if which >= 2 * size:
-                normals[0, n, i] = guards[which - 2 * size, 1 + i]
-            else:
-                normals[0, n, i] = (which == i) - (which == size + i)
-            normals[1, n, i] = normals[0, n, i]
-        if which >= 2 * size:
-            bound = -guards[which - 2 * size, 0]
-        else:
-            bound = vectors[ROOM_BELOW, which] if which < size else -vectors[ROOM_ABOVE, which - size]
-        solve(memory.matrices[FACTOR], first, size, normals[1, n])
-        for i in range(first, size):
-            bound -= normals[0, n, i] * vectors[FREE_STEP, i]
-        active[n], duals[0, n], duals[1, n] = which, 0.0, bound
-        n = _balance(memory, first, n + 1)
+        _activate(model, memory, which, n)
+        n = _balance(active, n + 1)
         if n < 0:
-            return math.nan
-        for i in range(first, size):
-            vectors[STEP, i] = vectors[FREE_STEP, i]
-            for k in range(n):
-                vectors[STEP, i] += duals[0, k] * normals[1, k, i]
-    force = 0.0
+            return False
+        set_multiple(step, 1.0, free_step)
+        for k in range(n):
+            add_multiple(step, active.force[k], active.response[k])
     for k in range(n):
-        missed, reach = duals[1, k], 1.0 + abs(duals[1, k])
-        for i in range(first, size):
-            missed -= normals[0, k, i] * (vectors[STEP, i] - vectors[FREE_STEP, i])
-        if missed > 1e-7 * reach:
-            return math.nan
-        if active[k] >= 2 * size:
-            guards[active[k] - 2 * size, size + 1] = duals[0, k]
-            force += duals[0, k]
-    return force
+        along = dot(active.normal[k], step)
+        missed = active.shortfall[k] - (along - dot(active.normal[k], free_step))
+        if missed > 1e-7 * (1.0 + abs(active.shortfall[k])):
+            return False
+        search.bend += active.force[k] * along
+        if active.which[k] >= 2 * len(step):
+            memory.guards.force[active.which[k] - 2 * len(step)] = active.force[k]
+            search.force += active.force[k]
+    return True
 
 
 @inlined
-def _balance(memory: FitMemory, first: int, n: int) -> int:
-    """Sets the multipliers (duals[0]), dropping constraints that would pull. Returns how many are left."""
-    active, normals, gram, duals = memory.active, memory.normals, memory.gram, memory.duals
-    size = normals.shape[2]
+def _activate(model: Model, memory: FitMemory, which: int, n: int) -> None:
+    """Makes a constraint, a·p ≥ bound, the n-th active one."""
+    vectors, active, normal = memory.vectors, memory.active, memory.active.normal[n]
+    size = len(normal)
+    clear(normal)
+    if which < size:
+        normal[which], bound = 1.0, vectors[ROOM_BELOW, which]
+    elif which < 2 * size:
+        normal[which - size], bound = -1.0, -vectors[ROOM_ABOVE, which - size]
+    else:
+        set_multiple(normal, 1.0, memory.guards.gradient[which - 2 * size])
+        bound = -memory.guards.value[which - 2 * size]
+    set_multiple(active.response[n], 1.0, normal)
+    apply_inverse(model, memory, active.response[n])
+    active.which[n], active.force[n] = which, 0.0
+    active.shortfall[n] = bound - dot(normal, vectors[FREE_STEP])
+
+
+@inlined
+def _balance(active: ActiveSet, n: int) -> int:
+    """Sets the multipliers, dropping constraints that would pull. Returns how many are left."""
+    force, balanced, gram = active.force, active.balanced, active.gram
     while n > 0:
         for k in range(n):
-            duals[2, k] = duals[1, k]
+            balanced[k] = active.shortfall[k]
             for m in range(k + 1):
-                total = 0.0
-                for i in range(first, size):
-                    total += normals[0, k, i] * normals[1, m, i]
-                gram[k, m] = total
+                gram[k, m] = dot(active.normal[k], active.response[m])
             gram[k, k] *= 1 + 1e-13
         if not factorise(gram, 0, n):
             return -1
-        solve(gram, 0, n, duals[2])
+        solve(gram, 0, n, balanced)
         share, drop = 1.0, -1
         for k in range(n):
-            if duals[2, k] < 0 and duals[0, k] <= share * (duals[0, k] - duals[2, k]):
-                share, drop = duals[0, k] / (duals[0, k] - duals[2, k]), k
+            if balanced[k] < 0 and force[k] <= share * (force[k] - balanced[k]):
+                share, drop = force[k] / (force[k] - balanced[k]), k
         for k in range(n):
-            duals[0, k] += share * (duals[2, k] - duals[0, k])
+            force[k] += share * (balanced[k] - force[k])
         if drop < 0:
             break
         n -= 1
-        active[drop], duals[0, drop], duals[1, drop] = active[n], duals[0, n], duals[1, n]
-        for i in range(first, size):
-            normals[0, drop, i], normals[1, drop, i] = normals[0, n, i], normals[1, n, i]
+        active.which[drop], active.shortfall[drop] = active.which[n], active.shortfall[n]
+        force[drop] = force[n]
+        set_multiple(active.normal[drop], 1.0, active.normal[n])
+        set_multiple(active.response[drop], 1.0, active.response[n])
     return n

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +11,7 @@ import numba
 
 from ..arrays import Array, Floats
 from .fits import analyse
-from .jit import OPTIONS, routine
+from .jit import OPTIONS, checksum, routine
 from .native import SPARE, TRUE, Data, FitMemory, Model, ToyMemory, copy
 from .randomness import start_stream
 from .recipe import FAILED, REDRAWN, Recipe, Toys
@@ -84,8 +83,11 @@ def _compile(sources: str) -> Callable[[Job], int]:
     return numba.njit(cache=True, **OPTIONS)(run)
 
 
-_MODULES = "jit views native randomness step curvature guards minimiser fits sampling weights recipe"
+_MODULES = (
+    "jit views lanes native randomness cholesky elimination secants curvature step guards minimiser fits "
+    "sampling weights recipe"
+)
 _FILES = [Path(__file__).with_name(f"{name}.py") for name in _MODULES.split()]
 #: A checksum of everything else that goes into the compiled loop.
-SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()
+SOURCES = checksum(_FILES)
 run_toys = _compile(SOURCES)

@@ -10,10 +10,11 @@ from __future__ import annotations
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import typeof, types
 from numba.core import cgutils
-from numba.core.imputils import lower_builtin, lower_getattr_generic
+from numba.core.imputils import lower_builtin, lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import (
     AbstractTemplate,
     AttributeTemplate,
@@ -22,6 +23,8 @@ from numba.core.typing.templates import (
     signature,
 )
 from numba.extending import intrinsic, models, register_model
+
+from ..arrays import Array
 
 
 class View(types.Type):
@@ -33,7 +36,7 @@ class View(types.Type):
 
 
 class Fields(types.Type):
-    """A pointer to the fields of a named tuple."""
+    """A pointer to the fields of a named tuple. Those that are plain numbers can be assigned to."""
 
     def __init__(self, title: str, fields: dict[str, Any]) -> None:
         self.fields = fields
@@ -91,7 +94,7 @@ def light(_: Any, value: Any) -> Any:
     )
 
 
-def _tagged(builder: Any, access: Any, name: str) -> Any:
+def tagged(builder: Any, access: Any, name: str) -> Any:
     """Tells LLVM that accesses under different names never overlap, so pointers stay in registers."""
     zero, module = ir.Constant(ir.IntType(64), 0), builder.module
     kind = module.add_metadata([name, module.add_metadata(["views"]), zero])
@@ -107,13 +110,40 @@ class _FieldTypes(AttributeTemplate):
         return kind.fields.get(name)
 
 
+def _field_pointer(context: Any, builder: Any, kind: Fields, value: Any, name: str) -> Any:
+    fields = builder.bitcast(value, context.get_value_type(kind.layout).as_pointer())
+    return cgutils.gep_inbounds(builder, fields, 0, list(kind.fields).index(name))
+
+
 @lower_getattr_generic(Fields)
 def _field(context: Any, builder: Any, kind: Fields, value: Any, name: str) -> Any:
-    fields = builder.bitcast(value, context.get_value_type(kind.layout).as_pointer())
-    return _tagged(
-        builder,
-        builder.load(cgutils.gep_inbounds(builder, fields, 0, list(kind.fields).index(name))),
-        "field",
+    return tagged(builder, builder.load(_field_pointer(context, builder, kind, value, name)), f".{name}")
+
+
+@lower_setattr_generic(Fields)
+def _set_field(context: Any, builder: Any, sig: Any, args: Any, name: str) -> None:
+    kind, given = sig.args
+    value = context.cast(builder, args[1], given, kind.fields[name])
+    tagged(builder, builder.store(value, _field_pointer(context, builder, kind, args[0], name)), f".{name}")
+
+
+def packed(fields: tuple[Any, ...]) -> Array:
+    """A named tuple of arrays and whole numbers, laid out as `Fields` are. It does not keep them alive."""
+    words = [(f.ctypes.data, *f.shape) if isinstance(f, np.ndarray) else (f,) for f in fields]
+    return np.array([word for field in words for word in field], dtype=np.int64)
+
+
+def fields_type(fields: tuple[Any, ...]) -> Any:
+    """The type under which compiled code takes the address of the `packed` tuple."""
+    return _light_type(typeof(fields))
+
+
+@intrinsic
+def reals_at(_: Any, where: Any, size: Any) -> Any:
+    """The view of `size` real numbers at an address."""
+    kind = View(types.float64, 1)
+    return kind(types.intp, types.intp), lambda context, builder, sig, args: _view(
+        context, builder, kind, builder.inttoptr(args[0], ir.DoubleType().as_pointer()), [args[1]]
     )
 
 
@@ -194,12 +224,12 @@ def _get(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     pointer, shape = _locate(builder, sig.args[1], *args)
     if shape:
         return _view(context, builder, sig.return_type, pointer, shape)
-    return _tagged(builder, builder.load(pointer), str(sig.return_type))
+    return tagged(builder, builder.load(pointer), str(sig.return_type))
 
 
 @lower_builtin(operator.setitem, View, types.Any, types.Any)
 def _set(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-    _tagged(
+    tagged(
         builder, builder.store(args[2], _locate(builder, sig.args[1], args[0], args[1])[0]), str(sig.args[2])
     )
     return context.get_dummy_value()

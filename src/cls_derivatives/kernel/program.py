@@ -4,57 +4,84 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from typing import NamedTuple
 
+import numpy as np
+
+from ..arrays import Floats
 from . import formula as f
 from .assembly import Module
-from .derivative import Differentiator
+from .derivative import Differentiator, Gradient
 from .formula import WEIGHT, ZERO, Formula
+from .layout import Layout, padded
 from .likelihood import FLOOR, Channel, Likelihood, poisson_term
 
+#: With fewer parameters than this, writing out the whole curvature is quicker than using its structure.
+_MANY = 12
 
-def write_program(likelihood: Likelihood) -> str:
-    """LLVM text with these functions, for P parameters:
 
-    fit         the NLL, its P derivatives, and the lower half of its P × P curvature
+class Program(NamedTuple):
+    text: str
+    layout: Layout
+
+
+def write_program(likelihood: Likelihood) -> Program:
+    """LLVM text with these functions:
+
+    fit         the NLL, its derivatives and its curvature, as the layout says
     value       the NLL, and -ln of the density with which toys are generated
     means       the channels' totals, the measurements' means, the totals' derivatives with respect to s
     density<c>  two rows: channel c's expectation, and its derivative with respect to s
-    slopes<c>   1 + P rows: that expectation and all its derivatives
+    slopes<c>   that expectation and its derivative for each dense slot, unless the fit kernel has its bins
 
     The curvature is Gauss and Newton's: products of first derivatives. It is exact for yields,
     and never negative.
     """
     size = len(likelihood.parameters.names)
-    terms = _Terms()
-    module = Module()
+    terms = _Terms(likelihood.parameters.lower, with_rows=size >= _MANY)
     for c, channel in enumerate(likelihood.channels):
         terms.add_channel(c, channel)
-        expected = channel.expected
-        rows = [expected, *(terms.slope(expected, i) for i in range(size))]
-        module.add(f"density{c}", rows=rows[:2])
-        module.add(f"slopes{c}", rows=rows)
     measurements = likelihood.constraints.measurements
     for measurement in measurements:
         terms.add_penalty(measurement.term, measurement.mean if measurement.offsets is None else None)
     generating = terms.nll
     for term in likelihood.constraints.fixed:
         terms.add_penalty(term, None)
-    numbers = {0: terms.nll} | {1 + i: terms.gradient[i] for i in range(size)}
-    numbers |= {1 + size + i * size + j: value for (i, j), value in terms.curvature.items()}
-    module.add("fit", numbers)
+    layout, module = terms.layout(), Module()
+    module.add("fit", terms.outputs(layout))
     module.add("value", {0: terms.nll, 1: generating})
     means = [channel.total or ZERO for channel in likelihood.channels]
     means += [m.mean for m in measurements] + [terms.differentiate(total).get(0, ZERO) for total in means]
     module.add("means", dict(enumerate(means)))
-    return str(module)
+    for c, channel in enumerate(likelihood.channels):
+        expected = channel.expected
+        module.add(f"density{c}", rows=[expected, terms.slope(expected, 0)])
+        if c not in layout.channels:
+            slopes = [terms.slope(expected, i) for i in layout.order[: layout.dense].tolist()]
+            module.add(f"slopes{c}", rows=[expected, *slopes])
+    return Program(str(module), layout)
+
+
+class _Row(NamedTuple):
+    channel: int
+    bin: int
+    mean: Formula
+    weight: Formula
+    slopes: Gradient
 
 
 class _Terms:
-    def __init__(self) -> None:
+    def __init__(self, lower: Floats, with_rows: bool) -> None:
         self.differentiate = Differentiator()
         self.nll = ZERO
         self.gradient: dict[int, Formula] = defaultdict(lambda: ZERO)
         self.curvature: dict[tuple[int, int], Formula] = defaultdict(lambda: ZERO)
+        #: The channels whose bins are rows, or else terms of the diagonal.
+        self._in_rows: set[int] = set()
+        self._lower, self._with_rows = lower, with_rows
+        self._rows: list[_Row] = []
+        #: Parameters of the other channels.
+        self._elsewhere = {0}
 
     def slope(self, expected: Formula | list[Formula], i: int) -> Formula | list[Formula]:
         if isinstance(expected, list):
@@ -64,10 +91,23 @@ class _Terms:
     def add_channel(self, c: int, channel: Channel) -> None:
         expected = channel.expected
         if isinstance(expected, list):
+            self._with_rows &= bool(self._rows) or not channel.auxiliary
+            if self._with_rows:
+                self._in_rows.add(c)
             for b, mean in enumerate(expected):
-                self._add_bins(mean, f.count(c, b), lambda term: term)
-        elif channel.total is None:
-            self._add_bins(expected, WEIGHT, lambda term: f.total(term, c))
+                weight, slopes = self._add_bins(mean, f.count(c, b), lambda term: term)
+                if self._with_rows and not (channel.auxiliary and self._is_own_count(mean, slopes)):
+                    self._rows.append(_Row(c, b, mean, weight, slopes))
+                else:
+                    self._add_products(
+                        {i: slope * weight for i, slope in slopes.items()}, slopes, lambda t: t
+                    )
+            return
+        self._elsewhere.update(self.differentiate(expected))
+        if channel.total is None:
+            weight, slopes = self._add_bins(expected, WEIGHT, lambda term: f.total(term, c))
+            weighted = {i: slope * weight for i, slope in slopes.items()}
+            self._add_products(weighted, slopes, lambda term: f.total(term, c))
         else:
             self._add(channel.total)
             self.nll -= f.total_log(expected + channel.floor, c)
@@ -89,19 +129,61 @@ class _Terms:
                 if j <= i:
                     self.curvature[i, j] += f.maximum(second, 0.0) if len(slopes) == 1 else second
 
+    def layout(self) -> Layout:
+        size = len(self._lower)
+        if not self._rows:
+            return Layout.all_dense(size)
+        moves, light = np.zeros((len(self._rows), size), dtype=bool), np.zeros(size, dtype=bool)
+        for r, row in enumerate(self._rows):
+            moves[r, list(row.slopes)] = True
+        pairs = [pair for pair, value in self.curvature.items() if value is not ZERO]
+        light[[i for i, j in pairs if i == j]] = True
+        light[[*self._elsewhere, *(k for i, j in pairs if i != j for k in (i, j))]] = False
+        rows = np.array([row[:2] for row in self._rows], dtype=np.int64)
+        return Layout.of(rows, moves, light, self._in_rows)
+
+    def outputs(self, layout: Layout) -> dict[int, Formula]:
+        """What the fit kernel writes, by index. All else stays zero."""
+        at, slots = layout.offsets, layout.slots.tolist()
+        numbers = {0: self.nll} | {at.gradient + slots[i]: slope for i, slope in self.gradient.items()}
+        for (i, j), value in self.curvature.items():
+            if slots[i] < layout.dense and slots[j] < layout.dense:
+                numbers[at.block + slots[i] * layout.dense + slots[j]] = value
+            elif i == j:
+                numbers[at.diagonal + slots[i]] = value
+        for r, row in enumerate(self._rows):
+            numbers |= {at.means + r: row.mean, at.weights + r: row.weight}
+            for i, slope in row.slopes.items():
+                start = at.jacobian + r * padded(layout.wide) if slots[i] < layout.wide else at.slopes
+                # A fit at s = 0 must not trip over an infinite derivative there, as of √s.
+                finite = f.where(f.apply("less", f.apply("abs", slope), 1e150), slope, 0.0)
+                numbers[start + slots[i]] = finite if i == 0 else slope
+        return numbers
+
+    def _is_own_count(self, mean: Formula, slopes: Gradient) -> bool:
+        """Whether a mean is a multiple of one nuisance parameter, whose bound keeps it positive."""
+        return any(
+            i > 0 and self._lower[i] >= 0 and slope.op == "constant" and slope.data > 0
+            for i, slope in slopes.items()
+            if mean is slope * f.parameter(i)
+        )
+
     def _add(self, term: Formula) -> None:
         self.nll += term
         for i, slope in self.differentiate(term).items():
             self.gradient[i] += slope
 
-    def _add_bins(self, mean: Formula, count: Formula, total: Callable[[Formula], Formula]) -> None:
+    def _add_bins(
+        self, mean: Formula, count: Formula, total: Callable[[Formula], Formula]
+    ) -> tuple[Formula, Gradient]:
+        """All but the curvature. Returns the weight that a bin has in it, and the mean's derivatives."""
         self.nll += total(poisson_term(mean, count))
         inverse = 1 / f.where(f.apply("less", 0.0, count), mean + FLOOR, 1.0)
         ratio = count * inverse
         slopes = self.differentiate(mean)
         for i, slope in slopes.items():
             self.gradient[i] += total(slope * (1.0 - ratio))
-        self._add_products({i: slope * (ratio * inverse) for i, slope in slopes.items()}, slopes, total)
+        return ratio * inverse, slopes
 
     def _add_products(
         self, left: dict[int, Formula], right: dict[int, Formula], total: Callable[[Formula], Formula]

@@ -1,0 +1,122 @@
+"""The compiled engine for a published model. It imports neither TensorFlow nor zfit."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Floats
+from ...kernel import formula as f
+from ...kernel.likelihood import Constraints, Measurement, Parameters
+from ...kernel.quantiles import quantile_table
+from ...published.models.binned import BinnedModel, Constraint
+from ..base import Engine
+from ..compiled import ChannelData, CompiledEngine
+from ..native import AUXILIARY, BINS
+from ..recipe import Recipe
+from ..views import fields_type, packed
+from .kernel import PROGRAM, function_for
+from .slots import arrange, inputs_of_values
+from .tables import aligned, known_values, scratch, tables_of
+
+
+class BinnedEngine(CompiledEngine):
+    """Its parameters are the model's floating ones, with the POI first and the rest in an order of its own.
+
+    Its `cells` are the model's bins. Its NLL is the model's, less the terms that no parameter changes.
+    """
+
+    def __init__(self, model: BinnedModel) -> None:
+        order, self.layout = arrange(model)
+        #: The model's index of each of the engine's parameters.
+        self.floating = floating = order[: len(self.layout.order)]
+        rows = model.parameters
+        counted = rows.constraint[floating] == Constraint.POISSON
+        lower = np.where(counted, np.maximum(rows.lower[floating], 0.0), rows.lower[floating])
+        parameters = Parameters(
+            [rows.name[i] for i in floating], rows.start[floating], lower, rows.upper[floating]
+        )
+        self.constraints = _constraints(model, floating)
+        Engine.__init__(self, parameters, self.constraints)
+        #: Whether every bin is linear in s, for any values of the others, until it is clipped.
+        self.linear = _is_linear(model)
+        self.program, self._code = PROGRAM, None
+        self.channels = [ChannelData(BINS, (0.0, 0.0), model.observed, -1)]
+        if counted.any():
+            self.channels.append(ChannelData(AUXILIARY, (0.0, 0.0), rows.centre[floating[counted]], -1))
+        self._cell_counts = [len(channel.data) for channel in self.channels]
+        self._start = rows.start
+        self._tables, self._known = tables_of(model, order, self.layout), known_values(model, order)
+        self._by_thread = threading.local()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_by_thread": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state | {"_by_thread": threading.local(), "_tables": aligned(state["_tables"])}
+
+    def __copy__(self) -> BinnedEngine:
+        twin = object.__new__(type(self))
+        twin.__dict__ = dict(self.__dict__)
+        return twin
+
+    def model_values(self, values: Floats) -> Floats:
+        """The engine's parameter values as the `BinnedModel` takes them."""
+        everything = self._start.copy()
+        everything[self.floating] = values
+        return everything
+
+    def cost(self, recipe: Recipe) -> float:
+        tables = self._tables
+        kernel = 7 * len(tables.log_normals) + 3 * len(tables.morphs) + 20 * len(tables.nominal)
+        weighting = len(recipe.truth) * (recipe.reweight and not recipe.linear)
+        return ((8 + 2 * len(recipe.tested)) * (kernel + self._step_cost()) + weighting * kernel) * 1e-9
+
+    def _constants(self) -> Floats:
+        own = self._by_thread
+        if not hasattr(own, "constants"):
+            own.scratch = scratch(self._tables, self._known, self.layout)
+            own.packed = packed(self._tables), packed(own.scratch)
+            function = function_for(fields_type(self._tables), fields_type(own.scratch))
+            own.constants = np.array([function.address, *(words.ctypes.data for words in own.packed)])
+        return np.asarray(own.constants).view(float)
+
+
+def _constraints(model: BinnedModel, floating: Floats) -> Constraints:
+    """As formulas, for priors and for the distance between expectations; the kernel has its own."""
+    rows, constraints = model.parameters, Constraints()
+    for slot, i in enumerate(floating.tolist()):
+        value = f.parameter(slot)
+        if rows.constraint[i] == Constraint.POISSON:
+            constraints.counts.append((value * float(rows.tau[i]), float(rows.centre[i])))
+        elif rows.constraint[i] == Constraint.GAUSSIAN:
+            mean = (value - float(rows.centre[i])) * float(1 / rows.width_above[i])
+            ratio = float(rows.width_above[i] / rows.width_below[i])
+            constraints.measurements.append(_measurement(mean, len(constraints.measurements), ratio))
+    return constraints
+
+
+def _measurement(mean: f.Formula, index: int, ratio: float) -> Measurement:
+    """A unit normal above its centre, and `ratio` times narrower below."""
+    offset = mean - f.centre(index)
+    pull = offset * f.where(f.apply("less", offset, 0.0), ratio, 1.0)
+    offsets = (
+        None if ratio == 1 else quantile_table(lambda x: 0.5 * (x * np.where(x < 0, ratio, 1)) ** 2, 0.0)
+    )
+    return Measurement(mean, 0.5 * (pull * pull), 0.0, offsets)
+
+
+def _is_linear(model: BinnedModel) -> bool:
+    poi, inputs, factors = model.poi, inputs_of_values(model), model.factors
+    involved = np.array([poi in inputs[value] for value in factors.value], dtype=bool)
+    signal = np.bincount(factors.sample[involved], minlength=len(model.samples.name))
+    tables = (model.log_normals, model.morphs, model.cell_factors, model.shifts, model.pooled_errors)
+    pooled = np.isin(model.cell_bin, model.pooled_errors.bin) & (model.errors != 0)
+    return not (
+        np.any(factors.value[involved] != poi)
+        or signal.max() > 1
+        or any(poi in table.parameter for table in tables)
+        or signal[model.cell_sample[pooled]].any()
+    )

@@ -1,0 +1,169 @@
+"""The kernels of every `BinnedModel`, with the signature and the outputs of those in `kernel.program`.
+
+Channel 0 holds all the bins, and channel 1 the counts of the Poisson constraints. One compiled function
+serves as all kernels; `PROGRAM` gives it their names.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from ...arrays import Floats
+from ...kernel.layout import WIDTH
+from ...kernel.likelihood import FLOOR
+from ..jit import OPTIONS, checksum, inlined
+from ..lanes import load, store
+from ..native import copy
+from ..views import reals_at
+from .jacobian import add_bends, set_jacobian
+from .means import LIVE, RAW, set_means
+from .tables import Scratch, Tables
+
+_KERNELS = ("fit", "value", "means", "density0", "density1")
+_FIT, _VALUE, _MEANS, _BINS, _COUNTS = range(len(_KERNELS))
+_ENTRY = """
+define void @{}(i64 %values, i64 %centres, i64 %x, i64 %counts, i64 %n, i64 %stride, i64 %out,
+    ptr %constants) {{
+  %three = load [3 x ptr], ptr %constants
+  %function = extractvalue [3 x ptr] %three, 0
+  %tables = extractvalue [3 x ptr] %three, 1
+  %work = extractvalue [3 x ptr] %three, 2
+  call void %function(i64 {}, i64 %values, i64 %centres, i64 %counts, i64 %stride, i64 %out,
+    ptr %tables, ptr %work)
+  ret void
+}}"""
+#: Its constants are the addresses of `function_for`'s result, of the packed tables and of the packed scratch.
+PROGRAM = "".join(_ENTRY.format(name, number) for number, name in enumerate(_KERNELS))
+
+
+@inlined
+def _evaluate(
+    kernel: int, centres: Floats, counts: Floats, stride: int, out: Floats, tables: Tables, work: Scratch
+) -> None:
+    if kernel == _MEANS:
+        _measurements(tables, work, out)
+    elif kernel == _COUNTS:
+        for k in range(len(tables.poissons)):
+            out[k], out[stride + k] = tables.taus[k] * work.known[tables.poissons[k]], 0.0
+    else:
+        # The fit kernel's output is made in any case, and the others take what they need from it.
+        whole, nll = out if kernel == _FIT else work.out, 0.0
+        set_means(tables, work)
+        if kernel == _BINS:
+            _clip(tables, work, out)
+        else:
+            nll = _of_bins(tables, work, counts, kernel == _FIT, whole)
+            nll += _of_constraints(tables, work, centres, counts, stride, whole)
+            out[0] = out[1] = nll
+        if kernel != _VALUE:
+            set_jacobian(tables, work, whole)
+        if kernel == _FIT:
+            _add_gradient_of_bins(tables, work, out)
+            add_bends(tables, work, out)
+        for b in range(len(work.by_bin) if kernel == _BINS else 0):
+            out[stride + b] = whole[tables.jacobian + b * tables.stride]
+
+
+@inlined
+def _measurements(tables: Tables, work: Scratch, out: Floats) -> None:
+    """Between the channels' totals and their derivatives, which bins do not need."""
+    channels = 2 if len(tables.poissons) else 1
+    for m in range(len(tables.gaussians)):
+        shape = tables.gaussian_shapes[m]
+        out[channels + m] = (work.known[tables.gaussians[m]] - shape[0]) * shape[1]
+    for c in range(channels):
+        out[c] = out[channels + len(tables.gaussians) + c] = 0.0
+
+
+@inlined
+def _clip(tables: Tables, work: Scratch, out: Floats) -> None:
+    for b in range(len(work.by_bin)):
+        row = work.by_bin[b]
+        out[b] = tables.bin_floor[b] if row[RAW] < tables.bin_floor[b] else row[RAW]
+        row[LIVE] = 0.0 if row[RAW] < min(tables.bin_floor[b], 0.0) else 1.0
+
+
+@inlined
+def _of_bins(tables: Tables, work: Scratch, counts: Floats, fitting: bool, out: Floats) -> float:
+    """The NLL. Sets each bin's mean, weight and residual."""
+    nll = 0.0
+    for b in range(len(work.by_bin)):
+        row, count = work.by_bin[b], counts[b]
+        mean, clipped = row[RAW], row[RAW] < tables.bin_floor[b]
+        # A fit would be stranded on the plateau that clipping gives a bin with events: it sees the wall.
+        if clipped and not (fitting and count > 0 and mean < 0):
+            mean = tables.bin_floor[b]
+        row[LIVE] = 0.0 if clipped and count == 0 else 1.0
+        nll += mean - count * math.log(mean + FLOOR) if count > 0 else mean
+        inverse = 1 / (mean + FLOOR) if count > 0 else 0.0
+        out[tables.means + b], out[tables.weights + b] = mean, count * inverse * inverse
+        work.residuals[b] = row[LIVE] - count * inverse
+    return nll
+
+
+@inlined
+def _of_constraints(
+    tables: Tables, work: Scratch, centres: Floats, counts: Floats, stride: int, out: Floats
+) -> float:
+    """The NLL. Sets the gradient and the diagonal."""
+    for i in range(0, tables.size, WIDTH):
+        store(out, tables.gradient + i, 0.0)
+        store(out, tables.diagonal + i, 0.0)
+    squares = nll = 0.0
+    for m in range(len(tables.gaussians)):
+        i, shape = tables.gaussians[m], tables.gaussian_shapes[m]
+        offset = (work.known[i] - shape[0]) * shape[1] - centres[m]
+        side = shape[2 + (offset < 0)]
+        squares += side * offset * offset
+        out[tables.gradient + i], out[tables.diagonal + i] = side * shape[1] * offset, side * shape[1] ** 2
+    for k in range(len(tables.poissons)):
+        i, tau, count = tables.poissons[k], tables.taus[k], counts[stride + k]
+        mean = tau * work.known[i]
+        nll += mean - count * math.log(mean + FLOOR) if count > 0 else mean
+        inverse = tau / (mean + FLOOR) if count > 0 else 0.0
+        out[tables.gradient + i], out[tables.diagonal + i] = tau - count * inverse, count * inverse * inverse
+    return nll + squares / 2
+
+
+@inlined
+def _add_gradient_of_bins(tables: Tables, work: Scratch, out: Floats) -> None:
+    for i in range(0, tables.stride, WIDTH):
+        sums = load(out, tables.gradient + i)
+        for b in range(len(work.by_bin)):
+            sums += work.residuals[b] * load(out, tables.jacobian + b * tables.stride + i)
+        store(out, tables.gradient + i, sums)
+    for i in range(tables.wide, tables.size):
+        out[tables.gradient + i] += work.residuals[tables.owner[i]] * out[tables.slopes + i]
+
+
+@functools.cache
+def function_for(tables_type: Any, scratch_type: Any) -> Any:
+    """Compiled once after installation. The types are the same for every model."""
+    here = Path(__file__)
+    shared = [here.parents[1] / f"{name}.py" for name in ("jit", "views", "lanes", "native")]
+    sources = checksum([*sorted(here.parent.glob("*.py")), *shared])
+
+    def run(
+        kernel: int,
+        values: int,
+        centres: int,
+        counts: int,
+        stride: int,
+        out: int,
+        tables: Tables,
+        work: Scratch,
+    ) -> None:
+        # Numba's cache watches this file alone, but it does key on what a function closes over.
+        if len(sources) > 0:
+            copy(reals_at(values, tables.size), work.known)
+            _evaluate(
+                kernel, reals_at(centres, 0), reals_at(counts, 0), stride, reals_at(out, 0), tables, work
+            )
+
+    signature = numba.void(*[numba.int64] * 6, tables_type, scratch_type)
+    return numba.cfunc(signature, cache=True, **OPTIONS)(run)
