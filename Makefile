@@ -25,6 +25,7 @@ paper: .venv/.package
 
 benchmark: .venv/.dev .venv-root/.root
 	$(BIN)/python benchmarks/compare.py --root-python .venv-root/bin/python
+	$(BIN)/python benchmarks/scan.py
 
 .venv/.uv:
 	$(PYTHON) -m venv .venv

@@ -105,7 +105,7 @@ class Config(Section):
     theory: Value | None = None
     """The parameter of interest as predicted, a formula of the constants. Where it is excluded is found."""
     global_toys: PositiveCount | None = None
-    """Toys without signal behind a scan's global p-value; 10,000 by default, or `toys`."""
+    """Toys without signal behind a scan's global p-value; 20,000 by default, or `toys`."""
 
     observable: Observable | None = None
     data: Observed | None = None

@@ -106,6 +106,8 @@ class LookElsewhere:
         failed = np.concatenate([self._failed[seed][1:] for seed in self._largest])
         count, total, notes = int(beyond.sum()), len(beyond), []
         method, p, error = "toys", count / total, np.sqrt(max(count, 1) * (1 - count / total)) / total
+        if count < _FEW and np.isnan(p0):
+            return {}, ["No global p-value is given, as the largest excess has no local one to extrapolate."]
         if count < _FEW and p0 > 0:
             method, p, error = self._extrapolated(p0, p0_error)
             notes.append(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -24,11 +24,12 @@ from ..toys.store import OtherToys, locked
 from .background import Background
 from .hypothesis import Hypothesis
 from .look_elsewhere import Outcome, concluded
+from .side_by_side import SideBySide
 
 #: 1% on each limit, and nothing asked of δ.
 SCAN_PRECISION = Precision(0.01, math.inf)
 #: Toys without signal: usually; at most; and where they only judge the steps, or are slow.
-_GLOBAL_TOYS, _MOST_GLOBAL_TOYS, _FEW_GLOBAL_TOYS = 10_000, 10_000_000, 500
+_GLOBAL_TOYS, _MOST_GLOBAL_TOYS, _FEW_GLOBAL_TOYS = 20_000, 10_000_000, 500
 #: What one hypothesis may fail with, without ending the scan.
 _FAILURES = (ValueError, ArithmeticError, FitError)
 
@@ -72,9 +73,13 @@ class Sweep:
             paths = [path and path / name for name in names]
             if path:
                 write_list(path, places, facts)
-            tasks = self._tasks(hypotheses, paths, seed, workers, reference)
-            with contextlib.closing(_outcomes(tasks, len(places), workers, progress)) as outcomes:
-                return concluded(places, outcomes, path, **facts)
+            threads = SideBySide(workers, len(places))
+            tasks = self._tasks(hypotheses, paths, seed, threads, reference)
+            with (
+                contextlib.closing(threads.each(tasks)) as made,
+                progress_bar(progress, "hypotheses") as show,
+            ):
+                return concluded(places, _counted(made, len(places), show), path, **facts)
 
     def _tasks(
         self,
@@ -83,30 +88,28 @@ class Sweep:
         seed: int,
         workers: Workers,
         reference: Callable[[], Experiment] | None,
-    ) -> Iterator[Outcome | Callable[[], Outcome]]:
-        """A hypothesis's outcome, or what makes it in another thread."""
+    ) -> Iterator[Callable[[], Outcome]]:
+        """For each hypothesis, what gives its outcome in another thread."""
         background = None
         with contextlib.suppress(*_FAILURES):
             if reference and (experiment := reference()).engine.parallel:
                 background = Background(experiment, seed, self._global_toys(experiment))
-        # Whole hypotheses side by side keep every core busy, also while curves are estimated and written.
-        own = Workers(max(workers.count // len(hypotheses), 1), workers.scheduler)
         for hypothesis, path in zip(hypotheses, paths, strict=True):
             try:
                 experiment, outline = hypothesis.prepare()
                 background = background or Background(experiment, seed, self._global_toys(experiment))
             except _FAILURES as error:
-                yield Row.failed(error), None
+                yield _known((Row.failed(error), None))
                 continue
             provenance = outline.provenance | {"hypothesis": hypothesis.place.values}
             title = f"{outline.title}, {hypothesis.place}" if outline.title else str(hypothesis.place)
             outline = replace(outline, title=title, provenance=provenance)
-            task = partial(self._outcome, experiment, outline, background, path, seed, own)
+            task = partial(self._outcome, experiment, outline, background, path, seed, workers)
             if experiment.engine.parallel:
                 yield task
             else:
                 # zfit's own parameters hold this hypothesis only until the next is prepared.
-                yield task()
+                yield _known(task())
                 warnings.simplefilter("ignore", SlowModelWarning)
 
     def _outcome(
@@ -139,14 +142,14 @@ class Sweep:
     def _global_toys(self, experiment: Experiment) -> int:
         if experiment.blind or not (experiment.engine.parallel or self.global_toys):
             return min(_FEW_GLOBAL_TOYS, self.search.toys or _FEW_GLOBAL_TOYS)
-        return self.global_toys or min(self.search.toys or _GLOBAL_TOYS, 20 * _GLOBAL_TOYS)
+        return self.global_toys or min(self.search.toys or _GLOBAL_TOYS, 10 * _GLOBAL_TOYS)
 
 
-def _outcomes(
-    tasks: Iterator[Outcome | Callable[[], Outcome]], count: int, workers: Workers, progress: bool
-) -> Generator[Outcome, None, None]:
-    made = Workers(workers.count).map(lambda task: task() if callable(task) else task, (), tasks)
-    with contextlib.closing(made), progress_bar(progress, "hypotheses") as show:
-        for done, outcome in enumerate(made, 1):
-            show(done, count)
-            yield outcome
+def _known(outcome: Outcome) -> Callable[[], Outcome]:
+    return lambda: outcome
+
+
+def _counted(outcomes: Iterator[Outcome], count: int, show: Callable[[int, int], None]) -> Iterator[Outcome]:
+    for done, outcome in enumerate(outcomes, 1):
+        show(done, count)
+        yield outcome

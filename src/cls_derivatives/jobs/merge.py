@@ -70,9 +70,7 @@ def _merge_scans(
     for folder, (own, _) in zip(folders, lists, strict=True):
         for place, name in zip(own, folder_names(own), strict=True):
             homes[place.key].append(folder / name)
-    seeds = sorted({seed for _, facts in lists for seed in facts["provenance"].get("seeds", [])})
-    facts = lists[0][1]
-    facts["provenance"] |= {"seed": seeds[0] if len(seeds) == 1 else None, "seeds": seeds}
+    facts, seeds = lists[0][1], set()
 
     def outcome(place: Place, target: Path | None) -> Outcome:
         paths = [home / FILE_NAME for home in homes[place.key] if (home / FILE_NAME).is_file()]
@@ -87,12 +85,14 @@ def _merge_scans(
                 analysis = analysed(False)
             except InputError as error:
                 return Row.failed(error), excesses
+            seeds.update(analysis.provenance["seeds"])
             if target:
                 save(analysis, target, plots=False)
         return Row.of(analysis, keep=not target), excesses
 
     targets = [out and out / name for name in folder_names(places)]
     scan = concluded(places, map(outcome, places, targets), out, **facts)
+    scan.provenance |= {"seed": min(seeds) if len(seeds) == 1 else None, "seeds": sorted(seeds)}
     if out:
         write_list(out, places, facts)
     return scan

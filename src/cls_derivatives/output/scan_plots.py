@@ -148,7 +148,7 @@ def _p0(scan: HypothesisScan) -> Figure:
         axes.text(
             1.008, ndtr(-n), f"{n}σ", color=_RED, va="center", size=18, transform=axes.get_yaxis_transform()
         )
-    axes.set(yscale="log", ylim=(bottom, 1.0), ylabel="Local $p_0$")
+    axes.set(yscale="log", ylim=(bottom, 1.5), ylabel="Local $p_0$")
     left, low, width, height = axes.get_position().bounds
     axes.set_position((left, low, width - 0.02, height))
     axes.text(0.04, 0.045, _global_note(scan), transform=axes.transAxes, size=17)
@@ -182,7 +182,11 @@ def _chi2_map(scan: HypothesisScan, chi2: Chi2Map) -> Figure:
         axes.plot(x[column], s[row], "+", color="black", ms=14, mew=2.5, label="Best fit")
     axes.set(yscale="log" if log else "linear", ylim=s[[0, -1]])
     _name(axes.yaxis, literal(scan.poi))
-    axes.legend(loc="upper left", frameon=True, framealpha=0.9, edgecolor="none")
+    # In the corner that is further from any excess.
+    left, right = [np.nanmin(third, initial=np.inf) for third in np.array_split(heights[-40], 3)[::2]]
+    axes.legend(
+        loc="upper left" if left > right else "upper right", frameon=True, framealpha=0.9, edgecolor="none"
+    )
     label = r"$\Delta\chi^2$" + ("" if chi2.anchored else " at each hypothesis")
     figure.colorbar(shades, bar, ticks=np.linspace(0, most, 6), label=label)
     return figure

@@ -59,6 +59,8 @@ class Row:
             except RangeError as error:
                 row.problem = row.problem or str(error)
                 continue
+            if band is None and not ranges:
+                row.problem = "CLs excludes nothing in the scanned range."
             for one in ranges[:1]:
                 ends = {column: one.low, f"{column}_to": one.high}
                 ends |= {} if band else {f"{column}_error": one.low_error}

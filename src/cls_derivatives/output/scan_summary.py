@@ -25,7 +25,7 @@ def scan_table(scan: dict[str, Any]) -> Table:
     rows, stride = [["Hypothesis", heading, "Expected", "Local p0"]], -(-len(places) // _MOST_ROWS)
     for i in range(0, len(places), stride):
         limit, expected, p0 = (columns[name][i] for name in ("observed", "expected", "p0"))
-        observed = "failed" if columns["problem"][i] else ""
+        observed = ("none" if columns["folder"][i] else "failed") if columns["problem"][i] else ""
         observed = observed if limit is None else measured(limit, columns["observed_error"][i])
         if "observed_to" in columns and (end := columns["observed_to"][i]):
             observed += f" up to {end:.4g}"
