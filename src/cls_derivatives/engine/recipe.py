@@ -24,8 +24,9 @@ class Priors(NamedTuple):
     #: outcomes that come about through a nuisance parameter's tail.
     shift: Floats
     shifted_share: float = 0.0
-    #: If not empty, z is a toy's own number plus this: a row for each point, then for each nearby one.
-    #: Where a prior is far wider than the counting error, that lets a toy inform distant points.
+    #: If not empty, how far a toy's drawn values move with s: a row for each point, then for each nearby
+    #: one. Where a prior is far wider than the counting error, that lets a toy inform distant points.
+    #: Two last rows give each value's nearest limit, and the signed distance from it within which moves die.
     drift: Floats = np.zeros((0, 0))
 
 

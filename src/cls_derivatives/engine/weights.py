@@ -17,8 +17,6 @@ DISTANCE, PRODUCT, DERIVATIVE, LOG, SCORE, BY_POINT = range(6)
 _ZERO = -1e-12
 #: Beyond this many events cut away, the parabolas' error on them must be kept out of what is left.
 _LARGE_CUT = 10.0
-#: One cell of a prior's table, over which its slope is smooth.
-_CELL = 1 / 64
 #: Adding this rounds to a whole number, and leaves it in the last bits as a biased exponent.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 
@@ -225,10 +223,9 @@ def _area(grid: Floats, size: int, on_grid: Floats, distance: float) -> float:
 
 @routine
 def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: ToyMemory) -> None:
-    """The whole likelihood at each point and just beside it. The SPARE values hold the toy's draws z."""
+    """The whole likelihood at each point and just beside it."""
     rows, other, scratch, drawn = memory.by_point, memory.values[SPARE], memory.scratch, recipe.priors.drawn
-    points, own, z = len(recipe.truth), 0, memory.values[DIRECTION]
-    copy(other, z)
+    points, own = len(recipe.truth), 0
     while own < points - 1 and recipe.truth[own, 0] != values[0]:
         own += 1
     for k in range(points):
@@ -240,7 +237,7 @@ def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: T
                 other[drawn[n]] = values[drawn[n]]
             drifts, stretch = len(recipe.priors.drift) > 0, 0.0
             if drifts:
-                stretch = _drift(recipe.priors, model.parameters, z, own, k + side * points, other)
+                stretch = _drift(recipe.priors, model.parameters, own, k + side * points, other)
             evaluate(model, model.value, other, data, memory.means)
             # Where the drawn values move, their prior counts too: it is the whole of the NLL's penalties.
             nll = memory.means[0 if drifts else 1]
@@ -265,15 +262,17 @@ def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: T
 
 
 @inlined
-def _drift(priors: Priors, bounds: Floats, z: Floats, own: int, row: int, values: Floats) -> float:
-    """Sets the drawn `values` that a toy of the point `own` has at another. Returns ln |dθ/dz|."""
-    log = 0.0
+def _drift(priors: Priors, bounds: Floats, own: int, row: int, values: Floats) -> float:
+    """Moves the drawn `values` from the toy's `own` point to another. Returns ln of the Jacobian.
+
+    A value is limit + scale × ln(1 + exp(w)), and w is what moves, so that none crosses its limit.
+    """
+    log, drift = 0.0, priors.drift
     for n in range(len(priors.drawn)):
-        deviate = 0.0
-        for m in range(n + 1):
-            deviate += priors.cholesky[n, m] * (z[m] + priors.drift[row, m] - priors.drift[own, m])
-        i = priors.drawn[n]
-        values[i] = quantile(priors.tables[n], deviate)
-        width = quantile(priors.tables[n], deviate + _CELL) - quantile(priors.tables[n], deviate - _CELL)
-        log += math.log(width) if width > 0 and bounds[0, i] <= values[i] <= bounds[1, i] else -math.inf
+        i, limit, scale = priors.drawn[n], drift[len(drift) - 2, n], drift[len(drift) - 1, n]
+        inside = larger((values[i] - limit) / scale, 1e-12)
+        w = inside + math.log(-math.expm1(-inside)) + (drift[row, n] - drift[own, n]) / scale
+        soft = math.log1p(math.exp(-abs(w)))
+        values[i] = limit + scale * (larger(w, 0.0) + soft)
+        log -= larger(-w, 0.0) + soft if bounds[0, i] <= values[i] <= bounds[1, i] else math.inf
     return log

@@ -172,9 +172,9 @@ class Scan:
     def _gaps(self, result: Result) -> list[str]:
         found = []
         wanted = [] if self.plan.blind else [("clsb", None)]
-        for estimator, band in wanted + [("cls", band) for band in result.bands][-1:]:
+        for estimator, band in wanted + [("cls", band) for band in result.bands]:
             try:
-                self.require_limit(result, max(LEVELS) if band else min(LEVELS), estimator, band)
+                self.require_limit(result, min(LEVELS) if band is None else max(LEVELS), estimator, band)
             except RangeError as error:
                 found.append(str(error))
         if not self.plan.blind and (below := result.delta.mass_outside[0]) > 0.05 and self.plan.lower < 0:

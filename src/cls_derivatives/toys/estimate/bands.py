@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import maximum_filter1d
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from ...arrays import Array, Floats
@@ -57,6 +58,15 @@ def _levels(signal: Floats, background: Floats, top: Array, band: float) -> tupl
         # In an odd bin all toys tie, so the whole of it counts.
         whole = (top % 2 == 1) | ~np.isfinite(between)
         return log_ndtr(np.where(whole, s1, between)), log_ndtr(np.where(whole, b1, band))
+
+
+def roughness(size: Floats, heights: Floats) -> Floats:
+    """The error of a smooth curve through points that have steps between them."""
+    missed, known = np.zeros(len(size)), np.flatnonzero(np.isfinite(heights))
+    for left_out in (known[1:-1:2], known[2:-1:2]) if len(known) > 7 else ():
+        kept = np.setdiff1d(known, left_out)
+        missed[left_out] = np.abs(CubicSpline(size[kept], heights[kept])(size[left_out]) - heights[left_out])
+    return maximum_filter1d(missed, 3) / 2
 
 
 def possible(heights: Floats, floor: Floats) -> Floats:

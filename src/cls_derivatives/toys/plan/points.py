@@ -14,6 +14,7 @@ from ...experiment import Experiment
 from ...experiment.expectation import moved
 from ...experiment.priors import drawn_at, pulls
 from ...experiment.response import turns
+from ...kernel.quantiles import DEVIATES
 from ..statistics import UNIFIED, depends_on_s
 from .plan import Request
 
@@ -110,20 +111,30 @@ def _rounded(s: Floats) -> Floats:
 
 
 def _compensation(experiment: Experiment, here: Floats, there: Floats) -> tuple[Floats, float]:
-    """The move of the draws z that best undoes a move of s, and the distance that is left."""
+    """The move of the drawn values that best undoes a move of s, and the distance that is left."""
     priors, size = experiment.priors, len(experiment.priors.drawn)
 
-    def place(values: Floats, z: Floats) -> Floats:
-        return 2 * np.sqrt(np.maximum(experiment.engine.cells(drawn_at(priors, values, z)), 0.0))
+    def place(values: Floats) -> Floats:
+        return 2 * np.sqrt(np.maximum(experiment.engine.cells(values), 0.0))
 
-    middle = (here + there) / 2
-    slopes = np.array([place(middle, z / 2) - place(middle, -z / 2) for z in np.eye(size)])
-    change = place(there, np.zeros(size)) - place(here, np.zeros(size))
-    move = -np.linalg.solve(np.eye(size) + slopes @ slopes.T, slopes @ change)
-    # The move suits the median draw. For others, a skewed prior leaves more to be desired.
-    way = move / (np.linalg.norm(move) or 1.0)
-    left = np.array([place(there, z + move / 2) - place(here, z - move / 2) for z in (way, -way)])
-    return move.astype(float), float(np.sqrt(move @ move + np.sum(left**2) / 2))
+    here, there, middle = (drawn_at(priors, v, np.zeros(size)) for v in (here, there, (here + there) / 2))
+    sigmas = np.array([drawn_at(priors, middle, z) - drawn_at(priors, middle, -z) for z in np.eye(size) / 2])
+    slopes = np.array([place(middle + sigma / 200) - place(middle - sigma / 200) for sigma in sigmas]) * 100
+    z = -np.linalg.solve(np.eye(size) + slopes @ slopes.T, slopes @ (place(there) - place(here)))
+    # The move suits the median draw. For others it may leave more to be desired.
+    move, way = z @ sigmas, z / (np.linalg.norm(z) or 1.0)
+    ends = [[drawn_at(priors, values, draw) for values in (here, there)] for draw in (way, -way)]
+    left = np.array([place(end + move / 2) - place(start - move / 2) for start, end in ends])
+    return move[priors.drawn], float(np.sqrt(z @ z + np.sum(left**2) / 2))
+
+
+def _nearest_limits(experiment: Experiment) -> Floats:
+    """The last two rows of `Priors.drift`."""
+    priors, parameters = experiment.priors, experiment.parameters
+    low, median, high = priors.tables[:, np.searchsorted(DEVIATES, [-1, 0, 1])].T
+    below, above = median - parameters.lower[priors.drawn], parameters.upper[priors.drawn] - median
+    side, sigma = np.where(below <= above, 1.0, -1.0), (high - low) / 2
+    return np.array([median - side * np.minimum(np.minimum(below, above), 100 * sigma), side * sigma / 10])
 
 
 def with_twins(experiment: Experiment, recipe: Recipe) -> Recipe:
@@ -155,7 +166,8 @@ def with_reach_into_priors(experiment: Experiment, recipe: Recipe, road: Road) -
     """A rare outcome may owe much to a nuisance parameter's tail; some toys must then be drawn there."""
     if road.drift:
         s = np.maximum(np.r_[recipe.truth[:, 0], recipe.nearby[:, 0]], recipe.truth[recipe.helpers, 0])
-        return recipe._replace(priors=recipe.priors._replace(drift=road.drift(s)), linear=False)
+        drift = np.r_[road.drift(s), _nearest_limits(experiment)]
+        return recipe._replace(priors=recipe.priors._replace(drift=drift), linear=False)
     if experiment.blind or not len(recipe.priors.drawn):
         return recipe
     fit = experiment.fit()
