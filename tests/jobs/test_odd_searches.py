@@ -211,3 +211,20 @@ def test_a_peak_far_from_two_events(shared):
     analysis = run(shared.parent / "cases" / "two_events.yaml", toys=30_000)
     assert 2.9 < analysis["R"].limit().value < 3.3
     assert analysis.toys["failed_fraction"] < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("constraint", "prior"),
+    [
+        ({"type": "gaussian", "mean": 5000, "sigma": 2500}, stats.truncnorm(-2, np.inf, 5000, 2500)),
+        ({"type": "lognormal", "median": 5000, "kappa": 1.2}, stats.lognorm(np.log(1.2), scale=5000)),
+    ],
+)
+def test_wide_priors_that_are_cut_or_skewed(analyse, constraint, prior):
+    model = region(5000, signal=part("s"), background=part("b"))
+    result = analyse(model, 100_000, constraints={"b": constraint})["R"]
+    s, b = np.linspace(0, 1.2 * result.limit().value, 12), prior.ppf((np.arange(40_000) + 0.5) / 40_000)[:, None]
+    assert within(result.clsb(s), stats.poisson.cdf(5000, b + s).mean(axis=0), result.clsb.error(s), 3e-5)
+    delta = stats.poisson.pmf(5000, b + s).mean(axis=0)
+    assert np.max(np.abs(result.delta(s) - delta)) < 0.04 * delta.max()
+    assert len(result.expected_limits([0.95])) == 5

@@ -6,8 +6,7 @@ import math
 
 from ..arrays import Floats
 from .jit import as_bits, as_real, inlined, larger, routine, vectorised
-from .native import AUXILIARY, DIRECTION, EVENTS, SPARE, Data, Model, ToyMemory, copy, evaluate, evaluate_at
-from .randomness import quantile
+from .native import AUXILIARY, EVENTS, SPARE, Data, Model, ToyMemory, evaluate, evaluate_at
 from .recipe import Priors, Recipe
 
 # Rows of ToyMemory.by_point. The density is PRODUCT × exp(LOG), and its derivative is

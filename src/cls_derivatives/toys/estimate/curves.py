@@ -94,7 +94,9 @@ class Estimate:
             # Replicas go up and down in turn, so that their scatter shows this error too.
             turn = np.r_[0.0, np.resize([1.0, -1.0], len(self._sums) - 1)] / (self._inflation or 1.0)
             for k in range(len(BANDS)):
-                doubt[k, :, part] += np.outer(turn, bands.roughness(self._axis.size[part], heights[k, 0, part]))
+                doubt[k, :, part] += np.outer(
+                    turn, bands.roughness(self._axis.size[part], heights[k, 0, part])
+                )
         doubt *= self._plan.s > 0
         if self._plan.profiled:
             heights = bands.possible(heights, np.array(np.inf) if self._floor is None else self._floor)

@@ -167,7 +167,13 @@ def with_reach_into_priors(experiment: Experiment, recipe: Recipe, road: Road) -
     if road.drift:
         s = np.maximum(np.r_[recipe.truth[:, 0], recipe.nearby[:, 0]], recipe.truth[recipe.helpers, 0])
         drift = np.r_[road.drift(s), _nearest_limits(experiment)]
-        return recipe._replace(priors=recipe.priors._replace(drift=drift), linear=False)
+        # Where the drift suits only typical draws, deep deficits need toys of their own.
+        lowered = drawn_at(recipe.priors, recipe.truth[-1], 0 * recipe.priors.shift)
+        lowered[recipe.priors.drawn] += road.drift(recipe.truth[-1, 0]) / 20
+        way = pulls(recipe.priors, lowered)
+        shift = np.round(2.5 * way / (np.linalg.norm(way) or 1.0), 2)
+        priors = recipe.priors._replace(drift=drift, shift=shift, shifted_share=0.25)
+        return recipe._replace(priors=priors, linear=False)
     if experiment.blind or not len(recipe.priors.drawn):
         return recipe
     fit = experiment.fit()
