@@ -223,7 +223,10 @@ def test_a_peak_far_from_two_events(shared):
 def test_wide_priors_that_are_cut_or_skewed(analyse, constraint, prior):
     model = region(5000, signal=part("s"), background=part("b"))
     result = analyse(model, 100_000, constraints={"b": constraint})["R"]
-    s, b = np.linspace(0, 1.2 * result.limit().value, 12), prior.ppf((np.arange(40_000) + 0.5) / 40_000)[:, None]
+    s, b = (
+        np.linspace(0, 1.2 * result.limit().value, 12),
+        prior.ppf((np.arange(40_000) + 0.5) / 40_000)[:, None],
+    )
     assert within(result.clsb(s), stats.poisson.cdf(5000, b + s).mean(axis=0), result.clsb.error(s), 3e-5)
     delta = stats.poisson.pmf(5000, b + s).mean(axis=0)
     assert np.max(np.abs(result.delta(s) - delta)) < 0.04 * delta.max()

@@ -39,7 +39,11 @@ class Road:
             moves, shorter = zip(*(_compensation(experiment, *pair) for pair in pairwise(truth)), strict=True)
             if sum(shorter) < 0.6 * lengths.sum():
                 self.drift = PchipInterpolator(fine, np.cumsum([0 * moves[0], *moves], axis=0))
-                lengths = np.array(shorter)
+                # A prior that is cut off ends the curves in cliffs, as sharp as the counting error.
+                limit, scale = _nearest_limits(experiment)
+                median = drawn_at(experiment.priors, truth[0], 0 * limit)[experiment.priors.drawn]
+                is_cut = np.any(((median - limit) / scale < 35) & (np.sum(moves, axis=0) / scale < -10))
+                lengths = lengths if is_cut else np.array(shorter)
         self._distance = np.r_[0.0, np.cumsum(lengths)]
         self._distance -= self._distance[np.searchsorted(fine, 0.0)]
 
