@@ -175,7 +175,7 @@ def with_reach_into_priors(experiment: Experiment, recipe: Recipe, road: Road) -
         lowered = drawn_at(recipe.priors, recipe.truth[-1], 0 * recipe.priors.shift)
         lowered[recipe.priors.drawn] += road.drift(recipe.truth[-1, 0]) / 20
         way = pulls(recipe.priors, lowered)
-        shift = np.round(2.5 * way / (np.linalg.norm(way) or 1.0), 2)
+        shift: Floats = np.round(2.5 * way / float(np.linalg.norm(way) or 1.0), 2)
         priors = recipe.priors._replace(drift=drift, shift=shift, shifted_share=0.25)
         return recipe._replace(priors=priors, linear=False)
     if experiment.blind or not len(recipe.priors.drawn):
