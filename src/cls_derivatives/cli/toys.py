@@ -14,7 +14,9 @@ import typer
 from ..errors import ClsError, SlowModelWarning
 from .common import finish
 
-ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.", show_default=False)]
+ConfigFile = Annotated[
+    Path, typer.Argument(metavar="CONFIG", help="A YAML config, or a published model.", show_default=False)
+]
 Folder = Annotated[
     Path | None, typer.Option("--out", metavar="FOLDER", help="By default, a folder under results/.")
 ]
@@ -42,10 +44,21 @@ def run(
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Set the folder's toys aside and start anew.")
     ] = False,
+    patch: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="A workspace's JSON patch, or a patch set.")
+    ] = None,
+    patch_name: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One patch of a set; all by default.")
+    ] = None,
+    measurement: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A workspace's measurement; the first by default.")
+    ] = None,
+    mass: Annotated[list[float] | None, typer.Option(metavar="M", help="A datacard's $MASS.")] = None,
 ) -> None:
-    """Limits, δ, φ, ε and χ² from toys of the model in a config. The same command again resumes."""
-    name = "-".join([config.stem, *([data.stem] if data else []), *([] if seed is None else [f"seed{seed}"])])
-    out = out or Path("results") / name
+    """Limits, δ, φ, ε and χ² from toys of a config or a published model. The same command again resumes."""
+    words = [file.stem for file in (config, data, *(patch or ())) if file] + [patch_name, measurement]
+    words += [f"m{value:g}" for value in (mass or ())[:3]] + [None if seed is None else f"seed{seed}"]
+    out = out or Path("results") / "-".join(word.replace("/", "_") for word in words if word)[:200]
     with _watching(f"The finished toys are kept in {out}; run the same command again to go on."):
         from ..jobs.run import run
 
@@ -61,6 +74,10 @@ def run(
             fresh=fresh,
             progress=True,
             write=finish,
+            patch=patch or (),
+            patch_name=patch_name,
+            measurement=measurement,
+            mass=mass or (),
         )
 
 

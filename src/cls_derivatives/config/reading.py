@@ -22,6 +22,13 @@ def load_config(path: str | Path, overrides: Sequence[str] = (), data: Path | No
     raw = load_yaml(read_text(path, MAX_BYTES).replace("\xa0", " "), path)
     if not isinstance(raw, dict):
         raise InputError(f"{path} is not a config: it should hold 'key: value' lines, such as 'poi: s'.")
+    return checked_config(raw, path, overrides, data)
+
+
+def checked_config(
+    raw: dict[Any, Any], path: str | Path, overrides: Sequence[str], data: Path | None
+) -> Config:
+    """The same for keys that stand for the file at `path`."""
     for override in overrides:
         _override(raw, override)
     raw = _without_empty_keys(raw)

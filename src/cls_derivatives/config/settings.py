@@ -13,6 +13,7 @@ from .definitions import Definitions
 from .fields import Count, Number, Points, PositiveCount, Range, Section, Share, Value, one_or_more
 from .hypotheses import Hypotheses, check_hypotheses
 from .parameters import Constraint, ParameterEntry
+from .published import PublishedModel, check_published, with_defaults
 from .sources import Observable, Observed
 
 Statistic = Literal["R", "Q", "q", "qtilde"]
@@ -118,6 +119,8 @@ class Config(Section):
     """By the name of the parameter."""
     loss: str | None = None
     """file.py:function, which returns a zfit loss; instead of a model in the config."""
+    model: PublishedModel | None = None
+    """A published model, instead of a model in the config."""
 
     _path: Path | None = PrivateAttr(None)
 
@@ -130,6 +133,11 @@ class Config(Section):
     def folder(self) -> Path:
         """Where relative paths start."""
         return self._path.parent if self._path else Path.cwd()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _published_defaults(cls, keys: Any) -> Any:
+        return with_defaults(keys)
 
     @field_validator("ensemble", "likelihood", "estimator", "engine", mode="before")
     @classmethod
@@ -174,7 +182,7 @@ class Config(Section):
 
     def hidden(self) -> dict[str, Literal[True] | tuple[float, float]]:
         """By channel, what blinding hides: all of it (True) or a window. The others are absent."""
-        if not self.blind or self.loss is not None:
+        if not self.blind or self.loss is not None or self.model:
             return {}
         definitions, windows = self.definitions(), {} if self.blind is True else self.blind
         found: dict[str, Literal[True] | tuple[float, float]] = {}
@@ -199,10 +207,15 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _one_model(self) -> Self:
-        forms = [key for key in ("components", "channels", "loss") if getattr(self, key) is not None]
+        forms = [key for key in ("components", "channels", "loss", "model") if getattr(self, key) is not None]
         if len(forms) != 1:
             found = " and ".join(forms) or "none"
-            raise ValueError(f"give the model as one of 'components', 'channels' and 'loss'; found {found}.")
+            raise ValueError(
+                f"give the model as one of 'components', 'channels', 'loss' and 'model'; found {found}."
+            )
+        if self.model:
+            check_published(self)
+            return self
         check_hypotheses(self)
         if self.loss is None:
             self._check_channels()

@@ -70,6 +70,25 @@ def asymptotic(experiment: Experiment, s: Floats) -> CrossCheck:
     )
 
 
+def against_asymptotic(result: Result) -> list[str]:
+    """Says where the 95% limit of q-tilde toys differs from the formulae's, by more than 3% and its error."""
+    if result.name != "qtilde" or "asymptotic" not in result.cross_checks:
+        return []
+    ours = {
+        x.band: x for x in result.limits([0.95])[:1] + result.expected_limits([0.95]) if x.estimator == "cls"
+    }
+    band = None if None in ours else 0
+    return [
+        f"The {'expected' if band == 0 else 'observed'} limit from toys, {ours[band].value:.4g}, is "
+        f"{abs(gap):.0%} {'above' if gap > 0 else 'below'} the asymptotic one, {theirs.value:.4g}. The "
+        "asymptotic formulae assume many events and a Gaussian likelihood; quote the toys."
+        for theirs in result.cross_checks["asymptotic"].limits
+        if (theirs.cl, theirs.band) == (0.95, band)
+        and band in ours
+        and abs(gap := ours[band].value / theirs.value - 1) > max(0.03, 3 * ours[band].error / theirs.value)
+    ]
+
+
 def gaussian_guess(result: Result, s: Floats) -> CrossCheck:
     """What people make of a bare limit: a Gaussian at zero, cut there, with the same 95% limit."""
     limit = result.limit(0.95)

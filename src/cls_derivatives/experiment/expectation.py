@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from scipy.special import xlogy
 
@@ -12,7 +13,8 @@ from ..arrays import Floats
 from ..engine.base import Engine, Terrain
 from ..engine.recipe import Fit, Toys, fit_only
 from ..kernel import formula
-from ..kernel.formula import Evaluator
+from ..kernel.derivative import Differentiator
+from ..kernel.formula import Evaluator, Formula
 from ..kernel.likelihood import FLOOR, Constraints
 from ..kernel.quantiles import DEVIATES
 
@@ -23,12 +25,24 @@ def moved(values: Floats, index: int, value: float) -> Floats:
     return changed
 
 
+def _evaluator(formulas: list[Formula], size: int) -> Callable[[Floats], ArrayLike]:
+    """As one product of arrays where all are straight lines, as hundreds of constraints usually are."""
+    evaluate, differentiate, slopes = Evaluator(formulas), Differentiator(), np.zeros((len(formulas), size))
+    for row, line in zip(slopes, formulas, strict=True):
+        for i, slope in differentiate(line).items():
+            if slope.op != "constant":
+                return evaluate
+            row[i] = slope.data
+    offsets = np.array(evaluate(np.zeros(size)), dtype=float)
+    return lambda values: slopes @ values + offsets
+
+
 class Expectation:
     def __init__(self, engine: Engine, constraints: Constraints) -> None:
         self.cells, self.parameters = engine.cells, engine.parameters
         measurements = constraints.measurements
-        self._means = Evaluator(m.mean for m in measurements)
-        self._counts = Evaluator(mean for mean, _ in constraints.counts)
+        self._means = _evaluator([m.mean for m in measurements], len(self.parameters.names))
+        self._counts = _evaluator([mean for mean, _ in constraints.counts], len(self.parameters.names))
         self._penalty = Evaluator([formula.add_all([m.term for m in measurements] + constraints.fixed)])
         self._widths = np.ptp(engine.offsets[:, np.abs(DEVIATES) <= 1], axis=1) / 2
         self.constrained = formula.parameters_of(*constraints.terms())

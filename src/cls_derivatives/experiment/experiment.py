@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..engine.base import Engine
+from ..engine.compiled import CompiledEngine
 from ..engine.recipe import FAILED, Fit, Priors, Recipe, no_priors
 from ..errors import InputError
 from ..kernel.likelihood import Constraints
@@ -97,7 +98,13 @@ class Experiment:
 
     def asimov_fit(self, tested: Floats) -> Fit:
         """The same fits to data that equal the expectation without signal."""
-        return self.expectation.asimov_fit(self.engine.terrain, tested)
+        engine = self.engine
+        if isinstance(engine, CompiledEngine) and engine.is_binned:
+            fit = engine.with_asimov_data(engine.terrain.start).fit(tested)
+            if not fit.record.status[0] & FAILED:
+                fit.record.best_fit[0], fit.record.score[0] = 0.0, 0.0
+                return fit._replace(best=fit.zero)
+        return self.expectation.asimov_fit(engine.terrain, tested)
 
     def expecting(self) -> Experiment:
         """The same experiment with the expectation without signal in place of its data."""

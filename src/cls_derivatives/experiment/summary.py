@@ -6,6 +6,9 @@ import time
 
 import numpy as np
 
+from ..arrays import Floats
+from ..engine.base import Engine
+from ..engine.compiled import CompiledEngine
 from ..engine.recipe import PILOT, Recipe, stream_key
 from ..posteriors.analysis import FitSummary
 from .expectation import moved
@@ -26,16 +29,24 @@ def fit_summary(experiment: Experiment) -> FitSummary:
         and len(inside)
         and engine.cells(moved(values, 0, values[0] - steps[0])).min() >= 0
     ):
-        shifts = np.diag(steps)[inside]
-        sums, gaps = (shifts[:, None] + sign * shifts for sign in (1, -1))
-        nll = engine.nll((values + np.array([sums, -sums, gaps, -gaps])).reshape(-1, len(values))).reshape(
-            4, -1
-        )
-        curvature = ((nll[0] + nll[1] - nll[2] - nll[3]) / 4).reshape(len(inside), -1)
+        curvature = _curvature(engine, values, np.diag(steps)[inside])
         if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 1e-10:
             errors[inside] = steps[inside] * np.sqrt(np.diag(np.linalg.inv(curvature)))
     rows = zip(engine.parameters.names, values, errors, strict=True)
     return FitSummary({name: (float(v), float(e) if np.isfinite(e) else None) for name, v, e in rows})
+
+
+def _curvature(engine: Engine, values: Floats, shifts: Floats) -> Floats:
+    """Along each pair of these shifts."""
+    if isinstance(engine, CompiledEngine):
+        above, below = (
+            np.array([engine.nll_and_gradient(v)[1] for v in values + x]) for x in (shifts, -shifts)
+        )
+        curvature = (above - below) @ shifts.T / 2
+        return (curvature + curvature.T) / 2
+    sums, gaps = (shifts[:, None] + sign * shifts for sign in (1, -1))
+    nll = engine.nll((values + np.array([sums, -sums, gaps, -gaps])).reshape(-1, len(values))).reshape(4, -1)
+    return ((nll[0] + nll[1] - nll[2] - nll[3]) / 4).reshape(len(shifts), -1)
 
 
 def slow_notice(experiment: Experiment, recipe: Recipe | None, toys: int | None, moving: bool = True) -> str:

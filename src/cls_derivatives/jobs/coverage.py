@@ -37,27 +37,31 @@ def coverage(
             "A coverage study fits the data, so it cannot be blind. Run it on a simulated sample."
         )
     pool = Workers(settings.workers if workers is None else workers)
-    model, wanted = fit_model(settings), settings.coverage
-    reach = reach_without_signal(model.experiment)
+    if settings.model:
+        from .published import fit_published
+
+        experiment, outline = fit_published(settings)
+    else:
+        experiment, outline = (model := fit_model(settings)).experiment, model.outline()
+    wanted = settings.coverage
+    reach = reach_without_signal(experiment)
     values = np.array(wanted.values or np.linspace(0, 0.6 * reach, wanted.points), dtype=float)
-    study = Study(
-        model.experiment, settings.statistics, wanted.cl, wanted.experiments, wanted.truth, seed, reach
-    )
+    study = Study(experiment, settings.statistics, wanted.cl, wanted.experiments, wanted.truth, seed, reach)
     with progress_bar(progress, "true values") as show:
         shares, errors, lost = study.run(values, pool, show)
         labels = {"profile": "Integrated profile likelihood"}
         if settings.feldman_cousins:
-            unified = replace(study, experiment=model.experiment.frequentist(), statistics=[UNIFIED])
+            unified = replace(study, experiment=experiment.frequentist(), statistics=[UNIFIED])
             share, error, _ = unified.run(values, pool, show)
             name = "feldman_cousins"
             shares[name], errors[name], labels[name] = share[name], error[name], "Feldman–Cousins"
     for name in settings.statistics:
         labels |= {f"delta_{name}": f"δ ({name})", f"phi_{name}": f"φ ({name})"}
-    notes = model.built.warnings + model.experiment.notes()
+    notes = outline.warnings + experiment.notes()
     if lost:
         notes.append(f"{lost:,} pseudo-experiments are left out because their fits failed.")
     return Coverage(
-        poi=model.built.poi_label,
+        poi=outline.label or experiment.poi,
         cl=wanted.cl,
         s=values,
         coverage=shares,
@@ -65,5 +69,5 @@ def coverage(
         labels=labels,
         experiments=wanted.experiments,
         warnings=notes,
-        provenance=model.provenance | {"seed": seed, "truth": wanted.truth, "nested": study.nested},
+        provenance=outline.provenance | {"seed": seed, "truth": wanted.truth, "nested": study.nested},
     )

@@ -11,11 +11,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..config import Config, load_config
-from ..errors import ClsWarning
+from ..config.reading import checked_config
+from ..errors import ClsWarning, InputError
 from ..events import read_inputs
 from ..experiment import Experiment
 from ..posteriors.analysis import FitSummary
+from ..published.models import kind_of
 from ..search import Outline
 from ..search.warm_up import warming_up
 
@@ -55,12 +59,28 @@ class FittedModel:
         )
 
 
-def read_config(config: str | Path | Config, overrides: Sequence[str], data: str | Path | None) -> Config:
-    return (
-        config
-        if isinstance(config, Config)
-        else load_config(Path(config), overrides, None if data is None else Path(data))
-    )
+def read_config(
+    config: str | Path | Config, overrides: Sequence[str], data: str | Path | None, **options: Any
+) -> Config:
+    """A published model counts as a config with the key `model`. The options are further keys of that."""
+    options = {key: value for key, value in options.items() if value is not None and np.size(value)}
+    if patches := options.get("patch"):
+        patches = [patches] if isinstance(patches, str | Path) else patches
+        options["patch"] = [str(Path(patch).expanduser().absolute()) for patch in patches]
+    if isinstance(config, Config):
+        settings = config
+    elif kind_of(path := Path(config)) == "config":
+        settings = load_config(path, overrides, None if data is None else Path(data))
+    else:
+        keys = {"model": {"file": str(path.absolute())}}
+        settings = checked_config(keys, path, overrides, None if data is None else Path(data))
+    if not options:
+        return settings
+    if settings.model is None:
+        flag = next(iter(options)).replace("_", "-")
+        raise InputError(f"--{flag} applies to a published model, but this config defines its own.")
+    checked = checked_config({"model": settings.model.model_dump() | options}, "The options", (), None)
+    return settings.model_copy(update={"model": checked.model})
 
 
 def fit_model(config: Config, **options: Any) -> FittedModel:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..crosschecks.likelihoods import gaussian_guess
+from ..crosschecks.likelihoods import against_asymptotic, gaussian_guess
 from ..posteriors.analysis import Analysis, FitSummary, Spectrum
 from ..posteriors.result import LEVELS, CrossCheck, Limit
 from ..toys.scan import Scan
@@ -35,6 +35,7 @@ class Outline:
             for name, result in scan.results(self.estimator, unified).items()
         }
         for result in results.values():
+            result.warnings += against_asymptotic(result)
             if require_limit:
                 scan.require_limit(result, max(LEVELS), band=0 if scan.plan.blind else None)
             if "gaussian" in self.wanted_checks and any(x.estimator == "cls" for x in result.limits([0.95])):

@@ -1,0 +1,43 @@
+"""A published model, in place of a config's components."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import Field
+
+from .fields import Number, Section, one_or_more
+
+if TYPE_CHECKING:
+    from .settings import Config
+
+#: The LHC's conventions; and a precision that suits models with hundreds of parameters.
+_DEFAULTS = {"poi": "", "ensemble": "frequentist", "statistics": ["qtilde"], "cross_checks": ["asymptotic"]}
+PRECISION = {"limit": 0.01, "delta": 0.03}
+
+
+class PublishedModel(Section):
+    """A pyhf workspace, a Combine datacard or a simplified likelihood."""
+
+    file: str
+    patch: Annotated[list[str], one_or_more(str)] = Field([])
+    """Files of JSON patches, applied in order; one may be a patch set."""
+    patch_name: str | None = None
+    """One patch of a set. Without it, all are run as hypotheses."""
+    measurement: str | None = None
+    mass: Annotated[list[Number], one_or_more(Number)] = Field([])
+    """A datacard's $MASS. Several are run as hypotheses."""
+
+
+def with_defaults(keys: Any) -> Any:
+    return _DEFAULTS | keys if isinstance(keys, dict) and keys.get("model") else keys
+
+
+def check_published(config: Config) -> None:
+    for key in ("data", "observable", "observables", "constraints", "hypotheses"):
+        if getattr(config, key, None):
+            raise ValueError(f"{key}: a published model brings its own.")
+    if config.engine == "zfit" or isinstance(config.blind, dict):
+        raise ValueError("a published model has no zfit engine, and no observable for a blind window.")
+    if formulas := [name for name, given in config.parameters.items() if given.formula is not None]:
+        raise ValueError(f"parameters.{formulas[0]}: a published model takes value, min, max and fixed only.")

@@ -1,0 +1,143 @@
+"""From a published model to its fitted experiment, without TensorFlow."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Floats
+from ..config import Config
+from ..config.hypotheses import predicted
+from ..engine.binned import BinnedEngine
+from ..errors import InputError, available
+from ..events.files import checksum
+from ..experiment import Experiment
+from ..experiment.expectation import Expectation
+from ..experiment.response import has_negative_side
+from ..hypotheses import SCAN_PRECISION, Hypothesis, Place, Sweep, grid_of
+from ..posteriors.analysis import Analysis, FitSummary, Spectrum
+from ..published.models import BinnedModel, patch_names, read_model
+from ..published.models.binned import Constraint
+from ..search import Outline, Search
+from ..toys.make import Workers
+
+
+def search_published(config: Config, search: Search, seed: int, workers: Workers, progress: bool) -> Analysis:
+    """One search; or one for each patch of a set, or for each of several masses."""
+    assert config.model is not None
+    given = config.model
+    sets = (
+        [] if given.patch_name else [one for name in given.patch for one in patch_names(config.folder / name)]
+    )
+    cases: list[tuple[Place, dict[str, Any]]]
+    if len(sets) > 1:
+        cases = [(Place(values, name=name), {"patch_name": name}) for name, values in sets]
+    elif len(set(given.mass)) > 1:
+        cases = [(Place(values), {"mass": [values["mass"]]}) for values in grid_of({"mass": given.mass})]
+    else:
+        experiment, outline = fit_published(config)
+        return replace(search, outline=outline).run(experiment, seed, workers, progress)
+    hypotheses = [
+        Hypothesis(
+            # A signal strength of one is what the model itself predicts.
+            replace(place, theory=1.0 if config.theory is None else predicted(config, place.values)),
+            partial(fit_published, config.model_copy(update={"model": given.model_copy(update=keys)})),
+        )
+        for place, keys in cases
+    ]
+    precision = replace(SCAN_PRECISION, **config.precision.model_dump(exclude_unset=True))
+    search = replace(search, precision=precision, outline=_outline(config))
+    return Sweep(search, config.global_toys).run(hypotheses, seed, workers, progress)
+
+
+def fit_published(config: Config) -> tuple[Experiment, Outline]:
+    given = config.model
+    assert given is not None
+    if len(set(given.mass)) > 1:
+        raise InputError("model.mass: this takes one mass, not several.")
+    path, *patches = (config.folder / name for name in (given.file, *given.patch))
+    mass = given.mass[0] if given.mass else None
+    model = _adjusted(read_model(path, patches, given.patch_name, given.measurement, mass), config)
+    hidden = _signal_bins(model) if config.blind else np.zeros(len(model.observed), dtype=bool)
+    model = replace(model, observed=np.where(hidden, 0.0, model.observed))
+    engine = BinnedEngine(model)
+    lifted = engine.with_lowest_s(-np.inf)
+    # A signal strength's lower limit of zero would only keep deficits from showing in δ.
+    if not engine.linear and has_negative_side(
+        Expectation(lifted, engine.constraints), engine.parameters.start
+    ):
+        engine = lifted
+    experiment = Experiment(
+        engine,
+        engine.constraints,
+        [model.observed],
+        config.ensemble,
+        hidden=hidden.astype(float) if config.blind else None,
+    ).below_bound()
+    fit = FitSummary({}, _spectra(model, engine.model_values(experiment.best_fit), hidden))
+    return experiment, replace(_outline(config), warnings=list(model.warnings), fit=fit)
+
+
+def _outline(config: Config) -> Outline:
+    assert config.model is not None
+    files = [config.folder / name for name in (config.model.file, *config.model.patch)]
+    provenance = {
+        "config": config.model_dump(mode="json", exclude_none=True),
+        "files": [{"path": str(file), "sha256": checksum(file)} for file in files if file.is_file()],
+    }
+    return Outline(config.title or files[0].name, provenance=provenance)
+
+
+def _adjusted(model: BinnedModel, config: Config) -> BinnedModel:
+    """With the config's `poi` and `parameters`."""
+    rows, names = model.parameters, list(model.parameters.name)
+    for key, name in [*(("parameters", name) for name in config.parameters), ("poi", config.poi or names[0])]:
+        if name not in names:
+            raise InputError(f"{key}: the model has no parameter '{name}'. {available(name, names)}")
+    columns = {column: getattr(rows, column).copy() for column in ("start", "lower", "upper", "fixed")}
+    for name, given in config.parameters.items():
+        for column, key in zip(columns, ("value", "min", "max", "fixed"), strict=True):
+            if key in given.model_fields_set and getattr(given, key) is not None:
+                columns[column][names.index(name)] = getattr(given, key)
+        if not columns["lower"][names.index(name)] < columns["upper"][names.index(name)]:
+            raise InputError(f"parameters.{name}: its lower limit would not be below its upper one.")
+    inside = np.clip(columns["start"], columns["lower"], columns["upper"])
+    rows = rows._replace(**columns | {"start": np.where(columns["fixed"], columns["start"], inside)})
+    poi = names.index(config.poi) if config.poi else model.poi
+    if rows.fixed[poi] or rows.constraint[poi] != Constraint.NONE:
+        raise InputError(f"The parameter of interest '{names[poi]}' must be free, and have no constraint.")
+    return replace(model, parameters=rows, poi=poi)
+
+
+def _signal_bins(model: BinnedModel) -> Array:
+    """Every bin of the channels whose expectation depends on the parameter of interest."""
+    values = np.tile(model.parameters.start, (3, 1))
+    values[:, model.poi] = 0.0, 0.37, 1.0
+    reached = np.ptp([model.expected(row) for row in values], axis=0) > 0
+    first = model.channels.first_bin
+    return np.repeat(np.logical_or.reduceat(reached, first[:-1]), np.diff(first))
+
+
+def _spectra(model: BinnedModel, values: Floats, hidden: Array) -> list[Spectrum]:
+    total, yields, samples, found = model.expected(values), model.yields(values), model.samples, []
+    for c, (name, edges) in enumerate(zip(model.channels.name, model.channels.edges, strict=True)):
+        bins = slice(*model.channels.first_bin[c : c + 2])
+        parts = {
+            samples.name[k]: yields[slice(*samples.first_cell[k : k + 2])].tolist()
+            for k in np.flatnonzero(samples.channel == c)
+        }
+        found.append(
+            Spectrum(
+                name,
+                "Bin" if edges is None else "Observable",
+                (np.arange(len(total[bins]) + 1.0) if edges is None else edges).tolist(),
+                None if hidden[bins].any() else model.observed[bins].tolist(),
+                None,
+                total[bins].tolist(),
+                parts,
+            )
+        )
+    return found
