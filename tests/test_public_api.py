@@ -33,7 +33,8 @@ SIGNATURES = {
     "export": "source folder formats * observable name density unit",
     "load": "folder",
     "merge": "folders out * write",
-    "run": "config out * data toys seed workers scheduler overrides fresh progress write",
+    "run": "config out * data toys seed workers scheduler overrides fresh progress write "
+    "patch patch_name measurement mass",
     "save": "analysis folder * plots",
     "stored_toys": "folder",
 }

@@ -10,9 +10,8 @@ from zfit_models import TESTS, within
 from cls_derivatives import load
 
 
-def test_tutorial(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, names = (TESTS.parent / "docs" / "tutorial.md").read_text(encoding="utf-8"), {}
+def followed(page, monkeypatch):
+    text, names = (TESTS.parent / "docs" / page).read_text(encoding="utf-8"), {}
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "yaml":
             Path("search.yaml").write_text(block, encoding="utf-8")
@@ -24,7 +23,19 @@ def test_tutorial(tmp_path, monkeypatch):
                     monkeypatch.chdir(arguments[0])
                 else:
                     assert command(*arguments) == 0
+    return names
 
+
+def test_published_model_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = followed("tutorial-published.md", monkeypatch)["result"]
+    assert result.limit().error < 0.01 * result.limit().value
+    assert result.chi2_delta(result.mode) == 0 < result.chi2_delta(1.0) < result.chi2_delta(2.0)
+
+
+def test_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = followed("tutorial.md", monkeypatch)
     # The config and the zfit code are one model, with one seed.
     limit, same = names["limit"], names["with_R"].limit()
     assert within(limit.value, same.value, limit.error, same.error)

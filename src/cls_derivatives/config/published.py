@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 #: The LHC's conventions; and a precision that suits models with hundreds of parameters.
 _DEFAULTS = {"poi": "", "ensemble": "frequentist", "statistics": ["qtilde"], "cross_checks": ["asymptotic"]}
-PRECISION = {"limit": 0.01, "delta": 0.03}
+PRECISION: dict[str, Any] = {"limit": 0.01, "delta": 0.03}
 
 
 class PublishedModel(Section):

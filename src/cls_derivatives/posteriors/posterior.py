@@ -85,7 +85,12 @@ class Posterior(Function[Curve]):
 
     @property
     def mode_error(self) -> float:
-        return float(self.curves.error_of(lambda curve: curve.mode, at_once=True))
+        error, s = float(self.curves.error_of(lambda curve: curve.mode, at_once=True)), self.curve.s
+        k = int(np.argmin(np.abs(s - self.mode)))
+        if self.curves.replicas and 0 < k < len(s) - 1 and abs(s[k] - self.mode) < 1e-4 * (s[k + 1] - s[k]):
+            # The pieces meet in a cusp there, which pins every replica's peak.
+            return max(error, float(s[k + 1] - s[k - 1]) / 8)
+        return error
 
     @property
     def mass_outside(self) -> tuple[float, float]:

@@ -119,7 +119,9 @@ class Estimate:
             width = np.diff(s)
             up, down = sums[:, NEXT, :-1] / width, -sums[:, PREVIOUS, 1:] / width
             inner = (up[:, 1:] * width[:-1] + down[:, :-1] * width[1:]) / (width[1:] + width[:-1])
-            slope = slope - np.c_[up[:, 0], inner, down[:, -1]] / passing
+            motion, first = np.c_[up[:, 0], inner, down[:, -1]], self._first(np.log1p(failing / passing))
+            motion[:, first] = up[:, first]
+            slope = slope - motion / passing
             clb = sums[:, BACKGROUND] / total[:, [zero]]
         return np.log1p(failing / passing), slope, clb, ((sums[:, TIED] + failing) / total)[:, zero]
 
@@ -145,12 +147,10 @@ class Estimate:
         good = np.all([self.error(values) < _TOO_UNCERTAIN for values in minus_logs], axis=0)
         return self._plan.zero + int(np.argmin(np.r_[good[self._plan.zero : self._axis.rising], False]))
 
-    @cached_property
-    def _first(self) -> int:
-        """Near s_min CLs+b may rise with s. Those points are left out, lest they bend the curve above zero."""
-        heights = self.minus_log[:, : self._plan.zero + 1]
+    def _first(self, minus_log: Floats) -> int:
+        """Near s_min CLs+b may rise with s. Such points are left out, lest they bend the curve above zero."""
         with np.errstate(invalid="ignore"):
-            drop = np.diff(heights, axis=1)
+            drop = np.diff(minus_log[:, : self._plan.zero + 1], axis=1)
             rising = np.flatnonzero(~(drop[0] >= -3 * self.error(drop) - 1e-3))
         return int(rising[-1]) + 1 if len(rising) else 0
 
@@ -169,7 +169,7 @@ class Estimate:
         empty = np.flatnonzero(
             ~np.all((self.minus_log[:, :zero] > 0) & (self._slope[:, :zero] < np.inf), axis=0)
         )
-        seen, positive = slice(max(self._first, *(empty + 1), 0), end), slice(zero, end)
+        seen, positive = slice(max(self._first(self.minus_log), *(empty + 1), 0), end), slice(zero, end)
         knots, heights, slopes = s[seen], self.minus_log[:, seen], self._slope[:, seen]
         if self._analytic:
             knots, heights, slopes = with_midpoints(knots, heights, slopes)
@@ -200,7 +200,7 @@ class Estimate:
         with np.errstate(invalid="ignore"):
             drop = np.diff(self.minus_log, axis=1)
             rising = (drop[0] < -5 * self.error(drop) - 1e-3) & (self.minus_log[0, 1:] < 7)
-            rising[: self._first] = rising[self._axis.rising - 1 :] = False
+            rising[: self._first(self.minus_log)] = rising[self._axis.rising - 1 :] = False
         if rising.any():
             result.warnings.append(
                 f"CLs+b from {self._statistic} rises with {self._plan.poi} near {s[np.argmax(rising)]:.3g}. "
