@@ -14,7 +14,7 @@ from cls_derivatives.toys.scan import Precision
 from cls_derivatives.toys.store import locked
 
 
-def ramp(background=20.0, events=22):
+def ramp(background=20.0, events=22, data=None):
     """A signal that rises with x, on a flat background known to ± 3."""
     s, b = f.parameter(0), f.parameter(1)
     parameters = Parameters(
@@ -22,7 +22,7 @@ def ramp(background=20.0, events=22):
     )
     mean = (b - background) / 3
     constraints = Constraints([Measurement(mean, 0.5 * (mean - f.centre(0)) * (mean - f.centre(0)), 0.0)])
-    data = np.linspace(0.05, 0.99, events)
+    data = np.linspace(0.05, 0.99, events) if data is None else data
     channel = Channel("ramp", s * 3.0 * f.X * f.X + b, data, (0.0, 1.0), s + b)
     return Experiment(
         CompiledEngine(Likelihood(parameters, [channel], constraints)), constraints, [data[:, None]], "hybrid"

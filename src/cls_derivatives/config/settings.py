@@ -18,6 +18,7 @@ from .sources import Observable, Observed
 
 Statistic = Literal["R", "Q", "q", "qtilde"]
 CrossCheck = Literal["likelihood", "profile", "mcmc", "asymptotic", "gaussian"]
+Diagnostic = Literal["distributions", "impacts", "bias", "goodness_of_fit"]
 #: The name of the only channel of a config in the short form.
 MAIN = "main"
 #: True, false, or a window by the name of its observable.
@@ -100,6 +101,12 @@ class Config(Section):
     cross_checks: Annotated[list[CrossCheck], one_or_more(CrossCheck)] = Field([])
     feldman_cousins: bool = False
     """Whether to give unified (Feldman–Cousins) intervals too."""
+    diagnostics: Annotated[list[Diagnostic], one_or_more(Diagnostic)] = Field([])
+    """Those that cost toys. Pulls are always given."""
+    inject: Annotated[Number, Field(ge=0)] | None = None
+    """A value of the POI: gives the limits and the significance to expect with it."""
+    diagnostic_toys: Annotated[PositiveCount, Field(ge=200, le=2_000_000)] | None = None
+    """The toys in each sample of a diagnostic. Without it, their number follows from the model's cost."""
     coverage: Coverage = Field(default_factory=Coverage)
     hypotheses: Hypotheses | None = None
     """One or two constants, and the values at which the search is repeated."""

@@ -140,6 +140,7 @@ def _pool(paths: list[Path]) -> tuple[ToyFile, Scan]:
             owners[seed] = stored.path
         scan.tally.include(stored.tally)
         scan.warnings += stored.warnings
+        first.context = Outline.with_diagnostics_of(first.context, stored.context)
     return first, scan
 
 

@@ -63,6 +63,7 @@ def run(
             "include": [value for value in (settings.scan.min, settings.scan.max) if value is not None],
             "points": settings.scan.points,
             "require_limit": True,
+            **settings.model_dump(include={"diagnostics", "inject", "diagnostic_toys"}),
         }
         if settings.model:
             from .published import search_published

@@ -14,6 +14,7 @@ from ..arrays import Floats
 from ..curves.course import Course
 from ..curves.curve import Curve, Curves
 from ..posteriors.analysis import Analysis, FitSummary, Spectrum
+from ..posteriors.diagnostics import Diagnostics
 from ..posteriors.result import CrossCheck, Limit, Points, Result
 from .encoding import plain
 
@@ -40,6 +41,7 @@ def pack(analysis: Analysis) -> bytes:
         "fit": plain(asdict(analysis.fit)) if analysis.fit else None,
         "toys": plain(analysis.toys),
         "provenance": plain(analysis.provenance),
+        "diagnostics": plain(asdict(analysis.diagnostics)),
     }
     text = np.frombuffer(json.dumps(layout, default=refer, check_circular=False).encode(), dtype=np.uint8)
     file = io.BytesIO()
@@ -61,6 +63,7 @@ def unpack(content: bytes) -> Analysis:
         parameters = {name: (value, error) for name, (value, error) in fit["parameters"].items()}
         layout["fit"] = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])
     layout["results"] = {name: _result(item) for name, item in layout["results"].items()}
+    layout["diagnostics"] = Diagnostics.unpack(layout.get("diagnostics"))
     return Analysis(**layout)
 
 

@@ -47,6 +47,7 @@ def describe(analysis: Analysis) -> dict[str, Any]:
             **({"hypotheses": described(analysis)} if isinstance(analysis, HypothesisScan) else {}),
             "warnings": list(dict.fromkeys(notes)),
             "fit": {"parameters": fit} if analysis.fit else None,
+            "diagnostics": asdict(analysis.diagnostics),
             "toys": analysis.toys,
             "provenance": stamped(analysis.provenance, toys=analysis.toys is not None),
         }

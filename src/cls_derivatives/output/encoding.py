@@ -6,7 +6,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,19 @@ def plain(value: Any) -> Any:
 
 def as_json(document: Mapping[str, Any]) -> bytes:
     return (json.dumps(plain(document), indent=1, allow_nan=False) + "\n").encode()
+
+
+def rows_as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
+    """For cells of any kind. A spreadsheet would run text that starts like a formula, so that is quoted."""
+
+    def cell(value: Any) -> str:
+        if isinstance(value, str):
+            return "'" * value.startswith(("=", "+", "-", "@", "\t", "\r")) + value
+        return "" if value is None or math.isnan(value) else f"{value + 0.0:.12g}"
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    return text.getvalue().encode(errors="replace")
 
 
 def as_csv(columns: Mapping[str, Array]) -> bytes:

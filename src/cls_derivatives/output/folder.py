@@ -13,6 +13,7 @@ from ..posteriors.analysis import Analysis
 from ..posteriors.hypothesis_scan import HypothesisScan
 from ..posteriors.result import Result
 from .archive import pack, unpack
+from .diagnostic_tables import diagnostic_tables
 from .document import as_analysis, describe
 from .encoding import as_csv
 from .files import FORMAT, checksum, publish
@@ -31,6 +32,7 @@ def save(analysis: Analysis | Result, folder: str | Path, *, plots: bool = True)
 def write(analysis: Analysis, document: dict[str, Any], folder: Path, *, plots: bool) -> None:
     """`save`, for a caller that has already described the analysis."""
     files = {document["results"][name]["table"]: as_csv(result.table()) for name, result in analysis.items()}
+    files |= diagnostic_tables(document["diagnostics"])
     if isinstance(analysis, HypothesisScan):
         _save_each(analysis, folder)
         files[TABLE] = limits_csv(analysis)

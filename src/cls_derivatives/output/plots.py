@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from ..posteriors.analysis import Analysis
 from ..posteriors.coverage import Coverage
 from .curve_plots import chi2_figure, cl_figure, density_figure, epsilon_figure
+from .diagnostic_plots import diagnostic_figures
 from .files import file_stems
 from .range_plots import exclusion_figure, unified_figure
 from .spectrum_plot import spectrum_figure
@@ -61,6 +62,8 @@ def analysis_plots(analysis: Analysis) -> tuple[dict[str, bytes], dict[str, str]
             f"{caption} in {spectrum.channel}." if several else f"{caption}.",
             partial(spectrum_figure, spectrum, several),
         )
+    for figure in diagnostic_figures(analysis):
+        add(*figure)
     return render(drawings), captions
 
 

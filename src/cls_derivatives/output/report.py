@@ -11,13 +11,23 @@ from typing import Any
 
 import jinja2
 
+from .diagnostic_summary import sections
 from .labels import plain_label
 from .summary import measured, results_table
 
 
 def report(document: dict[str, Any], files: Mapping[str, bytes], captions: Mapping[str, str]) -> bytes:
-    figures = [(caption, base64.b64encode(files[name]).decode()) for name, caption in captions.items()]
-    page = _template().render(document, table=results_table(document), figures=figures)
+    figures = {name: (caption, base64.b64encode(files[name]).decode()) for name, caption in captions.items()}
+    poi = plain_label(next((result["poi"] for result in document["results"].values()), ""))
+    checks = [
+        (section, [figures.pop(name) for name in captions if name.startswith(section.name)])
+        for section in sections(document["diagnostics"], poi)
+    ]
+    parameters = document["fit"]["parameters"] if document["fit"] else {}
+    fitted = [["Parameter", "Best fit"], *([name, measured(**one)] for name, one in parameters.items())]
+    page = _template().render(
+        document, table=results_table(document), figures=figures.values(), checks=checks, fitted=fitted
+    )
     return page.encode(errors="replace")
 
 
@@ -25,7 +35,7 @@ def report(document: dict[str, Any], files: Mapping[str, bytes], captions: Mappi
 def _template() -> jinja2.Template:
     source = resources.files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"fact": _fact, "measured": measured, "plain": plain_label}
+    environment.filters |= {"fact": _fact, "plain": plain_label}
     return environment.from_string(source)
 
 

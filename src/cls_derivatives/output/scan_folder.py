@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import json
-import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
@@ -18,7 +15,7 @@ from ..errors import InputError, StorageError
 from ..posteriors.analysis import Analysis
 from ..posteriors.hypothesis_scan import BAND_COLUMNS, HypothesisScan
 from ..posteriors.places import Place
-from .encoding import as_json
+from .encoding import as_json, rows_as_csv
 from .files import file_stems
 
 TABLE = "limits.csv"
@@ -89,16 +86,7 @@ def curves_of(scan: HypothesisScan) -> Analysis:
 
 
 def limits_csv(scan: HypothesisScan) -> bytes:
-    def cell(value: Any) -> str:
-        if isinstance(value, str):
-            # A spreadsheet would run such text as a formula.
-            return "'" * value.startswith(("=", "+", "-", "@", "\t", "\r")) + value
-        return "" if math.isnan(value) else f"{value:.12g}"
-
-    text = io.StringIO()
-    rows = [scan.table, *zip(*scan.table.values(), strict=True)]
-    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
-    return text.getvalue().encode(errors="replace")
+    return rows_as_csv([scan.table, *zip(*scan.table.values(), strict=True)])
 
 
 def write_list(folder: Path, places: Sequence[Place], facts: dict[str, Any]) -> None:

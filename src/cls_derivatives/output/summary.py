@@ -36,7 +36,12 @@ def results_table(document: dict[str, Any]) -> Table:
         from .scan_summary import scan_table
 
         return scan_table(document["hypotheses"])
-    columns = [_column(result) for result in document["results"].values()]
+    from .diagnostic_summary import headlines
+
+    columns = [
+        _column(result) | headlines(document["diagnostics"], name, first=k == 0)
+        for k, (name, result) in enumerate(document["results"].items())
+    ]
     labels = dict.fromkeys(label for column in columns for label in column)
     pois = ", ".join(dict.fromkeys(plain_label(result["poi"]) for result in document["results"].values()))
     rows = [[label, *(column.get(label, "") for column in columns)] for label in labels]

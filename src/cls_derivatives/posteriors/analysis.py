@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from .diagnostics import Diagnostics
 from .result import Result
 
 
@@ -47,11 +48,13 @@ class Analysis(Mapping[str, Result]):
     toys: dict[str, Any] | None = None
     #: Config, data checksums, seeds; plain JSON types.
     provenance: dict[str, Any] = field(default_factory=dict)
+    #: Pulls, and whatever else was asked for.
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
     @property
     def all_warnings(self) -> list[str]:
         own = [text for result in self.results.values() for text in result.warnings]
-        return list(dict.fromkeys(self.warnings + own))
+        return list(dict.fromkeys(self.warnings + own + self.diagnostics.warnings))
 
     def __getitem__(self, name: str) -> Result:
         return self.results[name]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..crosschecks.likelihoods import against_asymptotic, gaussian_guess
 from ..posteriors.analysis import Analysis, FitSummary, Spectrum
+from ..posteriors.diagnostics import Diagnostics
 from ..posteriors.result import LEVELS, CrossCheck, Limit
 from ..toys.scan import Scan
 
@@ -27,6 +28,7 @@ class Outline:
     #: The names asked for, and those results that do not depend on the toys.
     wanted_checks: list[str] = field(default_factory=list)
     cross_checks: dict[str, CrossCheck] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
     def analysis(self, scan: Scan, require_limit: bool = True, unified: Scan | None = None) -> Analysis:
         """With `require_limit`, raises a `RangeError` rather than give a result without its main limit."""
@@ -49,7 +51,14 @@ class Outline:
             self.fit,
             self.toys | scan.health(),
             provenance,
+            self.diagnostics,
         )
+
+    @staticmethod
+    def with_diagnostics_of(packed: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+        """For a merge: each diagnostic is that of the first job that has it."""
+        own, more = (Diagnostics.unpack(one.get("diagnostics")) for one in (packed, other))
+        return packed | {"diagnostics": asdict(own.completed_by(more))}
 
     def pack(self) -> dict[str, Any]:
         packed = asdict(self)
@@ -60,6 +69,7 @@ class Outline:
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> Outline:
         outline = cls(**packed)
+        outline.diagnostics = Diagnostics.unpack(packed.get("diagnostics"))
         if fit := packed.get("fit"):
             parameters = {name: (value, error) for name, (value, error) in fit["parameters"].items()}
             outline.fit = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])

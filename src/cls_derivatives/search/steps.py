@@ -9,10 +9,12 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from ..crosschecks.selection import cross_checks
+from ..diagnostics import Wanted, pulls
 from ..errors import InputError, SlowModelWarning
 from ..experiment import Experiment
 from ..experiment.summary import fit_summary, slow_notice
 from ..posteriors.analysis import Analysis
+from ..posteriors.diagnostics import Diagnostics
 from ..toys.make import Workers
 from ..toys.plan import Request, make_plan
 from ..toys.scan import SLOW_TOYS, Precision, Scan, check_run
@@ -45,25 +47,39 @@ class Search:
     require_limit: bool = False
     #: What the caller knows and the experiment does not: title, label, warnings, spectra and provenance.
     outline: Outline = field(default_factory=Outline)
+    #: The costly diagnostics, the signal to inject, and the toys in each of their samples.
+    diagnostics: Sequence[str] = ()
+    inject: float | None = None
+    diagnostic_toys: int | None = None
 
     def __post_init__(self) -> None:
+        Wanted(self.diagnostics, self.inject, self.diagnostic_toys)
         check_run(None, self.toys)
         if self.estimator not in ("pooled", "plain"):
             raise InputError(f"The estimator is 'pooled' or 'plain', not '{self.estimator}'.")
 
     def run(self, experiment: Experiment, seed: int, workers: Workers, progress: bool = False) -> Analysis:
+        wanted = Wanted(self.diagnostics, self.inject, self.diagnostic_toys)
+        wanted.check(experiment)
         with locked(self.folder or None) as folder:
             outline = self._outlined(experiment)
             scan = self.open(experiment, seed, folder)
             outline.cross_checks, notes = cross_checks(self.cross_checks, experiment, scan.plan.s, seed)
             outline.warnings += notes
-            if scan.stored and scan.stored.context != outline.pack():
-                scan.stored.set_context(outline.pack())
+            context = outline.pack()
+            if scan.stored and scan.stored.context != context:
+                scan.stored.set_context(context)
             started, goal = time.perf_counter(), self.toys or self.precision or Precision()
             scan.run(experiment.engine, seed, goal, workers, progress, self.estimator)
             unified = self._unified(experiment, seed, folder, scan, workers, progress)
             outline.toys["seconds"] = round(time.perf_counter() - started, 2)
-            return outline.analysis(scan, self.require_limit, unified)
+            analysis = outline.analysis(scan, self.require_limit, unified)
+            analysis.diagnostics = wanted.added_to(
+                outline.diagnostics, experiment, analysis, seed, workers, progress
+            )
+            if scan.stored and analysis.diagnostics != outline.diagnostics:
+                scan.stored.set_context(context | {"diagnostics": asdict(analysis.diagnostics)})
+            return analysis
 
     def open(self, experiment: Experiment, seed: int, folder: Folder | None) -> Scan:
         """A new scan, or the one that the folder holds."""
@@ -107,11 +123,13 @@ class Search:
         if self.feldman_cousins and not self._wants_intervals(experiment):
             notes.append("Unified intervals need observed data and a signal that only rises; none are given.")
         spectra = self.outline.fit.spectra if self.outline.fit else []
+        fit = fit_summary(experiment)
         return replace(
             self.outline,
             estimator=self.estimator,
             warnings=notes,
-            fit=replace(fit_summary(experiment), spectra=spectra),
+            fit=replace(fit, spectra=spectra),
+            diagnostics=Diagnostics(pulls(experiment, fit)),
             toys={"engine": experiment.engine.name, "ensemble": experiment.ensemble},
             wanted_checks=list(self.cross_checks),
         )

@@ -53,7 +53,7 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
             depth *= 4
         elif extensions and top < upper and not _reaches(plan, pilot, request.reach):
             top, extensions = min(experiment.response.further(top, 1.4), upper), extensions - 1
-        elif plan.discrete and spacing == _SPACING and quick:
+        elif plan.discrete and spacing == _SPACING and quick and not request.points:
             spacing = _STEPPED_SPACING if moving else _DISCRETE_SPACING
         else:
             return plan

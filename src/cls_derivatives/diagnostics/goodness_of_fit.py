@@ -1,0 +1,134 @@
+"""Whether the fitted model describes the data: a deviance, against that of refitted toys."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import kl_div
+
+from ..arrays import Array, Floats
+from ..engine.base import Engine
+from ..engine.native import AUXILIARY
+from ..engine.recipe import FAILED, Recipe
+from ..errors import InputError
+from ..experiment import Experiment
+from ..experiment.start import failed_fit
+from ..kernel import formula
+from ..kernel.formula import Evaluator
+from ..kernel.likelihood import FLOOR, Constraints
+from ..posteriors.diagnostics import GoodnessOfFit
+from ..toys.health import check_failures
+from .sampling import Sampler, binomial_error, even_edges, histogram, recipe_at
+
+#: Each toy passes through Python, so there are fewer than elsewhere.
+_MOST_TOYS, _BLOCK = 2000, 100
+_MOST_BINS = 100
+
+
+@dataclass(frozen=True)
+class _Bins:
+    """One channel's: its own, or for events a grid with these inner edges along each observable."""
+
+    edges: list[Floats] | None
+    #: The bin of each of the engine's cells.
+    of_cells: Array
+
+    @classmethod
+    def over(cls, places: Floats, expected: Floats) -> _Bins:
+        """For events: about 2 n^0.4 bins, cut between cells into equal shares of each projection."""
+        if places.ndim == 1:
+            return cls(None, np.arange(len(places)))
+        total = min(2 * expected.sum() ** 0.4, _MOST_BINS)
+        count, edges = max(round(total ** (1 / places.shape[1])), 2), []
+        for axis in places.T:
+            x, cell = np.unique(axis, return_inverse=True)
+            below = np.cumsum(np.bincount(cell, expected))
+            cuts = np.unique(np.searchsorted(below[:-1], below[-1] * np.arange(1, count) / count))
+            edges.append(((x[:-1] + x[1:]) / 2)[cuts[cuts < len(x) - 1]])
+        return cls(edges, _bin_of(places, edges))
+
+    @property
+    def count(self) -> int:
+        return int(np.prod([len(e) + 1 for e in self.edges])) if self.edges else len(self.of_cells)
+
+    def deviance(self, data: Floats, cells: Floats) -> float:
+        if self.edges:
+            bins = _bin_of(data.reshape(-1, len(self.edges)), self.edges)
+            data = np.bincount(bins, minlength=self.count).astype(float)
+        return _deviance(np.ravel(data), np.bincount(self.of_cells, cells, self.count).astype(float))
+
+
+def goodness_of_fit(experiment: Experiment, sampler: Sampler) -> GoodnessOfFit:
+    """Toys are frequentist in any ensemble, made from the best fit with s ≥ 0 and fitted as the data are."""
+    if experiment.blind:
+        raise InputError("It needs the observed data, and the analysis is blind.")
+    engine, places = experiment.engine, experiment.engine.places()
+    if (best := _fitted(engine)) is None:
+        raise failed_fit(experiment.poi)
+    bins = list(map(_Bins.over, places, _by_channel(np.maximum(engine.cells(best), 0.0), places)))
+    recipe = recipe_at(experiment.frequentist(), best[None], [])
+    size = sampler.toys or min(sampler.size(engine, recipe), _MOST_TOYS)
+    spans = [range(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK)]
+    rows = _rows(engine, bins, recipe, sampler.key, [-1])
+    for block in sampler.workers.suited_to(engine).map(_rows, (engine, bins, recipe, sampler.key), spans):
+        rows += block
+    check_failures(size + 1 - len(rows), size)
+    deviances, *rest = (np.array(column).T for column in zip(*rows, strict=True))
+    deviances = deviances + _of_constraints(experiment.constraints, *rest)
+    observed, toys = float(deviances[0]), deviances[1:]
+    # The data count as one more toy, so that p is never zero.
+    p = float(np.mean(deviances >= observed - 1e-5 * (1 + abs(observed))))
+    shown = histogram(toys, even_edges(toys, observed, min(deviances.min(), 0.0)))
+    error = float(binomial_error(min(p, 1 - 1 / len(deviances)), len(toys)))
+    return GoodnessOfFit(p, error, observed, sum(own.count for own in bins), len(toys), shown)
+
+
+def _rows(
+    engine: Engine, bins: list[_Bins], recipe: Recipe, key: Array, numbers: range | list[int]
+) -> list[tuple[float, Floats, Floats, Floats]]:
+    """For each toy that can be fitted: its bins' deviance, its fit, and its constraints' centres and counts.
+
+    A negative number stands for the data.
+    """
+    rows = []
+    for number in numbers:
+        own = engine if number < 0 else engine.with_toy_as_data(recipe, key, number, 0)
+        if (values := _fitted(own)) is not None:
+            data, centres, counts = _observed(own)
+            cells = _by_channel(engine.cells(values), [one.of_cells for one in bins])
+            rows.append((sum(map(_Bins.deviance, bins, data, cells)), values, centres, counts))
+    return rows
+
+
+def _observed(engine: Any) -> tuple[list[Floats], Floats, Floats]:
+    if not hasattr(engine, "channels"):
+        return engine._data, engine._centres[: len(engine.centres)], engine._centres[len(engine.centres) :]
+    counts = [c.data for c in engine.channels if c.kind == AUXILIARY]
+    return [c.data for c in engine.channels if c.kind != AUXILIARY], engine.centres, np.ravel(counts)
+
+
+def _fitted(engine: Engine) -> Floats | None:
+    fit = engine.fit(np.zeros(0))
+    return None if fit.record.status[0] & FAILED else (fit.zero if fit.best[0] < 0 else fit.best).copy()
+
+
+def _of_constraints(constraints: Constraints, values: Floats, centres: Floats, counts: Floats) -> Floats:
+    """Their part of the deviance. Every array has a column a toy."""
+    penalty = Evaluator([formula.add_all(m.term for m in constraints.measurements)])(values, centres)[0]
+    means = Evaluator(mean for mean, _ in constraints.counts)(values)
+    return np.asarray(2 * (penalty + sum(map(kl_div, counts, (np.maximum(m, FLOOR) for m in means)))))
+
+
+def _deviance(counts: Floats, means: Floats) -> float:
+    return 2 * float(kl_div(counts, np.maximum(means, FLOOR)).sum())
+
+
+def _by_channel(cells: Floats, like: list[Array]) -> list[Floats]:
+    return np.split(cells, np.cumsum([len(one) for one in like])[:-1])
+
+
+def _bin_of(points: Floats, edges: list[Floats]) -> Array:
+    indices = [np.searchsorted(own, axis) for own, axis in zip(edges, points.T, strict=True)]
+    return np.asarray(np.ravel_multi_index(indices, [len(own) + 1 for own in edges]))

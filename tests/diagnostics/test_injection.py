@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from counted import B, S, binned, gaussian, known, limit, outcome, signal_for, significance, uncertain
+from scipy.stats import norm
+
+from cls_derivatives.diagnostics.discovery import signal_needed
+from cls_derivatives.diagnostics.injection import inject
+from cls_derivatives.diagnostics.sampling import Sampler
+from cls_derivatives.toys.make import Workers
+
+SAMPLER = Sampler(1, Workers(1), 20_000)
+
+
+@pytest.mark.parametrize(
+    ("experiment", "s", "model"),
+    [
+        (known, 5.0, {"b": 3.0}),
+        (lambda: uncertain(blind=True), 8.0, {"b": 6.0, "b_error": 1.0, "e_error": 0.1}),
+    ],
+)
+def test_a_count_gives_the_exact_limits_significances_and_signals(experiment, s, model):
+    found = inject(experiment(), ["R", "qtilde"], s, SAMPLER)
+    assert len(found.limits) == 20
+    pairs = [(x, limit(outcome(x.band, s, **model), cl=x.cl, **model)) for x in found.limits]
+    pairs += [(x, significance(outcome(x.band, s, **model), **model)) for x in found.significances]
+    pairs += [(x, signal_for(x.significance, **model)) for x in found.signals_needed]
+    for one, exact in pairs:
+        assert one.value == pytest.approx(exact, abs=3.5 * one.error), one
+    assert np.median([one.error / one.value for one, _ in pairs]) < 0.006
+
+
+@pytest.mark.parametrize("ensemble", ["hybrid", "frequentist"])
+def test_five_sigma_where_the_background_error_dominates(ensemble):
+    experiment = binned([S + B], [40_000], {"b": 4e4}, [gaussian((B - 4e4) * 1e-3)], ensemble)
+    found = signal_needed(experiment, 5.0, SAMPLER)
+    # The count's variance is that of the background which would have made the excess.
+    assert found.value == pytest.approx(5 * np.sqrt(1000**2 + 44_900), abs=3 * found.error + 5)
+    assert found.error < 30
+
+
+def test_an_outcome_without_events_has_a_limit_but_no_significance():
+    found = inject(known(0, 0.5), ["Q"], 0.0, Sampler(1, Workers(1), 4000))
+    assert [x.value for x in found.significances[:3]] == [None] * 3
+    assert found.significances[3].value == pytest.approx(norm.isf(1 - np.exp(-0.5)), abs=0.06)
+    assert found.limit().value == pytest.approx(2.996, abs=3 * found.limit().error)
