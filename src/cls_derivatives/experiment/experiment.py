@@ -102,7 +102,7 @@ class Experiment:
         if isinstance(engine, CompiledEngine) and engine.is_binned:
             fit = engine.with_asimov_data(engine.terrain.start).fit(tested)
             if not fit.record.status[0] & FAILED:
-                fit.record.best_fit[0], fit.record.score[0] = 0.0, 0.0
+                fit.record.best_fit[0], fit.record.score[0] = engine.terrain.start[0], 0.0
                 return fit._replace(best=fit.zero)
         return self.expectation.asimov_fit(engine.terrain, tested)
 
