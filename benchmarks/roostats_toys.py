@@ -13,10 +13,10 @@ import ROOT
 DATA = Path(__file__).resolve().parents[1] / "configs" / "data"
 
 
-def columns(file: Path, *branches: str) -> np.ndarray:
-    """One row a branch of the tree DecayTree."""
+def columns(file: Path, *branches: str, tree: str = "DecayTree") -> np.ndarray:
+    """One row a branch."""
     with ROOT.TFile.Open(str(file)) as opened:
-        return np.array([[getattr(row, name) for name in branches] for row in opened["DecayTree"]]).T
+        return np.array([[getattr(row, name) for name in branches] for row in opened[tree]]).T
 
 
 def gaussian_constraint(workspace: ROOT.RooWorkspace, name: str, mean: float, sigma: float) -> None:

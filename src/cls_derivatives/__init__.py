@@ -28,6 +28,7 @@ _HOMES = {
     "Precision": "toys.scan",
     "RangeError": "errors",
     "Result": "posteriors.result",
+    "SimultaneousNLL": "model.losses",
     "SlowModelWarning": "errors",
     "StorageError": "errors",
     "UpperLimit": "calculator",
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from .jobs.run import run as run
     from .model.constraints import AsymmetricConstraint as AsymmetricConstraint
     from .model.constraints import PoissonConstraint as PoissonConstraint
+    from .model.losses import SimultaneousNLL as SimultaneousNLL
     from .output.folder import load as load
     from .output.folder import save as save
     from .posteriors.analysis import Analysis as Analysis

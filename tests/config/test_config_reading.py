@@ -87,7 +87,6 @@ def test_default_bounds():
         ("observable.bins=0", "observable.bins: should be greater than or equal to 1"),
         ("statistics=[r]", "'R', 'Q', 'q' or 'qtilde'"),
         ("toys=true", "a number is needed"),
-        ("data.weight=w", "cannot have a 'weight'"),
         ("data.cut=a > 1 & b < 2", "bind before a comparison"),
         ("data=null", "unless the analysis is blind"),
         ("loss=a.py:f", "found components and loss"),

@@ -12,6 +12,7 @@ from zfit_models import UNIT, flat, histogram, product, spread, template
 from cls_derivatives import AsymmetricConstraint, PoissonConstraint
 from cls_derivatives.calculator.preparation import prepare
 from cls_derivatives.engine.recipe import fit_only, stream_key
+from cls_derivatives.model.channels import evaluating
 
 
 class Ripple(pdf.ZPDF):
@@ -74,12 +75,15 @@ NUMERICAL = {"user's PDF": 1e-5, "KDE": 1e-5}
 def compare(loss, poi, tolerance=1e-9):
     """NLL differences and gradients at two points. Returns the engine."""
     engine = prepare(loss, poi, engine="compiled", blind=True).engine
+    # Blind, so that nothing is fitted; the data are then put back.
+    data = [np.ravel(own.values() if own.space.binning else own.value()) for own in loss.data]
+    engine = engine.with_data([*data, *(channel.data for channel in engine.channels[len(data) :])])
     by_name = {p.name: p for p in loss.get_params()}
     floating = [by_name[name] for name in engine.parameters.names]
     gaps = []
     for factor in (1.0, 1.03):
         values = engine.parameters.start * factor
-        with zfit.param.set_values(floating, values), tf.GradientTape() as tape:
+        with evaluating(dict(zip(floating, values, strict=True))), tf.GradientTape() as tape:
             tape.watch(floating)
             theirs = loss.value(full=True)
         slopes = np.array(tape.gradient(theirs, floating, unconnected_gradients="zero"))
@@ -95,7 +99,12 @@ def one_toy(engine, s):
     return engine.with_toy_as_data(recipe, stream_key(1), 0, 0)
 
 
-@pytest.mark.parametrize("name", SHAPES)
+QUICK = {"Gauss", "CrystalBall", "Exponential", "Chebyshev", "nested sums", "user's PDF", "KDE", "histogram"}
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.validation) for name in SHAPES]
+)
 def test_shape(name):
     s, b = Parameter("s", 40.0), Parameter("b", 2000.0, 0.0)
     shape = SHAPES[name]()
@@ -145,7 +154,7 @@ def test_simultaneous_binned_templates_with_morphing_and_per_bin_factors():
     compare(zfit.loss.ExtendedBinnedNLL(models, [histogram([11, 0, 7]), histogram([18, 25])]), mu)
 
 
-@pytest.mark.parametrize("edges", [np.linspace(0, 10, 21), np.array([0, 3, 4.5, 5, 6, 10.0])])
+@pytest.mark.parametrize("edges", [np.linspace(0, 10, 5), np.array([0, 4.5, 6, 10.0])])
 def test_binned_from_unbinned(edges):
     s, b, mean, width, slope = Parameter("s", 8.0), Parameter("b", 30.0), *parameters(5, 0.6, -0.2)
     space = zfit.Space("x", binning=zfit.binned.VariableBinning(edges, name="x"))

@@ -104,7 +104,7 @@ def test_a_control_region_in_the_same_tree_does_not_count_the_hidden_events(tmp_
 def test_channels_with_other_bins_each_lose_only_their_own(tmp_path):
     channels = {"fine": channel([1] * 10, PEAK, FLAT), "coarse": channel([1] * 4, PEAK, FLAT)}
     built, _ = build(tmp_path, blind={"x": [4.2, 4.8]}, channels=channels)
-    assert [c.hidden for c in built.channels] == [(4, 5), (2.5, 5)]
+    assert [c.axes[0].hidden for c in built.channels] == [(4, 5), (2.5, 5)]
     assert built.blind == {"x": (4, 5)}
 
 

@@ -123,6 +123,16 @@ class Cauchy(Part):
     """Half the width at half maximum."""
 
 
+class Voigt(Part):
+    zfit_class = "Voigt"
+    roles: ClassVar = {"gamma": "width"}
+    shape: Literal["voigt"]
+    m: Value
+    sigma: Value
+    gamma: Value
+    """Half the natural width."""
+
+
 class Exponential(Part):
     zfit_class = "Exponential"
     shape: Literal["exponential"]
@@ -235,6 +245,23 @@ class Sum(Part):
         return self.yield_ is not None or by_yields(self.components)
 
 
+class Product(Part):
+    """A shape in several observables."""
+
+    shape: Literal["product"]
+    factors: dict[str, Component] = Field(min_length=1)
+    """A shape for each observable. The 'mu' and 'sigma' of a 'gauss' may use the other observables."""
+
+    @model_validator(mode="after")
+    def _only_shapes(self) -> Self:
+        for name, factor in self.factors.items():
+            if any(isinstance(part, Template | Product) for _, part in walk({name: factor}, "")):
+                raise ValueError(f"factors.{name}: a template or a product cannot be a factor.")
+            if factor.is_extended or factor.fraction is not None:
+                raise ValueError(f"factors.{name} takes no 'yield' or 'fraction'; give that to the product.")
+        return self
+
+
 def by_yields(components: dict[str, Any]) -> bool:
     """Whether the components add by yields. Raises unless they add by yields or by fractions."""
     with_yield = [name for name, part in components.items() if part.is_extended]
@@ -250,12 +277,14 @@ def by_yields(components: dict[str, Any]) -> bool:
     )
 
 
-def walk(components: dict[str, Any], prefix: str) -> Iterator[tuple[str, Part]]:
+def walk(components: dict[str, Any], prefix: str, key: str = "components") -> Iterator[tuple[str, Part]]:
     """Every component at any depth, with its dotted key."""
     for name, part in components.items():
-        yield f"{prefix}components.{name}", part
+        yield f"{prefix}{key}.{name}", part
         if isinstance(part, Sum):
-            yield from walk(part.components, f"{prefix}components.{name}.")
+            yield from walk(part.components, f"{prefix}{key}.{name}.")
+        elif isinstance(part, Product):
+            yield from walk(part.factors, f"{prefix}{key}.{name}.", "factors")
 
 
 def tag_reader(key: str, union: Any, default: str | None = None) -> BeforeValidator:
@@ -278,6 +307,8 @@ def tag_reader(key: str, union: Any, default: str | None = None) -> BeforeValida
 
 
 _Peak = Gauss | BifurGauss | CrystalBall | DoubleCB | GeneralizedCB | GaussExpTail | JohnsonSU | Cauchy
-_Shape = _Peak | Exponential | Uniform | Chebyshev | Legendre | Bernstein | Kde | Histogram | Template | Sum
+_Smooth = Exponential | Uniform | Chebyshev | Legendre | Bernstein
+_Shape = _Peak | Voigt | _Smooth | Kde | Histogram | Template | Sum | Product
 Component = Annotated[_Shape, Field(discriminator="shape"), tag_reader("shape", _Shape)]
 Sum.model_rebuild()
+Product.model_rebuild()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import graphlib
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from ..errors import InputError, available
 from .components import Part, Template
 from .expression import Expression
 from .parameters import AnyConstraint, Asymmetric, Correlated, Gaussian, LogNormal, Parameter, Poisson
+from .sources import Observable
 
 _UNIT_GAUSSIAN = {"type": "gaussian", "mean": 0.0, "sigma": 1.0}
 
@@ -38,7 +40,10 @@ class Definitions:
         parameters: Mapping[str, Parameter],
         constraints: Mapping[str, AnyConstraint],
         components: Sequence[tuple[str, Part]],
+        per_event: Mapping[str, Sequence[Observable]] | None = None,
     ) -> None:
+        #: By the dotted key of a component, the observables that its formulas may use.
+        self.per_event = dict(per_event or {})
         self._poi, self._given = poi, dict(parameters)
         self.constraints = dict(constraints)
         self.parameters: dict[str, Definition] = {}
@@ -54,15 +59,14 @@ class Definitions:
             if part.fraction is not None:
                 self._check_fractions(where.rpartition(".")[0], components)
 
-    def start(self, value: float | str) -> float:
-        """A number or formula at the start values."""
+    def start(self, value: float | str, event: Mapping[str, float] | None = None) -> float:
+        """A number or formula at the start values, for an `event` if it uses observables."""
         if not isinstance(value, str):
             return value
-        formula = Expression(value)
+        formula, event = Expression(value), event or {}
+        values = {n: np.float64(event[n] if n in event else self.parameters[n].start) for n in formula.names}
         with np.errstate(all="ignore"):
-            return float(
-                formula.compute({n: np.float64(self.parameters[n].start) for n in formula.names}, np)
-            )
+            return float(formula.compute(values, np))
 
     def reaches_poi(self, part: Part) -> bool:
         """Whether the component's own keys depend on the POI, through any chain of formulas."""
@@ -148,7 +152,11 @@ class Definitions:
     def _order(self, uses: list[tuple]) -> None:
         """Checks that every name is defined and used, and works out the formulas."""
         inputs = {name: p.formula.names if p.formula else [] for name, p in self.parameters.items()}
-        direct = [(where, Expression(value).names) for where, value, _ in uses if isinstance(value, str)]
+        direct = [
+            (where, [name for name in Expression(value).names if name not in self._windows(where)])
+            for where, value, _ in uses
+            if isinstance(value, str)
+        ]
         for where, names in [*direct, *((f"parameters.{name}", names) for name, names in inputs.items())]:
             for name in names:
                 if name not in inputs:
@@ -191,8 +199,16 @@ class Definitions:
             if parameter.floating and name not in used:
                 raise InputError(f"parameters.{name} is free, but no component depends on it.")
 
+    def _windows(self, key: str) -> dict[str, tuple[float, float]]:
+        return {
+            axis.name: axis.window or (1.0, 1.0) for axis in self.per_event.get(key.rpartition(".")[0], ())
+        }
+
     def _apply_role(self, where: str, value: float | str, role: str | None) -> None:
-        start = self.start(value)
+        windows = self._windows(where)
+        events = [dict(zip(windows, ends, strict=True)) for ends in itertools.product(*windows.values())]
+        event = min(events, key=lambda event: self.start(value, event))
+        start = self.start(value, event)
         rule, holds = {
             None: ("finite", True),
             "yield": ("zero or more", start >= 0),
@@ -200,7 +216,8 @@ class Definitions:
             "signed threshold": ("other than zero", start != 0),
         }.get(role, ("positive", start > 0))
         if not (holds and math.isfinite(start)):
-            raise InputError(f"{where} must be {rule}, but starts at {start:g}.")
+            at = "".join(f" where {name} is {end:g}" for name, end in event.items())
+            raise InputError(f"{where} must be {rule}, but starts at {start:g}{at}.")
         if role and isinstance(value, str):
             self._bound(Expression(value), role)
 
@@ -209,7 +226,7 @@ class Definitions:
         factors = formula.factors()
         if formula.text.strip("`") not in factors and role != "width":
             role = "yield"
-        for name in factors:
+        for name in (name for name in factors if name in self.parameters):
             parameter = self.parameters[name]
             if parameter.formula:
                 self._bound(parameter.formula, role)

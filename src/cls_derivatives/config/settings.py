@@ -12,6 +12,7 @@ from .components import Component, Template, by_yields, walk
 from .definitions import Definitions
 from .fields import Count, Number, Points, PositiveCount, Range, Section, Share, Value, one_or_more
 from .hypotheses import Hypotheses, check_hypotheses
+from .observables import check_observables, check_source, per_event
 from .parameters import Constraint, ParameterEntry
 from .published import PublishedModel, check_published, with_defaults
 from .sources import Observable, Observed
@@ -23,6 +24,7 @@ Diagnostic = Literal["distributions", "impacts", "bias", "goodness_of_fit"]
 MAIN = "main"
 #: True, false, or a window by the name of its observable.
 Blind = bool | dict[str, tuple[float, float]]
+Observables = Annotated[dict[str, Observable], Field(min_length=1, max_length=3)]
 
 
 class Precision(Section):
@@ -65,10 +67,19 @@ class Channel(Section):
 
     observable: Observable | None = None
     """By default the top-level one."""
+    observables: Observables | None = None
+    likelihood: Literal["unbinned", "binned"] | None = None
+    """By default binned if it has counts, a histogram or a template, and otherwise the top-level one."""
     data: Observed | None = None
     """Keys that it lacks come from the top-level 'data'."""
     components: dict[str, Component] = Field(min_length=1)
     label: str | None = None
+
+    @property
+    def axes(self) -> list[Observable]:
+        """Its observables, each with its name."""
+        named = [own.model_copy(update={"name": name}) for name, own in (self.observables or {}).items()]
+        return named or [self.observable or Observable()]
 
     @property
     def is_binned(self) -> bool:
@@ -116,6 +127,8 @@ class Config(Section):
     """Toys without signal behind a scan's global p-value; 20,000 by default, or `toys`."""
 
     observable: Observable | None = None
+    observables: Observables | None = None
+    """By name, instead of 'observable'."""
     data: Observed | None = None
     components: Annotated[dict[str, Component], Field(min_length=1)] | None = None
     """The model of a single channel."""
@@ -159,15 +172,14 @@ class Config(Section):
     def all_channels(self) -> dict[str, Channel]:
         """The channels of either form, with what they inherit filled in."""
         channels = {MAIN: Channel(components=self.components)} if self.components else self.channels or {}
-        return {
-            name: channel.model_copy(
-                update={
-                    "observable": channel.observable or self.observable or Observable(),
-                    "data": self._data_of(channel),
-                }
-            )
-            for name, channel in channels.items()
-        }
+        return {name: self._filled(channel) for name, channel in channels.items()}
+
+    def _filled(self, channel: Channel) -> Channel:
+        holder = channel if channel.observable or channel.observables else self
+        keys = {"observable": holder.observable, "observables": holder.observables}
+        filled = channel.model_copy(update=keys | {"data": self._data_of(channel)})
+        filled.likelihood = channel.likelihood or ("binned" if filled.is_binned else self.likelihood)
+        return filled
 
     def _data_of(self, channel: Channel) -> Observed | None:
         own, shared = channel.data, self.data
@@ -185,19 +197,23 @@ class Config(Section):
     def definitions(self) -> Definitions:
         channels = self.all_channels().items()
         parts = [part for name, channel in channels for part in walk(channel.components, self.prefix(name))]
-        return Definitions(self.poi, self.parameters, self.constraints, parts)
+        names = {*self.parameters, *self.constraints}
+        found: dict[str, list[Observable]] = {}
+        for name, channel in channels:
+            found |= per_event(self.prefix(name), channel.components, channel.axes, names)
+        return Definitions(self.poi, self.parameters, self.constraints, parts, found)
 
-    def hidden(self) -> dict[str, Literal[True] | tuple[float, float]]:
-        """By channel, what blinding hides: all of it (True) or a window. The others are absent."""
+    def hidden(self) -> dict[str, Blind]:
+        """By channel, what blinding hides: all of it (True) or where all its windows hold."""
         if not self.blind or self.loss is not None or self.model:
             return {}
         definitions, windows = self.definitions(), {} if self.blind is True else self.blind
-        found: dict[str, Literal[True] | tuple[float, float]] = {}
+        found: dict[str, Blind] = {}
         for name, channel in self.all_channels().items():
             if self.blind is True and not (channel.data and (channel.data.file or channel.data.counts)):
                 found[name] = True
-            elif channel.observable and channel.observable.name in windows:
-                found[name] = windows[channel.observable.name]
+            elif own := {axis.name: windows[axis.name] for axis in channel.axes if axis.name in windows}:
+                found[name] = own
             elif any(definitions.reaches_poi(part) for _, part in walk(channel.components, "")):
                 found[name] = True
         return found
@@ -224,6 +240,15 @@ class Config(Section):
             check_published(self)
             return self
         check_hypotheses(self)
+        holders: list[Config | Channel] = [self, *(self.channels or {}).values()]
+        for holder in holders:
+            if holder.observable and holder.observables:
+                raise ValueError("give 'observable' or 'observables', not both.")
+            for name, own in (holder.observables or {}).items():
+                if own.name not in ("x", name):
+                    raise ValueError(
+                        f"observables.{name} has its name already. For another branch, use 'branch'."
+                    )
         if self.loss is None:
             self._check_channels()
             self.definitions()
@@ -238,12 +263,18 @@ class Config(Section):
 
     def _check_data(self) -> None:
         channels, hidden = self.all_channels(), self.hidden()
-        names = dict.fromkeys(channel.observable.name for channel in channels.values() if channel.observable)
+        names = dict.fromkeys(axis.name for channel in channels.values() for axis in channel.axes)
         for name in self.blind if isinstance(self.blind, dict) else ():
             if name not in names:
                 raise ValueError(f"blind: there is no observable '{name}'. {available(name, names)}")
         for name, channel in channels.items():
             data = channel.data
+            if data:
+                check_source(f"{self.prefix(name)}data", data, [axis.name for axis in channel.axes], names)
+            if data and data.weight and self.blind:
+                raise ValueError(
+                    "a blind analysis cannot have weighted events: its errors come from the data."
+                )
             if hidden.get(name) is not True and (data is None or (data.file is None and data.counts is None)):
                 why = ": blinding leaves data here to fit" if self.blind else ", unless the analysis is blind"
                 raise ValueError(f"{self.prefix(name)}data needs a 'file' or 'counts'{why}.")
@@ -257,8 +288,9 @@ class Config(Section):
                 extended.add(by_yields(channel.components))
             except ValueError as error:
                 raise ValueError(f"{at}components: {error}") from None
-            if data is not None and data.file and channel.observable:
-                selection = (data.model_dump_json(), channel.observable.name, channel.observable.range)
+            check_observables(at, channel.components, channel.axes)
+            if data is not None and data.file:
+                selection = (data.model_dump_json(), *((axis.name, str(axis.range)) for axis in channel.axes))
                 if selections.setdefault(selection, name) != name:
                     raise ValueError(
                         f"the channels '{selections[selection]}' and '{name}' select the same events, "
@@ -269,10 +301,14 @@ class Config(Section):
         if self.blind and extended == {False}:
             raise ValueError("a blind analysis needs yields: with fractions, the data set the event count.")
         binned = [name for name, channel in channels.items() if channel.is_binned]
-        if binned and self.likelihood == "unbinned":
-            if "likelihood" in self.model_fields_set or len(binned) < len(channels):
-                raise ValueError(
-                    f"the channel '{binned[0]}' has counts, a histogram or a template, so it needs "
-                    "'likelihood: binned'. In an unbinned fit, write a control count as a Poisson constraint."
-                )
+        everywhere = len(binned) == len(channels)
+        told_otherwise = (
+            everywhere and "likelihood" in self.model_fields_set and self.likelihood == "unbinned"
+        )
+        for name in (name for name in binned if told_otherwise or channels[name].likelihood == "unbinned"):
+            raise ValueError(
+                f"the channel '{name}' has counts, a histogram or a template, so it needs "
+                "'likelihood: binned'."
+            )
+        if everywhere:
             self.likelihood = "binned"

@@ -2,11 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
-from .fields import MAX_BINS, Bins, Contents, Count, Positive, Range, Section, Selection, one_or_more
+from .fields import MAX_BINS, Bins, Contents, Count, Number, Positive, Range, Section, Selection, one_or_more
+
+MAX_INTERVALS = 20
+_Counts = Annotated[list[Count], Field(min_length=1, max_length=MAX_BINS), one_or_more(Count)]
+
+
+def _depth(given: Any) -> str:
+    return "rows" if isinstance(given, list) and given and isinstance(given[0], list | tuple) else "row"
+
+
+_BY_DEPTH, _ROW, _ROWS = Discriminator(_depth), Tag("row"), Tag("rows")
+_Intervals = Annotated[
+    Annotated[Range, _ROW] | Annotated[list[Range], Field(max_length=MAX_INTERVALS), _ROWS], _BY_DEPTH
+]
+_ContentRows = Annotated[Annotated[Contents, _ROW] | Annotated[list[list[Number]], _ROWS], _BY_DEPTH]
+_CountRows = Annotated[Annotated[_Counts, _ROW] | Annotated[list[list[Count]], _ROWS], _BY_DEPTH]
 
 
 class Observable(Section):
@@ -14,8 +30,8 @@ class Observable(Section):
 
     name: str = "x"
     """Also the branch, where a source names none."""
-    range: Range | None = None
-    """The fit window. It holds its lower edge and not its upper one."""
+    range: _Intervals | None = None
+    """The fit window, or several intervals. Each holds its lower edge and not its upper one."""
     bins: Bins | None = None
     """A number of equal bins, or the edges: for the binned likelihood, and for plots."""
     label: str | None = None
@@ -23,12 +39,23 @@ class Observable(Section):
 
     @model_validator(mode="after")
     def _one_window(self) -> Self:
+        if isinstance(self.range, list):
+            self.range = sorted(self.range)
+            for before, after in itertools.pairwise(self.range):
+                if after[0] <= before[1]:
+                    raise ValueError(f"the intervals {list(before)} and {list(after)} touch or overlap.")
+            self.range = self.range if len(self.range) > 1 else self.range[0]
         if isinstance(self.bins, list):
             ends = (self.bins[0], self.bins[-1])
-            if self.range not in (None, ends):
-                raise ValueError(f"the bins span {list(ends)}, but the range is {list(self.range)}.")
-            self.range = ends
+            if self.window and self.window != ends:
+                raise ValueError(f"the bins span {list(ends)}, but the range is {list(self.window)}.")
+            self.range = self.range or ends
         return self
+
+    @property
+    def window(self) -> tuple[float, float] | None:
+        """From the start of the first interval to the end of the last."""
+        return (self.range[0][0], self.range[-1][1]) if isinstance(self.range, list) else self.range
 
 
 class Source(Section):
@@ -38,26 +65,34 @@ class Source(Section):
     """Paths or glob patterns, relative to the config."""
     tree: str | None = None
     """A TTree or RNTuple, with its folders. Not needed where the file has only one."""
-    branch: Selection | None = None
-    """The observable: a branch, or an expression of branches."""
+    branch: Selection | dict[str, Selection] | None = None
+    """The observable: a branch, or an expression of branches. By name, for several observables."""
     cut: Selection | None = None
     histogram: str | None = None
-    """A TH1, with its folders."""
-    unit_factor: Positive = 1.0
+    """A TH1, TH2 or TH3, with its folders."""
+    unit_factor: Positive | dict[str, Positive] = 1.0
     """Multiplies the observable as stored: 1000 turns GeV into MeV. Cuts see the stored values."""
     weight: Selection | None = None
-    """For simulation only."""
-    counts: Contents | None = None
-    """The contents of the bins, instead of a file."""
+    """On observed events it rules out toys, and the result is asymptotic."""
+    counts: _ContentRows | None = None
+    """The contents of the bins, instead of a file. For two observables, a row for each bin of the first."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         of_tree = [key for key in ("tree", "branch", "cut", "weight") if getattr(self, key) is not None]
         if self.counts is not None and (self.file or self.histogram or of_tree or self.unit_factor != 1):
             raise ValueError("'counts' stands instead of a file, and takes no other key.")
+        if len({len(row) if isinstance(row, list) else None for row in self.counts or ()}) > 1:
+            raise ValueError("the rows of 'counts' differ in length.")
         if self.histogram is not None and of_tree:
             raise ValueError(f"'{of_tree[0]}' applies to a tree, not to a histogram.")
         return self
+
+    def branch_of(self, name: str) -> str | None:
+        return self.branch.get(name) if isinstance(self.branch, dict) else self.branch
+
+    def factor_of(self, name: str) -> float:
+        return self.unit_factor.get(name, 1.0) if isinstance(self.unit_factor, dict) else self.unit_factor
 
     @property
     def is_binned(self) -> bool:
@@ -67,15 +102,5 @@ class Source(Section):
 class Observed(Source):
     """The observed events."""
 
-    counts: Annotated[list[Count], Field(min_length=1, max_length=MAX_BINS), one_or_more(Count)] | None = None  # type: ignore[assignment]
+    counts: _CountRows | None = None  # type: ignore[assignment]
     """The observed count of each bin, instead of a file."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _unweighted(cls, given: Any) -> Any:
-        if isinstance(given, dict) and given.get("weight") is not None:
-            raise ValueError(
-                "observed events cannot have a 'weight': toys are unweighted Poisson counts, so the p-values "
-                "of weighted data would be wrong. Weights are for simulation."
-            )
-        return given

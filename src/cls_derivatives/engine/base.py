@@ -61,6 +61,10 @@ class Engine(ABC):
         engine.parameters = replace(self.parameters, lower=np.r_[lowest, self.parameters.lower[1:]])
         return engine
 
+    def share_cores(self, cores: int) -> int:
+        """For an engine that is not `parallel`: how many threads may ask it for toys at once."""
+        return 1
+
     @abstractmethod
     def cost(self, recipe: Recipe) -> float:
         """Roughly, in seconds, what a toy takes. From the model alone, so the same on every machine."""

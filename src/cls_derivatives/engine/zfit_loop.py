@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import functools
 import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +14,12 @@ import zfit
 from scipy.optimize import minimize
 
 from ..arrays import Array, Floats
-from ..errors import FitError, InputError
+from ..errors import FitError, InputError, SlowModelWarning
 from ..kernel.formula import Evaluator
 from ..kernel.quantiles import DEVIATES
 from ..kernel.translation import Translation
 from .base import Engine, Terrain
+from .processes import Processes, affordable
 from .recipe import FAILED, RETRIED, Fit, Recipe, Toys, fit_only
 from .zfit_toy import ZfitToy
 
@@ -46,6 +49,9 @@ class ZfitLoop(Engine):
         )
         self._last_error = ""
         self._data, self._centres = translation.data, self._toy.centres.numpy()
+        self.processes = Processes()
+        with self._restoring():
+            self._toy.require_normalised(self.parameters.start)
 
     def on(self, terrain: Terrain) -> Self:
         with self._restoring():
@@ -87,6 +93,37 @@ class ZfitLoop(Engine):
             return Fit(record, *self._analyse(tested, record, 0, custom=False))
 
     def toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
+        def make(first: int) -> Toys:
+            part = slice(first, first + size)
+            task = (self.terrain, self._centres, recipe, key, numbers[part], points[part])
+            return self.processes.run(task, lambda own: self._toys(*own[2:]), self._packed)
+
+        if self.processes.count == 1 or not len(numbers):
+            return self._toys(recipe, key, numbers, points)
+        size = max(1, int(1 / self.cost(recipe)))
+        pool = ThreadPoolExecutor(self.processes.count)
+        try:
+            parts = list(pool.map(make, range(0, len(numbers), size)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        if self.processes.trouble:
+            text = f"The model runs on the slow zfit loop without its other cores: {self.processes.trouble}."
+            warnings.warn(text, SlowModelWarning, stacklevel=2)
+        return Toys(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def share_cores(self, cores: int) -> int:
+        """A custom minimiser may keep a state from one toy to the next, so it stays in this process."""
+        self.processes.count = 1 if self._custom else affordable(cores)
+        return self.processes.count
+
+    def _packed(self) -> bytes:
+        translation, values = self._translation, self.terrain.start + 0.1 * self.terrain.steps
+        known = (self._data, self._centres, values, self.nll(values))
+        copy_of = functools.partial(_copy, translation.loss, translation.floating[0], self._minimizer, *known)
+        with self._restoring():
+            return bytes(zfit.dill.dumps(copy_of, verify=False))
+
+    def _toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array) -> Toys:
         toys = Toys.empty(recipe, points)
         with self._restoring():
             for t, (number, point) in enumerate(zip(numbers, points, strict=True)):
@@ -289,3 +326,22 @@ class ZfitLoop(Engine):
             except Exception as error:  # a minimiser may signal failure with any exception
                 self._last_error = f" Its last error was: {error!r}"
         return None
+
+
+def _copy(
+    loss: Any, poi: Any, minimizer: Any, data: list[Floats], centres: Floats, values: Floats, nll: Floats
+) -> Callable[[Any], Toys]:
+    """The loop as another process has it. It must give the `nll` that the first gave at `values`."""
+    loop = ZfitLoop(Translation(loss, poi), minimizer, "")
+    loop._data, loop._centres = data, centres
+    if not np.allclose(loop.nll(values), nll, rtol=1e-10, atol=1e-8):
+        raise FitError("its likelihood differs")
+
+    def work(task: Any) -> Toys:
+        nonlocal loop
+        terrain, loop._centres, *toys = task
+        if not (hasattr(loop, "terrain") and np.array_equal(loop.terrain.start, terrain.start)):
+            loop = loop.on(terrain)
+        return loop._toys(*toys)
+
+    return work

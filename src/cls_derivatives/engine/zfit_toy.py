@@ -15,7 +15,8 @@ from ..errors import InputError
 from ..kernel import formula as f
 from ..kernel.likelihood import FLOOR, poisson_term
 from ..kernel.tracing import TENSORFLOW
-from ..kernel.translation import STANDARD_LOSSES, Translation, is_binned
+from ..kernel.translation import Translation, is_standard
+from ..model.losses import is_binned
 
 #: Below this share of the typical density the logarithm goes on as a parabola, so that a minimiser
 #: that oversteps finds its way back.
@@ -110,7 +111,7 @@ class ZfitToy:
         ]
         means = [mean for mean, _ in constraints.counts]
         self._penalties = f.Evaluator([f.add_all(measured), f.add_all(constraints.fixed), *means], TENSORFLOW)
-        self._standard = type(loss) in STANDARD_LOSSES
+        self._standard = is_standard(loss)
 
         vector = tf.TensorSpec([len(self.floating)], tf.float64)
         self.cells = self._graph(lambda: [channel.cells() for channel in self.channels], vector)
@@ -126,6 +127,23 @@ class ZfitToy:
             if not channel.binned
         }
         self._watched = [_variable(np.ones((2, 1)), [2, None]) for _ in self.channels]
+
+    def require_normalised(self, values: Floats) -> None:
+        """Toys are drawn from the density and fitted with the yield, so the two must agree."""
+        for channel, cells in zip(self.channels, map(np.asarray, self.cells(values)), strict=True):
+            if channel.binned:
+                continue
+            size = channel.fixed_size
+            total = float(np.sum(channel.model.get_yield().value())) if size is None else max(size, 1)
+            if (
+                abs(cells.sum() - total)
+                > (0.05 if channel.points.shape[1] == 1 else 0.25) * np.abs(cells).sum()
+            ):
+                raise InputError(
+                    f"The PDF '{channel.model.name}' adds up to {cells.sum():.4g} events over its range, not "
+                    f"{total:.4g}, so toys cannot be drawn from it. Is a peak too narrow for zfit's "
+                    "integral, or is the PDF conditional on an observable for which it has no density?"
+                )
 
     def watch(self, typical: Floats) -> None:
         """Sets the unit and the slack of each cell's guard. A cell that is all but empty may stay so."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,8 +37,16 @@ def common(windows: Sequence[Window]) -> Window:
     return max(low for low, _ in windows), min(high for _, high in windows)
 
 
-def without(observed: Floats, window: Window, edges: Floats | None) -> Floats:
-    """The events outside the window; or, with `edges`, the counts with zero in the hidden bins."""
-    if edges is None:
-        return observed[~within(observed, window)]
-    return np.where(hidden_bins(edges, window), 0.0, observed)
+def hidden_cells(edges: Sequence[Floats], windows: Sequence[Window | None]) -> Array:
+    """Whether each bin in several observables overlaps all the windows that are given."""
+    flags = [
+        hidden_bins(own, w) if w else np.ones(len(own) - 1, bool)
+        for own, w in zip(edges, windows, strict=True)
+    ]
+    return functools.reduce(np.logical_and.outer, flags).ravel() & any(windows)
+
+
+def hidden_events(columns: Sequence[Floats], windows: Sequence[Window | None]) -> Array:
+    """Whether each event lies in all the windows that are given."""
+    flags = [within(x, window) for x, window in zip(columns, windows, strict=True) if window]
+    return np.all(flags, axis=0) if flags else np.zeros(len(columns[0]), dtype=bool)

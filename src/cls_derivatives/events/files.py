@@ -15,6 +15,7 @@ import uproot
 from ..errors import InputError, available
 
 _CLASSES = {"tree": r"TTree|TNtupleD?|ROOT::(Experimental::)?RNTuple", "histogram": r"TH1[CSILFD]"}
+_CLASSES |= {f"{n}D histogram": f"TH{n}[CSILFD]" for n in (2, 3)}
 
 
 def find(patterns: list[str], folder: Path) -> list[Path]:
@@ -39,6 +40,12 @@ def find(patterns: list[str], folder: Path) -> list[Path]:
 def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def record(provenance: dict[str, Any], paths: list[Path]) -> None:
+    files = provenance["files"]
+    known = {file["path"] for file in files}
+    files += [{"path": str(path), "sha256": checksum(path)} for path in paths if str(path) not in known]
 
 
 @contextlib.contextmanager

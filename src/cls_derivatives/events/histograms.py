@@ -1,7 +1,8 @@
-"""Histograms: read from TH1s, filled from events, and brought to a channel's bins."""
+"""Histograms: read from files, filled from events, and brought to a channel's bins."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,13 +42,10 @@ class Binned:
             raise InputError(f"The bins asked for are narrower than those of {what}.")
         return nearest
 
-    def rebinned(self, edges: Floats, what: str) -> Binned:
-        at = self.positions(edges, what)
-
-        def merged(values: Floats) -> Floats:
-            return np.add.reduceat(values[: at[-1]], at[:-1])
-
-        return Binned(edges, merged(self.counts), None if self.variances is None else merged(self.variances))
+    def without(self, bins: Array) -> Binned:
+        """With nothing in the bins that are flagged."""
+        variances = None if self.variances is None else np.where(bins, 0.0, self.variances)
+        return Binned(self.edges, np.where(bins, 0.0, self.counts), variances)
 
 
 def filled(values: Floats, weights: Floats | None, edges: Floats) -> Binned:
@@ -57,19 +55,59 @@ def filled(values: Floats, weights: Floats | None, edges: Floats) -> Binned:
     return Binned(edges, counts, variances)
 
 
-def read_histogram(paths: list[Path], name: str, unit_factor: float) -> tuple[Binned, float]:
-    """The sum over the files, and the content of the underflow and overflow bins."""
-    edges, counts, variances = np.empty(0), [], []
+def numbered(counts: Floats, variances: Floats | None = None) -> Binned:
+    """Bins in several observables as one row, in which the last observable runs fastest."""
+    return Binned(
+        np.arange(counts.size + 1.0), counts.ravel(), None if variances is None else variances.ravel()
+    )
+
+
+def jointly_filled(values: Floats, weights: Floats | None, edges: Sequence[Floats]) -> Binned:
+    index = [np.searchsorted(own, x, side="right") - 1 for own, x in zip(edges, values.T, strict=True)]
+    shape = [len(own) - 1 for own in edges]
+    return filled(np.ravel_multi_index(index, shape) + 0.5, weights, np.arange(np.prod(shape) + 1.0))
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A histogram of any number of observables, as a file has it."""
+
+    edges: list[Floats]
+    counts: Floats
+    variances: Floats
+    #: The content of the underflow and overflow bins.
+    flow: float
+
+    def along(self, axis: int) -> Binned:
+        others = tuple(k for k in range(self.counts.ndim) if k != axis)
+        return Binned(self.edges[axis], self.counts.sum(axis=others), self.variances.sum(axis=others))
+
+    def rebinned(self, edges: Sequence[Floats], what: str) -> Binned:
+        both = np.array([self.counts, self.variances])
+        for axis, own in enumerate(edges):
+            at = self.along(axis).positions(own, what)
+            both = np.add.reduceat(both.take(range(at[-1]), axis + 1), at[:-1], axis + 1)
+        return Binned(edges[0], *both) if len(edges) == 1 else numbered(*both)
+
+
+def read_histogram(paths: list[Path], name: str, unit_factors: Sequence[float]) -> Stored:
+    """The sum over the files. There is a factor for each observable."""
+    edges: list[Floats] = []
+    counts, variances, size = [], [], len(unit_factors)
+    inner = (slice(1, -1),) * size
     for path in paths:
         with opened(path) as file:
-            histogram = pick(file, path, name, "histogram")
-            own = np.asarray(histogram.axis().edges(), dtype=float) * unit_factor
+            histogram = pick(file, path, name, "histogram" if size == 1 else f"{size}D histogram")
+            own = [np.asarray(histogram.axis(k).edges(), dtype=float) * u for k, u in enumerate(unit_factors)]
             counts.append(np.asarray(histogram.values(flow=True), dtype=float))
             variances.append(np.asarray(histogram.variances(flow=True), dtype=float))
-        if len(edges) and (own.shape != edges.shape or not np.allclose(own, edges, rtol=1e-6, atol=0)):
-            raise InputError(f"The histogram '{name}' has other bins in {path} than in {paths[0]}.")
-        if not np.isfinite(counts[-1][1:-1]).all():
+        for a, b in zip(own, edges, strict=False):
+            if a.shape != b.shape or not np.allclose(a, b, rtol=1e-6, atol=0):
+                raise InputError(f"The histogram '{name}' has other bins in {path} than in {paths[0]}.")
+        if not np.isfinite(counts[-1][inner]).all():
             raise InputError(f"The histogram '{name}' in {path} has NaN or infinite contents.")
         edges = own
     total = np.sum(counts, axis=0)
-    return Binned(edges, total[1:-1], np.sum(variances, axis=0)[1:-1]), float(np.nansum(total[[0, -1]]))
+    outside = total.copy()
+    outside[inner] = 0.0
+    return Stored(edges, total[inner], np.sum(variances, axis=0)[inner], float(np.nansum(outside)))

@@ -1,10 +1,10 @@
-"""The selected values of one observable, read in chunks from TTrees and RNTuples."""
+"""The selected values of the observables, read in chunks from TTrees and RNTuples."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,8 @@ from ..arrays import Floats
 from ..config.expression import Expression
 from ..config.sources import Source
 from ..errors import InputError, available
-from .blinding import Window, within
+from .axes import Axis
+from .blinding import hidden_events, within
 from .columns import evaluate, widened
 from .files import opened, pick
 
@@ -29,6 +30,7 @@ _UNIT_FACTORS = (1e3, 1e-3, 1e6, 1e-6)
 class Events:
     """The entries in the window, and what became of the others."""
 
+    #: For several observables, a row an event.
     values: Floats
     weights: Floats | None
     #: read = cut + nan + out_of_range + selected; only the last for blind data.
@@ -38,48 +40,66 @@ class Events:
     rows: dict[tuple[Path, str], Any] = field(default_factory=dict)
 
 
-def read_events(
-    paths: list[Path], source: Source, name: str, window: Window, blind: bool | Window = False
-) -> Events:
-    """`name` is the branch where the source gives none.
+class _Survey:
+    """Where the values of one observable lie, to tell a wrong unit."""
 
-    If `blind`, nothing is told of the entries that are not selected, as some may be hidden ones. If it is a
-    window, the entries in it are dropped.
+    def __init__(self, axis: Axis) -> None:
+        self.axis, self.span, self.inside = axis, (math.inf, -math.inf), 0
+        self.in_other_units: Counter[float] = Counter()
+
+    def add(self, x: Floats) -> None:
+        self.span = min(self.span[0], x.min(initial=math.inf)), max(self.span[1], x.max(initial=-math.inf))
+        self.inside += int(self.axis.holds(x).sum())
+        self.in_other_units.update({f: int(within(x * f, self.axis.window).sum()) for f in _UNIT_FACTORS})
+
+
+def read_events(paths: list[Path], source: Source, axes: Sequence[Axis], blind: bool = False) -> Events:
+    """An axis's name is the branch where the source gives none.
+
+    If `blind`, the entries in the axes' hidden windows are dropped, and nothing is told of the entries that
+    are not selected, as some may be hidden ones.
     """
-    texts = (source.branch or f"`{name}`", source.cut, source.weight)
-    observable, cut, weight = (Expression(text) if text else None for text in texts)
-    assert observable is not None
-    branches = list(dict.fromkeys(n for e in (observable, cut, weight) if e for n in e.names))
+    observables = [Expression(source.branch_of(axis.name) or f"`{axis.name}`") for axis in axes]
+    cut, weight = (Expression(text) if text else None for text in (source.cut, source.weight))
+    branches = list(dict.fromkeys(n for e in (*observables, cut, weight) if e for n in e.names))
     tally = dict.fromkeys(("read", "cut", "nan", "out_of_range", "selected"), 0)
-    values, weights, shared_rows = [np.empty(0)], [np.empty(0)], 0
-    lowest, highest = math.inf, -math.inf
-    in_other_units: Counter[float] = Counter()
+    values, weights, shared_rows = [np.empty((0, len(axes)))], [np.empty(0)], 0
+    surveys = [_Survey(axis) for axis in axes]
     used: dict[tuple[Path, str], list[Any]] = defaultdict(list)
     for path in paths:
         for tree, columns, rows in _chunks(path, source.tree, branches):
-            x, passed, w, row = _entries(columns, rows, observable, cut, weight)
-            x = x * source.unit_factor
-            if isinstance(blind, tuple):
-                passed = passed & ~within(x, blind)
-            defined = passed & np.isfinite(x)
-            inside = defined & within(x, window)
+            x, passed, w, row = _entries(columns, rows, observables, cut, weight)
+            x = x * np.array([[source.factor_of(axis.name)] for axis in axes])
+            if blind:
+                passed = passed & ~hidden_events(list(x), [axis.hidden for axis in axes])
+            defined = passed & np.isfinite(x).all(axis=0)
+            inside = defined & np.all([axis.holds(own) for axis, own in zip(axes, x, strict=True)], axis=0)
             if w is not None and not np.isfinite(w[inside]).all():
                 raise InputError(f"The weight '{source.weight}' is NaN or infinite for events in {path}.")
-            stages = [len(x), passed.sum(), defined.sum(), inside.sum(), 0]
-            for key, number in zip(tally, [len(x), *-np.diff(stages)], strict=True):
+            stages = [len(passed), passed.sum(), defined.sum(), inside.sum(), 0]
+            for key, number in zip(tally, [len(passed), *-np.diff(stages)], strict=True):
                 tally[key] += int(number)
-            values.append(x[inside])
+            values.append(x[:, inside].T)
             weights.append(np.empty(0) if w is None else w[inside])
             shared_rows += 0 if row is None else int(np.sum(np.diff(row[inside]) == 0))
             if row is None:
                 used[path, tree].append(inside)
-            x = x[defined]
-            lowest, highest = min(lowest, x.min(initial=math.inf)), max(highest, x.max(initial=-math.inf))
-            in_other_units.update({f: int(within(x * f, window).sum()) for f in _UNIT_FACTORS})
-    events = Events(np.concatenate(values), np.concatenate(weights) if weight else None, tally)
+            for survey, own in zip(surveys, x, strict=True):
+                survey.add(own[defined])
+    found = np.concatenate(values)
+    events = Events(
+        found if len(axes) > 1 else found[:, 0], np.concatenate(weights) if weight else None, tally
+    )
     events.rows = {key: np.packbits(np.concatenate(chunks)) for key, chunks in used.items()}
-    what = f"'{source.branch or name}' in {paths[0].name}{' and others' if len(paths) > 1 else ''}"
-    _review(events, what, window, (lowest, highest), in_other_units, source, bool(blind))
+    files = f"{paths[0].name}{' and others' if len(paths) > 1 else ''}"
+    names = [f"'{source.branch_of(axis.name) or axis.name}'" for axis in axes]
+    for survey, name in zip(surveys, names, strict=True):
+        _review(events, f"{name} in {files}", survey, source, blind)
+    what = f"{' or '.join(names)} in {files}"
+    if not tally["selected"] and not events.notes and tally["out_of_range"]:
+        events.notes.append(f"No event of {files} is in the windows of all observables at once.")
+    if tally["nan"]:
+        events.notes.append(f"{tally['nan']} values of {what} are NaN, infinite or absent, and are left out.")
     if blind:
         events.tally = {"selected": tally["selected"]}
     if shared_rows:
@@ -117,11 +137,12 @@ def _chunks(path: Path, name: str | None, branches: list[str]) -> Iterator[tuple
 def _entries(
     columns: dict[str, Any],
     rows: int,
-    observable: Expression,
+    observables: list[Expression],
     cut: Expression | None,
     weight: Expression | None,
 ) -> tuple[Floats, Any, Floats | None, Any]:
-    """Flat values, whether each passes the cut, its weight and, for lists, its row."""
+    """Flat values (a row an observable), whether each passes the cut, its weight and, for lists, its row."""
+    observable = observables[0]
     x = evaluate(observable, columns, rows)
 
     def beside(expression: Expression | None, values: Any = None) -> Any:
@@ -137,31 +158,30 @@ def _entries(
                 "its lists differ in length from the observable's"
             ) from None
 
-    flat = beside(None, x)
-    passed = np.abs(beside(cut)) > 0 if cut else np.ones(len(flat), dtype=bool)
+    flat = np.array([beside(None, x), *map(beside, observables[1:])], dtype=float)
+    passed = np.abs(beside(cut)) > 0 if cut else np.ones(flat.shape[1], dtype=bool)
     row = beside(None, np.arange(rows)) if x.ndim > 1 else None
     return flat, passed, beside(weight) if weight else None, row
 
 
-def _review(
-    events: Events,
-    what: str,
-    window: tuple[float, float],
-    span: tuple[float, float],
-    in_other_units: Counter[float],
-    source: Source,
-    blind: bool,
-) -> None:
+def _review(events: Events, what: str, survey: _Survey, source: Source, blind: bool) -> None:
     """Refuses a wrong unit, and notes what else may be a mistake."""
-    tally, (low, high) = events.tally, window
-    selected, outside = tally["selected"], tally["out_of_range"]
+    tally, (low, high), span, in_other_units = (
+        events.tally,
+        survey.axis.window,
+        survey.span,
+        survey.in_other_units,
+    )
+    selected, outside = survey.inside, tally["selected"] + tally["out_of_range"] - survey.inside
     spans = "is blind" if blind else f"spans {span[0]:.6g} to {span[1]:.6g}"
     where = f"{what} {spans}, and the window is {low:g} to {high:g}"
     # A window that starts at zero also holds events that are far too small, so the mildest factor wins.
     most = max(in_other_units.values(), default=0)
     factor = next((f for f in _UNIT_FACTORS if in_other_units[f] >= most / 2), 1.0)
     rescued = in_other_units[factor]
-    remedy = f"set 'unit_factor: {factor * source.unit_factor:g}'"
+    better = f"{factor * source.factor_of(survey.axis.name):g}"
+    better = better if events.values.ndim == 1 else f"{{{survey.axis.name}: {better}}}"
+    remedy = f"set 'unit_factor: {better}'"
     apart = span[1] < low or span[0] >= high
     if not selected and rescued and (apart or rescued > outside / 10):
         raise InputError(
@@ -178,5 +198,3 @@ def _review(
         events.notes.append(f"Only {selected} events are in the window; {rescued} would be if you {remedy}.")
     elif selected >= 5 and np.abs(span).max() < (high - low) / 500:
         events.notes.append(f"All events lie in a sliver of the window: {where}. Do the units agree?")
-    if tally["nan"]:
-        events.notes.append(f"{tally['nan']} values of {what} are NaN, infinite or absent, and are left out.")

@@ -61,6 +61,6 @@ def slow_notice(experiment: Experiment, recipe: Recipe | None, toys: int | None,
         f"{seconds * toys / 60:.0f} minutes" if seconds * toys > 100 else f"{seconds * toys:.0f} seconds"
     )
     return (
-        f"The model runs on the slow zfit loop, on one core, because of {engine.reason}. "
-        f"Expect about {duration} for {toys:,} toys."
+        f"The model runs on the slow zfit loop, because of {engine.reason}. "
+        f"Expect about {duration} for {toys:,} toys on one core; a long run uses the others too."
     )

@@ -72,8 +72,13 @@ def run(
             analysis = search_published(settings, search, seed, Workers(workers, scheduler), progress)
         else:
             model = fit_model(settings, seed=seed, workers=workers, scheduler=scheduler, progress=progress)
-            options |= scan_options(settings) | {"outline": model.outline()}
-            analysis = model.calculator.scan(model.built.poi, settings.statistics, toys, **options)
+            if model.built.has_weights and toys is None:
+                from .weighted import asymptotic_analysis
+
+                analysis = asymptotic_analysis(model)
+            else:
+                options |= scan_options(settings) | {"outline": model.outline()}
+                analysis = model.calculator.scan(model.built.poi, settings.statistics, toys, **options)
         if folder:
             write(analysis, folder.path)
     return analysis

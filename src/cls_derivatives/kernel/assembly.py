@@ -2,6 +2,7 @@
 
 Every function has the signature (values, centres, x, counts, sizes, stride, out, constants).
 `x` and `counts` hold one row of `stride` numbers a channel, of which `sizes[channel]` are in use.
+Events with several observables are `interleaved`.
 """
 
 from __future__ import annotations
@@ -13,13 +14,28 @@ from typing import Any
 
 import numpy as np
 
-from .formula import WEIGHT, Formula, Table, X, in_order
-from .instructions import EXPONENT_ONE, LANES, MANTISSA, Arithmetic, literal
+from ..arrays import Floats
+from .formula import ARRAYS, OVER_POINTS, WEIGHT, Formula, Table, in_order, length
+from .instructions import CONVOLVE, CONVOLVED_AT_ONCE, EXPONENT_ONE, LANES, MANTISSA, Arithmetic, literal
 
 _VECTOR = f"<{LANES} x double>"
 _LIBM = {"erfc": "erfc", "atan": "atan", "sin": "sin", "cos": "cos", "lgamma": "lgamma"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
+
+
+def interleaved(points: Floats) -> Floats:
+    """Rows of observables as kernels read them: eight values of the first, then eight of the second, ..."""
+    if points.ndim == 1:
+        return points
+    whole = np.resize(points, (-(-len(points) // LANES) * LANES, points.shape[1]))
+    return whole.reshape(-1, LANES, points.shape[1]).swapaxes(1, 2).ravel()
+
+
+def as_rows(x: Floats, size: int, observables: int) -> Floats:
+    """The first `size` of the events that are `interleaved` in x."""
+    whole = x[: -(-size // LANES) * LANES * observables].reshape(-1, observables, LANES)
+    return whole.swapaxes(1, 2).reshape(-1, observables)[:size] if observables > 1 else x[:size]
 
 
 class Module:
@@ -49,12 +65,14 @@ class Module:
         for kind, suffix in (("double", "f64"), (_VECTOR, f"v{LANES}f64")):
             lines += [f"declare {kind} @llvm.{name}.{suffix}({kind})" for name in _INTRINSICS.values()]
         for table, name in self._tables.items():
-            padded = np.r_[table.values, np.full(LANES, table.values[-1])]
+            values = interleaved(table.values)
+            padded = np.r_[values, np.full(LANES, values[-1])]
             items = ", ".join(f"double {literal(value)}" for value in padded)
             lines.append(f"{name} = private constant [{len(padded)} x double] [{items}]")
         lines.append(
             'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
         )
+        lines += [CONVOLVE] if any("@convolve(" in text for text in self._functions) else []
         return "\n".join(lines + self._functions)
 
 
@@ -102,13 +120,13 @@ class _Function:
         depth: dict[Formula, int] = {}
         stages: dict[int, list[Formula]] = defaultdict(list)
         for part in in_order(roots):
-            depth[part] = max((depth[arg] for arg in part.args), default=0) + part.op.startswith("total")
+            depth[part] = max((depth[arg] for arg in part.args), default=0) + (part.op in OVER_POINTS)
             if not part.pointwise:
                 stages[depth[part]].append(part)
         for stage in sorted(stages):
             loops: dict[Any, list[Formula]] = defaultdict(list)
             for part in stages[stage]:
-                if part.op.startswith("total"):
+                if part.op in OVER_POINTS:
                     loops[part.data].append(part)
             for points, sums in loops.items():
                 self._loop(points, sums, {})
@@ -141,10 +159,23 @@ class _Function:
             return self._emit(f"call {math_.real} @llvm.{_INTRINSICS[op]}.{suffix}({math_.real} {args[0]})")
         if op in _LIBM:
             return math_.each(args[0], lambda a: self._emit(f"call double @{_LIBM[op]}(double {a})"))
-        last, table = float(len(part.data.values) - 1), self._module.table(part.data)
-        index = math_.select(math_.test("ogt", args[0], 0.0), args[0], 0.0)
+        if op == "convolution":
+            out, sizes = self._array(length(part)), f"i64 {length(part)}, i64 {length(part.args[1])}"
+            for n, (a, b) in enumerate(zip(args[::2], args[1::2], strict=True)):
+                self._lines.append(
+                    f"call void @convolve(ptr {out}, ptr {a}, ptr {b}, {sizes}, i1 {int(n > 0)})"
+                )
+            return out
+        if op == "entry":
+            last, table = float(length(part.args[0]) - 1), args[0]
+        else:
+            last, table = float(len(part.data.values) - 1), self._module.table(part.data)
+        index = math_.select(math_.test("ogt", args[-1], 0.0), args[-1], 0.0)
         index = math_.select(math_.test("olt", index, last), index, last)
         return math_.each(index, lambda a: self._load(table, 0, self._emit(f"fptosi double {a} to i64")))
+
+    def _array(self, size: int) -> str:
+        return self._emit(f"alloca [{size + CONVOLVED_AT_ONCE} x double], align 8")
 
     def _spread(self, kind: str, value: str) -> str:
         vector = f"<{LANES} x {kind}>"
@@ -163,7 +194,14 @@ class _Function:
                 0,
             )
         order = in_order([*(part.args[0] for part in sums), *rows.values()], lambda part: part.pointwise)
-        known = {part: self._spread("double", self._known[part]) for part in order if not part.pointwise}
+        known = {
+            part: self._known[part] if part.op in ARRAYS else self._spread("double", self._known[part])
+            for part in order
+            if not part.pointwise
+        }
+        columns = {part: self._array(length(part)) for part in sums if part.op == "column"}
+        sums = [part for part in sums if part not in columns]
+        self._known |= columns
         sizes = self._spread("i64", size)
         before, loop = self._block, f"loop{len(self._lines)}"
         self._lines += [f"br label %{loop}", f"{loop}:"]
@@ -183,14 +221,17 @@ class _Function:
         offsets = "<" + ", ".join(f"i64 {i}" for i in range(LANES)) + ">"
         live = v.bits("icmp slt", v.bits("add", self._spread("i64", index), offsets), sizes)
         for part in order:
-            if part is X or part is WEIGHT:
+            if part.op == "x" and part.data:
+                axis, observables = part.data
+                place = self._emit(f"add i64 {self._emit(f'mul i64 {index}, {observables}')}, {axis * LANES}")
+                known[part] = self._load(sources[0], row, place, v.real)
+            elif part.op in ("x", "weight"):
                 known[part] = self._load(sources[part is WEIGHT], row, index, v.real)
             elif part.pointwise:
                 known[part] = self._operate(part, [known[arg] for arg in part.args], v)
-        for r, part in rows.items():
-            self._lines.append(
-                f"store {v.real} {known[part]}, ptr {self._address('%out', r, index)}, align 8"
-            )
+        stores = [(part, "%out", r) for r, part in rows.items()]
+        for part, base, r in stores + [(part.args[0], array, 0) for part, array in columns.items()]:
+            self._lines.append(f"store {v.real} {known[part]}, ptr {self._address(base, r, index)}, align 8")
         updated = [
             self._accumulate(known[part.args[0]], live, state)
             for part, state in zip(sums, states, strict=True)

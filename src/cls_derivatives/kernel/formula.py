@@ -1,7 +1,8 @@
 """Formulas as shared graphs of scalar operations, simplified as they are built.
 
-Truth values are the numbers 0 and 1. A formula is `pointwise` if it depends on the observable;
-`total` and `total_log` sum such a formula over a set of points, and are plain numbers again.
+Truth values are the numbers 0 and 1. A formula is `pointwise` if it depends on an observable;
+`total` and `total_log` sum such a formula over a set of points, and are plain numbers again. A `column` keeps
+its value at each point, and only `convolution` and `entry` can take such an array.
 """
 
 from __future__ import annotations
@@ -82,6 +83,7 @@ class Formula:
 
 
 Term = Formula | float
+OVER_POINTS, ARRAYS = ("total", "total_log", "column"), ("column", "convolution")
 _KNOWN: weakref.WeakValueDictionary[Any, Formula] = weakref.WeakValueDictionary()
 
 
@@ -91,7 +93,7 @@ def node(op: str, args: tuple[Formula, ...] = (), data: Any = None) -> Formula:
     if found is None:
         found = _KNOWN[key] = Formula()
         found.op, found.args, found.data = op, args, data
-        summed = op in ("total", "total_log")
+        summed = op in OVER_POINTS
         found.pointwise = op in ("x", "weight") or (not summed and any(arg.pointwise for arg in args))
     return found
 
@@ -106,6 +108,11 @@ ZERO, ONE = constant(0.0), constant(1.0)
 X = node("x")
 #: A bin's count, or a quadrature weight.
 WEIGHT = node("weight")
+
+
+def coordinates(count: int) -> list[Formula]:
+    """Of an event with this many observables."""
+    return [X] if count == 1 else [node("x", data=(axis, count)) for axis in range(count)]
 
 
 def parameter(index: int) -> Formula:
@@ -145,6 +152,26 @@ def total(term: Formula, points: int | tuple[Table, Table]) -> Formula:
 def total_log(term: Formula, channel: int) -> Formula:
     """The sum of logarithms over a channel's events; NaN unless every term is positive."""
     return node("total_log", (term,), channel)
+
+
+def column(term: Formula, points: tuple[Table, Table]) -> Formula:
+    return node("column", (term,), points)
+
+
+def convolution(*columns: Formula) -> Formula:
+    """For pairs of columns a and b, the array of Σ a[j + k] b[k], summed over the pairs."""
+    return node("convolution", columns)
+
+
+def length(array: Formula) -> int:
+    if array.op == "column":
+        return len(array.data[1].values)
+    return length(array.args[0]) - length(array.args[1]) + 1
+
+
+def entry(array: Formula, index: Formula) -> Formula:
+    """As `lookup`."""
+    return node("entry", (array, index))
 
 
 def apply(op: str, *terms: Term) -> Formula:
@@ -269,14 +296,21 @@ def in_order(roots: Iterable[Formula], descend: Callable[[Formula], bool] | None
 
 def substitute(formula: Formula, old: Formula, new: Formula) -> Formula:
     """`formula` with `new` in place of `old`. Its sums have an x of their own, which stays."""
-    changed = {old: new}
-    for part in in_order([formula], lambda f: f.pointwise or not old.pointwise):
-        if any(arg in changed for arg in part.args) and not (part.op == "total" and old.pointwise):
+    return replaced(formula, {old: new})
+
+
+def replaced(formula: Formula, changes: dict[Formula, Formula]) -> Formula:
+    """Several substitutions at once, of formulas that are all pointwise or all not."""
+    changed, pointwise = dict(changes), any(old.pointwise for old in changes)
+    for part in in_order([formula], lambda f: f.pointwise or not pointwise):
+        if any(arg in changed for arg in part.args) and not (part.op in OVER_POINTS and pointwise):
             args = [changed.get(arg, arg) for arg in part.args]
             if part.op == "lookup":
                 changed[part] = lookup(part.data, args[0])
             elif part.op == "total":
                 changed[part] = total(args[0], part.data)
+            elif part.op in (*ARRAYS, "entry"):
+                changed[part] = node(part.op, tuple(args), part.data)
             else:
                 changed[part] = apply(part.op, *args)
     return changed.get(formula, formula)
@@ -291,25 +325,28 @@ class Evaluator:
 
     def __init__(self, formulas: Iterable[Formula], functions: dict[str, Callable[..., Any]] = NUMPY) -> None:
         self._formulas, self._functions = list(formulas), functions
-        self._order = in_order(self._formulas, lambda f: f.op != "total")
+        self._order = in_order(self._formulas, lambda f: f.op not in OVER_POINTS)
 
     def __call__(self, values: Any, centres: Any = (), x: Any = None, weight: Any = None) -> list[Any]:
         known: dict[Formula, Any] = {X: x, WEIGHT: weight}
         with np.errstate(all="ignore"):
             for part in self._order:
-                args = [] if part.op == "total" else [known[arg] for arg in part.args]
+                args = [] if part.op in OVER_POINTS else [known[arg] for arg in part.args]
                 if part.op == "constant":
                     known[part] = np.float64(part.data)
                 elif part.op in ("parameter", "centre"):
                     known[part] = (values if part.op == "parameter" else centres)[part.data]
-                elif part.op == "lookup":
-                    table = part.data.values
-                    known[part] = table[np.clip(args[0], 0, len(table) - 1).astype(int)]
-                elif part.op == "total":
+                elif part.op == "x" and part is not X:
+                    known[part] = x[..., part.data[0]]
+                elif part.op in ("lookup", "entry"):
+                    table = part.data.values if part.op == "lookup" else args[0]
+                    known[part] = table[np.clip(np.nan_to_num(args[-1]), 0, len(table) - 1).astype(int)]
+                elif part.op in OVER_POINTS:
                     points, weights = part.data
-                    known[part] = Evaluator(part.args)(values, centres, points.values, weights.values)[
-                        0
-                    ].sum()
+                    (terms,) = Evaluator(part.args)(values, centres, points.values, weights.values)
+                    known[part] = terms if part.op == "column" else terms.sum()
+                elif part.op == "convolution":
+                    known[part] = sum(map(np.correlate, args[::2], args[1::2]))
                 elif args:
                     known[part] = self._functions[part.op](*args)
         return [known[formula] for formula in self._formulas]

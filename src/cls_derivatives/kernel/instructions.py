@@ -22,6 +22,43 @@ _EXP = (
     .coef
 )
 
+#: Several vectors, so that their sums do not wait for each other. Arrays have so much room to spare.
+CONVOLVED_AT_ONCE = 32
+#: out[j] = Σ a[j + k] b[k] for j < size and k < reach; added to what is there if `more`.
+CONVOLVE = """
+define internal void @convolve(ptr %out, ptr %a, ptr %b, i64 %size, i64 %reach, i1 %more) noinline #0 {
+entry:
+br label %block
+block:
+%j = phi i64 [0, %entry], [%next_j, %done]
+%target = getelementptr double, ptr %out, i64 %j
+%before = load <N x double>, ptr %target, align 8
+%start = select i1 %more, <N x double> %before, <N x double> zeroinitializer
+%from = getelementptr double, ptr %a, i64 %j
+br label %term
+term:
+%k = phi i64 [0, %block], [%next_k, %term]
+%sum = phi <N x double> [%start, %block], [%next_sum, %term]
+%at_a = getelementptr double, ptr %from, i64 %k
+%at_b = getelementptr double, ptr %b, i64 %k
+%many = load <N x double>, ptr %at_a, align 8
+%one = load double, ptr %at_b, align 8
+%first = insertelement <N x double> poison, double %one, i32 0
+%all = shufflevector <N x double> %first, <N x double> poison, <N x i32> zeroinitializer
+%product = fmul contract <N x double> %many, %all
+%next_sum = fadd contract <N x double> %sum, %product
+%next_k = add i64 %k, 1
+%more_terms = icmp slt i64 %next_k, %reach
+br i1 %more_terms, label %term, label %done
+done:
+store <N x double> %next_sum, ptr %target, align 8
+%next_j = add i64 %j, N
+%more_blocks = icmp slt i64 %next_j, %size
+br i1 %more_blocks, label %block, label %end
+end:
+ret void
+}""".replace("N", str(CONVOLVED_AT_ONCE))
+
 
 def literal(value: float) -> str:
     return f"0x{struct.pack('>d', value).hex().upper()}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -34,17 +35,20 @@ class Channel:
     expected: Formula | list[Formula]
     #: The events, or the count of each bin.
     data: Floats
-    #: The range of x, and the integral over it. None for bins.
+    #: The range of x (the first observable), and the integral over all of them. None for bins.
     window: tuple[float, float] | None = None
     total: Formula | None = None
     #: The number of events in every toy, if the model is not extended.
     fixed_size: int | None = None
     #: Poisson constraints, held as bins. Hybrid toys keep their counts.
     auxiliary: bool = False
+    #: If there are several observables: the ends of each, and between them the ends of a blind window.
+    #: The events are then rows.
+    axes: tuple[tuple[float, ...], ...] = ()
 
     @property
     def floor(self) -> float:
-        return FLOOR / (self.window[1] - self.window[0]) if self.window else FLOOR
+        return FLOOR / math.prod(ends[-1] - ends[0] for ends in self.axes or [self.window or (0.0, 1.0)])
 
 
 @dataclass(frozen=True)

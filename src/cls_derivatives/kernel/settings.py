@@ -70,4 +70,6 @@ class Settings:
         return self._new[formula]
 
     def _is_fixed(self, part: Formula) -> bool:
-        return part in self._scanned and part not in self._fitted and not part.pointwise
+        return (
+            part in self._scanned and part not in self._fitted and not (part.pointwise or part.op in f.ARRAYS)
+        )

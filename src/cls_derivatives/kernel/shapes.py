@@ -1,119 +1,166 @@
-"""zfit PDFs as formulas of the observable."""
+"""Unbinned zfit PDFs as formulas of their observables."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import zfit
-from zfit.models.tobinned import BinnedFromUnbinnedPDF
 
 from ..arrays import Floats
+from ..model.channels import evaluating
+from ..model.pdfs import IntervalsPDF, PerEventGauss, Product
 from . import formula as f
-from .formula import Evaluator, Formula, NotCompilable, Table, X
+from .argus import argus
+from .convolution import convolved
+from .derivative import Differentiator
+from .formula import Evaluator, Formula, NotCompilable
+from .regions import boxes_of, fine_integral, in_terms_of, inside, integral, windows_of
+from .tables import over_parameters, steps, tabulated
 from .tracing import Tracer
 
-#: A fixed shape with a longer formula than this is quicker to look up.
-_LONG_FORMULA = 300
-
-
-def window_of(space: Any) -> tuple[float, float]:
-    if space.n_obs != 1:
-        raise NotCompilable(f"it has {space.n_obs} observables")
-    if len(list(space)) != 1:
-        raise NotCompilable("its range is made of several intervals")
-    return float(np.ravel(space.v1.lower)[0]), float(np.ravel(space.v1.upper)[0])
-
-
-def gauss_legendre(low: float, high: float, panels: int, order: int = 8) -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    width = (high - low) / panels
-    x = low + width * (np.arange(panels)[:, None] + (nodes + 1) / 2)
-    return x.ravel(), np.tile(weights * width / 2, panels)
+#: A shape with a longer formula than this is quicker to look up: if it is fixed, and if it is not.
+_LONG_FORMULA, _VERY_LONG_FORMULA = 300, 3000
+_MOST_TABLE_PARAMETERS = 3
 
 
 class Shapes:
-    """Walks through sums, so that each component is traced, integrated or tabulated as it needs."""
+    """Walks through sums and products, so that each part is traced, integrated or tabulated as it needs.
+
+    A PDF's formula has the coordinates of that PDF's own observables, in their order.
+    """
 
     def __init__(self, tracer: Tracer, floating: list[Any], start: Floats) -> None:
-        self._trace, self._floating, self._start = tracer, {id(p) for p in floating}, start
+        self.trace, self._floating, self.start = tracer, {id(p) for p in floating}, start
         #: Whether zfit integrates any part numerically, and so agrees only to its own precision.
         self.numerical = False
-        self._analytic: dict[tuple[type, tuple[float, float]], bool] = {}
+        self._analytic: dict[tuple[type, bytes], bool] = {}
+        #: By PDF, the densities whose integral zfit knows less well than it is known here.
+        self._normalised_here: dict[int, Formula] = {}
 
     def number(self, parameter: Any) -> Formula:
         try:
-            return self._trace(parameter.value)[0]
+            return self.trace(parameter.value)[0]
         except NotCompilable as reason:
             raise NotCompilable(f"the parameter '{parameter.name}': {reason}") from None
 
     def intensity(self, pdf: Any) -> Formula:
-        """Events per unit x."""
-        if _is_plain_sum(pdf) and pdf._automatically_extended:
-            return f.add_all(self.intensity(part) for part in pdf.pdfs)
+        """Events per unit of the observables."""
+        if is_plain_sum(pdf) and pdf._automatically_extended:
+            return f.add_all(in_terms_of(self.intensity(part), part.obs, pdf.obs) for part in pdf.pdfs)
         return self.number(pdf.get_yield()) * self.density(pdf)
 
     def density(self, pdf: Any) -> Formula:
-        if _is_plain_sum(pdf):
+        def of(part: Any) -> Formula:
+            return in_terms_of(self.density(part), part.obs, pdf.obs)
+
+        if is_plain_sum(pdf):
             pairs = zip(pdf.params.values(), pdf.pdfs, strict=True)
-            return f.add_all(self.number(fraction) * self.density(part) for fraction, part in pairs)
+            return f.add_all(self.number(fraction) * of(part) for fraction, part in pairs)
+        if factors := factors_of(pdf):
+            return math.prod(map(of, factors), start=f.ONE)
         try:
-            if type(pdf) is zfit.pdf.TruncatedPDF:
-                return self._truncated(pdf)
-            return self._component(pdf, window_of(pdf.norm))
+            boxes = boxes_of(pdf.norm)
+            if type(pdf) in (zfit.pdf.TruncatedPDF, IntervalsPDF):
+                return self._truncated(pdf, boxes)
+            if type(pdf) is zfit.pdf.ConditionalPDFV1:
+                return self._conditional(pdf, None)
+            if type(pdf) is PerEventGauss:
+                return self.trace(pdf.pdf, f.coordinates(pdf.n_obs))[0]
+            shape = self._component(pdf, boxes)
+            return shape if len(boxes) == 1 else shape * inside(boxes)
         except NotCompilable as reason:
-            raise _blame(pdf, reason) from None
+            raise blame(pdf, reason) from None
 
-    def bins(self, pdf: Any, extended: bool) -> Formula | list[Formula]:
-        """Events a bin, or each bin's share if not extended."""
-        if type(pdf) is BinnedFromUnbinnedPDF:
-            inner = pdf.pdfs[0]
-            if extended and inner.is_extended and inner.get_yield() is pdf.get_yield():
-                shape = self.intensity(inner)
-            else:
-                shape = self.density(inner) * (self.number(pdf.get_yield()) if extended else 1.0)
-            return self._over_bins(shape, np.ravel(pdf.space.binning[0].edges))
-        if type(pdf) is zfit.pdf.BinnedSumPDF and extended and not pdf._original_fracs:
-            parts = [self.bins(part, True) for part in pdf.pdfs]
-            size = max((len(part) for part in parts if isinstance(part, list)), default=0)
-            if not size:
-                return f.add_all(part for part in parts if isinstance(part, Formula))
-            return [
-                f.add_all(p[i] if isinstance(p, list) else f.substitute(p, X, f.constant(i)) for p in parts)
-                for i in range(size)
-            ]
-        try:
-            return self._trace(pdf.counts if extended else pdf.rel_counts)
-        except NotCompilable as reason:
-            raise _blame(pdf, reason) from None
+    def reference(self, pdf: Any, x: Floats, values: Floats) -> Floats:
+        """zfit's density at the rows of x, with a fine rule in place of zfit's coarse numerical integrals.
 
-    def _truncated(self, pdf: Any) -> Formula:
+        zfit's parameters must be at `values`.
+        """
+
+        def of(part: Any) -> Floats:
+            return self.reference(part, x[:, [pdf.obs.index(name) for name in part.obs]], values)
+
+        if is_plain_sum(pdf):
+            pairs = zip(pdf.params.values(), pdf.pdfs, strict=True)
+            return np.sum([np.ravel(fraction.value()) * of(part) for fraction, part in pairs], axis=0)
+        if factors := factors_of(pdf):
+            return np.prod([of(part) for part in factors], axis=0)
+        boxes, at = boxes_of(pdf.norm), x[:, 0] if pdf.n_obs == 1 else x
+        within = Evaluator([inside(boxes)])(values, x=at)[0]
+        if (shape := self._normalised_here.get(id(pdf))) is None:
+            return np.ravel(pdf.pdf(x)) * within
+        ours = np.broadcast_to(Evaluator([shape])(values, x=at)[0], len(x)) * within
+        theirs = np.ravel(pdf.pdf(x, norm=False)) * within
+        area = sum(fine_integral(shape, box, values) for box in boxes)
+        return theirs * (np.abs(ours).sum() / (np.abs(theirs).sum() or 1.0) / area)
+
+    def _normalised(self, pdf: Any, shape: Formula, boxes: Floats) -> Formula:
+        return self._own(pdf, shape / f.add_all(integral(shape, box, self.start) for box in boxes))
+
+    def _own(self, pdf: Any, density: Formula) -> Formula:
+        self.numerical, self._normalised_here[id(pdf)] = True, density
+        return density
+
+    def _moves(self, pdf: Any) -> list[Any]:
+        return [p for p in pdf.get_params(floating=None, is_yield=False) if id(p) in self._floating]
+
+    def _truncated(self, pdf: Any, own: Floats) -> Formula:
         """A PDF with vetoed regions, normalised over what is left."""
-        self.numerical = True
-        shape, windows = self.density(pdf.pdfs[0]), [window_of(limits) for limits in pdf.limits]
-        inside = f.add_all(f.apply("less_equal", a, X) * f.apply("less_equal", X, b) for a, b in windows)
-        return inside * shape / f.add_all(self._integral(shape, window) for window in windows)
+        inner = pdf.pdfs[0]
+        boxes = np.concatenate([boxes_of(limits) for limits in pdf.limits])
+        boxes = np.clip(boxes, own[:, 0].min(axis=0), own[:, 1].max(axis=0))
+        shape = self.density(inner)
+        analytic = self._analytic.get((type(inner), own.tobytes())) and id(inner) not in self._normalised_here
+        if type(pdf) is IntervalsPDF and analytic:
+            return inside(boxes) * shape / f.add_all(self.trace(pdf.share))
+        area = f.add_all(integral(shape, box, self.start) for box in boxes)
+        return self._own(pdf, inside(boxes) * shape / area)
 
-    def _component(self, pdf: Any, window: tuple[float, float]) -> Formula:
-        if any(id(p) in self._floating for p in pdf.get_params(floating=None, is_yield=False)):
-            return self._traced(pdf, window)
-        if type(pdf) is zfit.pdf.UnbinnedFromBinnedPDF:
-            edges = np.clip(np.ravel(pdf.pdfs[0].space.binning[0].edges), *window)
-            self.numerical = True
-            return _steps(lambda x: np.asarray(pdf.pdf(x)), np.unique(np.r_[edges, window]))
-        if not type(pdf).__module__.endswith(".kde"):
-            try:
-                shape = self._traced(pdf, window)
-                if len(f.in_order([shape])) < _LONG_FORMULA:
-                    return shape
-            except NotCompilable:
-                pass
-        self.numerical = True
-        return _tabulated(lambda x: np.asarray(pdf.pdf(x)), *window)
+    def _conditional(self, pdf: Any, norm: bool | None) -> Formula:
+        """Some parameters take each event's own values."""
+        inner, x = pdf.pdfs[0], dict(zip(pdf.obs, f.coordinates(pdf.n_obs), strict=True))
+        given = [(parameter, x[space.obs[0]]) for parameter, space in pdf.cond.items()]
+        return self.trace(lambda at: inner.pdf(at, norm=norm), [x[name] for name in inner.obs], given)[0]
 
-    def _traced(self, pdf: Any, window: tuple[float, float]) -> Formula:
-        kind = (type(pdf), window)
+    def _raw(self, pdf: Any) -> Formula:
+        """In any normalisation that is the same for all events."""
+        if type(pdf) is zfit.pdf.ProductPDF:
+            parts = (in_terms_of(self._raw(part), part.obs, pdf.obs) for part in pdf.pdfs)
+            return math.prod(parts, start=f.ONE)
+        if type(pdf) is zfit.pdf.ConditionalPDFV1:
+            return self._conditional(pdf, False)
+        if type(pdf) is zfit.pdf.PositivePDF and is_plain_sum(pdf.pdfs[0]):
+            return f.maximum(self.density(pdf.pdfs[0]), float(pdf.epsilon))
+        if type(pdf) in _WALKED or _is_kde(pdf):
+            return self.density(pdf)
+        return self.trace(lambda x: pdf.pdf(x, norm=False), f.coordinates(pdf.n_obs))[0]
+
+    def _component(self, pdf: Any, boxes: Floats) -> Formula:
+        kind, window, moving = type(pdf), windows_of(boxes)[0], self._moves(pdf)
+        if kind is zfit.pdf.UnbinnedFromBinnedPDF:
+            return self._histogram(pdf, boxes)
+        if kind is zfit.pdf.ProductPDF or (kind is zfit.pdf.PositivePDF and moving):
+            return self._normalised(pdf, self._raw(pdf), boxes)
+        if pdf.n_obs > 1:
+            return self._traced(pdf, boxes)
+        if kind is zfit.pdf.FFTConvPDFV1 and moving and hasattr(Differentiator, "_of_convolution"):
+            shape = convolved(pdf, window, lambda part: self._raw(part) if self._moves(part) else None)
+        elif kind.__module__.startswith("zfit_physics.") and kind.__name__ == "Argus":
+            m0, c, p = (self.number(pdf.params[name]) for name in ("m0", "c", "p"))
+            shape = argus(m0, c, p, window)
+        else:
+            ways = [functools.partial(self._traced, pdf, boxes), functools.partial(self._table, pdf, window)]
+            shape, traced = _shortest(ways, _is_kde(pdf), _VERY_LONG_FORMULA if moving else _LONG_FORMULA)
+            if traced:
+                return shape
+        return self._own(pdf, shape) if len(boxes) == 1 else self._normalised(pdf, shape, boxes)
+
+    def _traced(self, pdf: Any, boxes: Floats) -> Formula:
+        kind = (type(pdf), boxes.tobytes())
 
         def value(x: Any) -> Any:
             # zfit finds out by integrating, which is cheapest while tracing, and once for each class.
@@ -121,86 +168,106 @@ class Shapes:
                 self._analytic[kind] = pdf.has_analytic_integral
             return pdf.pdf(x) if self._analytic[kind] else pdf.pdf(x, norm=False)
 
-        (shape,) = self._trace(value, of_x=True)
-        if self._analytic[kind]:
-            return shape
-        self.numerical = True
-        return shape / self._integral(shape, window)
-
-    def _integral(self, shape: Formula, window: tuple[float, float]) -> Formula:
-        evaluate = Evaluator([shape])
-
-        def integral(panels: int) -> float:
-            x, weights = gauss_legendre(*window, panels)
-            return float((evaluate(self._start, x=x)[0] * weights).sum())
-
-        # Twice the panels that suffice now, since a fit may make the shape narrower.
-        best = integral(4096)
-        panels = 2 * next(
-            (n for n in (2**k for k in range(1, 10)) if abs(integral(n) / best - 1) < 1e-6), 512
-        )
-        x, weights = gauss_legendre(*window, panels)
-        area = f.total(shape * f.WEIGHT, (Table(x), Table(weights)))
-        return area if f.parameters_of(area) else f.constant(best)
-
-    def _over_bins(self, shape: Formula, edges: Floats) -> Formula:
-        """The integral over bin number x, by the shortest Gauss rule that has converged."""
-        self.numerical = True
-        low, width = edges[:-1], np.diff(edges)
-        values = self._start.copy()
-        values[0] = values[0] or 1.0
-        # The signal alone as well, for at the start it may be a tiny part of the whole.
-        evaluate = Evaluator([shape, shape - f.substitute(shape, f.parameter(0), f.ZERO)])
-
-        def integrals(order: int) -> Floats:
-            u, weights = gauss_legendre(0.0, 1.0, 1, order)
-            x = low[:, None] + width[:, None] * u
-            return np.array([np.broadcast_to(y, x.shape) @ weights * width for y in evaluate(values, x=x)])
-
-        best = integrals(256)
-        allowed = 1e-6 * np.abs(best).sum(axis=1) + 1e-12 * np.abs(best).sum()
-        orders = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
-        order = next((n for n in orders if np.all(np.abs(integrals(n) - best).sum(axis=1) <= allowed)), 64)
-        if np.allclose(width, width[0], rtol=1e-10, atol=0):
-            step, start = f.constant(width.mean()), edges[0] + X * width.mean()
+        x = f.coordinates(pdf.n_obs)
+        try:
+            (shape,) = self.trace(value, x)
+        except NotCompilable:
+            if self._analytic.get(kind) is False:
+                raise
+            # The integral may need a special function that the density does not.
+            (shape,) = self.trace(lambda at: pdf.pdf(at, norm=False), x)
         else:
-            step, start = f.lookup(Table(width), X), f.lookup(Table(low), X)
-        rule = zip(*gauss_legendre(0.0, 1.0, 1, order), strict=True)
-        return step * f.add_all(f.substitute(shape, X, start + step * u) * weight for u, weight in rule)
+            if self._analytic[kind]:
+                return shape
+        return self._normalised(pdf, shape, boxes)
+
+    def _table(self, pdf: Any, window: tuple[float, float]) -> Formula:
+        moving = self._moves(pdf)
+        if not moving:
+            return tabulated(lambda x: np.asarray(pdf.pdf(x)), *window)
+        if len(moving) > _MOST_TABLE_PARAMETERS:
+            raise NotCompilable(f"a table takes at most {_MOST_TABLE_PARAMETERS} floating parameters")
+        limits = np.array([[float(p.lower), float(p.upper)] for p in moving])
+        for parameter in (p for p, own in zip(moving, limits, strict=True) if not np.isfinite(own).all()):
+            raise NotCompilable(f"a table needs both limits of '{parameter.name}'")
+
+        def curve(x: Floats, values: Floats) -> Floats:
+            with evaluating(dict(zip(moving, values, strict=True))):
+                return np.ravel(pdf.pdf(x, norm=False))
+
+        return over_parameters(curve, window, [self.number(p) for p in moving], limits)
+
+    def _histogram(self, pdf: Any, boxes: Floats) -> Formula:
+        binned = pdf.pdfs[0]
+        edges = [np.ravel(axis.edges) for axis in binned.space.binning]
+        order = [pdf.obs.index(name) for name in binned.obs]
+
+        def volumes(box: Floats) -> Floats:
+            widths = [np.diff(np.clip(own, *ends)) for own, ends in zip(edges, box.T, strict=True)]
+            return functools.reduce(np.multiply.outer, widths).ravel()
+
+        everything = np.array([own[[0, -1]] for own in edges]).T
+        pairs = zip(self.trace(binned.rel_counts), volumes(everything), strict=True)
+        heights = [share / volume for share, volume in pairs]
+        covered = np.sum([volumes(box[:, order]) for box in boxes], axis=0)
+        shape = steps(heights, edges) / f.add_all(h * v for h, v in zip(heights, covered, strict=True))
+        if np.any(boxes[:, 0, order] < everything[0]) or np.any(boxes[:, 1, order] > everything[1]):
+            shape *= inside(everything[None])
+        self.numerical = True
+        return in_terms_of(shape, binned.obs, pdf.obs)
 
 
-def _is_plain_sum(pdf: Any) -> bool:
+_WALKED = (
+    *(zfit.pdf.SumPDF, zfit.pdf.TruncatedPDF, zfit.pdf.CachedPDF, zfit.pdf.FFTConvPDFV1),
+    *(zfit.pdf.UnbinnedFromBinnedPDF, IntervalsPDF, Product),
+)
+
+
+def _shortest(ways: Sequence[Callable[[], Formula]], table_first: bool, longest: int) -> tuple[Formula, bool]:
+    """The traced formula if it is short, else the table, else the long formula; and whether it is traced."""
+    long, reasons = None, []
+    for way in ways[::-1] if table_first else ways:
+        try:
+            shape = way()
+        except NotCompilable as reason:
+            reasons.append(str(reason))
+            continue
+        if way is ways[1] or len(f.in_order([shape])) < longest:
+            return shape, way is ways[0]
+        long = shape
+    if long is None:
+        raise NotCompilable(", and ".join(reasons))
+    return long, True
+
+
+def _is_kde(pdf: Any) -> bool:
+    return bool(type(pdf).__module__.endswith(".kde"))
+
+
+def is_plain_sum(pdf: Any) -> bool:
     return type(pdf) is zfit.pdf.SumPDF and all(part.norm == pdf.norm for part in pdf.pdfs)
 
 
-def _blame(pdf: Any, reason: NotCompilable) -> NotCompilable:
+def factors_of(pdf: Any) -> list[Any]:
+    """The PDFs whose plain product this one is, if any."""
+    if type(pdf) is Product or (type(pdf) is zfit.pdf.CachedPDF and pdf.norm == pdf.pdfs[0].norm):
+        return list(pdf.pdfs)
+    if type(pdf) is zfit.pdf.ProductPDF and not pdf._prod_is_same_obs_pdf:
+        parts = list(pdf._prod_disjoint_obs_pdfs)
+        covered = sum(part.n_obs for part in parts) == pdf.n_obs and not any(map(conditions_of, parts))
+        if covered and all(
+            np.array_equal(boxes_of(part.norm), boxes_of(pdf.norm.with_obs(part.obs))) for part in parts
+        ):
+            return parts
+    return []
+
+
+def conditions_of(pdf: Any) -> set[str]:
+    """The observables on which a PDF is conditional, and of which it does not give the distribution."""
+    if type(pdf) is zfit.pdf.ConditionalPDFV1:
+        return {space.obs[0] for space in pdf.cond.values()}
+    return set.intersection(*map(conditions_of, pdf.pdfs)) if type(pdf) is zfit.pdf.SumPDF else set()
+
+
+def blame(pdf: Any, reason: NotCompilable) -> NotCompilable:
     return NotCompilable(f"the PDF '{pdf.name}' ({type(pdf).__name__}): {reason}")
-
-
-def _tabulated(pdf: Callable[[Floats], Floats], low: float, high: float) -> Formula:
-    """Straight lines between enough values, normalised exactly."""
-    for cells in (4096, 16384, 65536):
-        x = np.linspace(low, high, cells + 1)
-        y = np.concatenate([pdf(part) for part in np.array_split(x[:-1], cells // 1024)] + [pdf(x[-1:])])
-        if np.abs(np.diff(y, 2)).sum() / 8 < 1e-5 * y.sum():
-            break
-    y = y / np.trapezoid(y, x)
-    position = (X - low) * (cells / (high - low))
-    cell = f.minimum(f.apply("floor", position), cells - 1.0)
-    return f.lookup(Table(y), cell) + (position - cell) * f.lookup(Table(np.diff(y)), cell)
-
-
-def _steps(pdf: Callable[[Floats], Floats], edges: Floats) -> Formula:
-    """A histogram, through even cells so small that each holds at most one edge."""
-    heights = pdf((edges[1:] + edges[:-1]) / 2)
-    heights = heights / (heights @ np.diff(edges))
-    cells = int(np.ceil(2 * (edges[-1] - edges[0]) / np.diff(edges).min()))
-    if cells > 1 << 18:
-        raise NotCompilable("its bins are too unequal")
-    starts = np.linspace(edges[0], edges[-1], cells, endpoint=False)
-    bin_ = np.searchsorted(edges, starts, side="right") - 1
-    cell = (X - edges[0]) * (cells / (edges[-1] - edges[0]))
-    before, after = (
-        f.lookup(Table(heights[np.minimum(b, len(heights) - 1)]), cell) for b in (bin_, bin_ + 1)
-    )
-    return f.where(f.apply("less", X, f.lookup(Table(edges[bin_ + 1]), cell)), before, after)

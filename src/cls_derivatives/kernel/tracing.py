@@ -14,6 +14,7 @@ from tensorflow.python.framework.function_def_to_graph import function_def_to_gr
 
 from ..arrays import Array
 from . import formula as f
+from .complex_numbers import OPERATIONS, Complex
 from .formula import Formula, NotCompilable, apply, where
 
 #: Beyond this many operations, compiling would take longer than it saves.
@@ -122,17 +123,22 @@ class Tracer:
         self._clips |= {("Minimum", f.parameter(i), float(p.upper)) for i, p in enumerate(floating)}
         self._operations = 0
 
-    def __call__(self, function: Callable[..., Any], *, of_x: bool = False) -> list[Formula]:
-        """The elements of `function()`, or of `function(x)` for one event."""
-        signature = [tf.TensorSpec([1, 1], tf.float64)] if of_x else []
+    def __call__(
+        self,
+        function: Callable[..., Any],
+        x: Sequence[Formula] = (),
+        given: Sequence[tuple[Any, Formula]] = (),
+    ) -> list[Formula]:
+        """The elements of `function()`, or of `function(x)` for one event. `given` replaces parameters."""
+        signature = [tf.TensorSpec([1, len(x)], tf.float64)] if x else []
         try:
             traced = tf.function(
                 lambda *x: tf.convert_to_tensor(function(*x)), autograph=False
             ).get_concrete_function(*signature)
         except Exception as error:  # users' own code may raise anything
             raise NotCompilable(f"TensorFlow cannot trace it ({type(error).__name__})") from error
-        inputs = [np.array([[f.X]])] if of_x else []
-        inputs += [self._captured(tensor) for tensor in traced.captured_inputs]
+        inputs, own = [np.array([x])] if x else [], {id(p.handle): np.array(value) for p, value in given}
+        inputs += [own[id(t)] if id(t) in own else self._captured(t) for t in traced.captured_inputs]
         self._library = {d.signature.name: d for d in traced.graph.as_graph_def().library.function}
         return [f.constant(item) for item in self._run(traced.graph, inputs)[0].ravel()]
 
@@ -179,6 +185,8 @@ class Tracer:
             raise NotCompilable(f"it uses the TensorFlow operation {kind}")
         if all(arg.dtype != object for arg in args):
             return _execute(op, [tf.constant(a, t.dtype) for a, t in zip(args, op.inputs, strict=True)])
+        if kind not in _REARRANGING and any(t.dtype.is_complex for t in (*op.inputs, *op.outputs)):
+            return [_on_complex_numbers(op, args)]
         if kind in _ELEMENTWISE:
             return [self._map(functools.partial(self._element, kind), *args)]
         if kind in _REDUCTIONS and args[1].dtype != object:
@@ -201,6 +209,11 @@ class Tracer:
     def _element(self, kind: str, *args: Formula) -> Formula:
         if args[-1].op == "constant" and (kind, args[0], args[-1].data) in self._clips:
             return args[0]
+        if kind in ("Erf", "Erfc") and any(
+            p.op == "constant" and math.isinf(p.data) for p in f.in_order(args)
+        ):
+            # As at the end of a log-normal's range. An infinite argument would make the derivative infinite.
+            args = (f.maximum(f.minimum(args[0], 40.0), -40.0),)
         return _ELEMENTWISE[kind](*args)
 
     def _map(self, function: Callable[..., Formula], *args: Array) -> Array:
@@ -225,13 +238,20 @@ class Tracer:
 def _settled(value: Any, dtype: Any) -> Array:
     """Plain numbers wherever no formula is left."""
     value = np.asarray(value)
-    if value.dtype != object or dtype == tf.string:
+    if value.dtype != object or dtype == tf.string or dtype.is_complex:
         return value
     items = [f.constant(item) for item in value.ravel()]
     if any(item.op != "constant" for item in items):
         return value
     numbers = np.array([item.data for item in items]).reshape(value.shape)
     return numbers.astype(dtype.as_numpy_dtype)
+
+
+def _on_complex_numbers(op: Any, args: list[Array]) -> Array:
+    kind = "Real" if op.type == "Cast" and not op.outputs[0].dtype.is_complex else op.type
+    if kind not in OPERATIONS:
+        raise NotCompilable(f"it uses the TensorFlow operation {kind} on complex numbers")
+    return np.asarray(np.frompyfunc(lambda *a: OPERATIONS[kind](*map(Complex.of, a)), len(args), 1)(*args))
 
 
 def _execute(op: Any, tensors: list[Any]) -> list[Array]:

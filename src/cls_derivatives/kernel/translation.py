@@ -4,33 +4,36 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
-import zfit
 
 from ..arrays import Floats
 from ..errors import InputError, available
+from ..model.losses import STANDARD_LOSSES, SimultaneousNLL, is_binned, weights_of
 from . import formula as f
+from .bins import bin_contents, zfit_contents
 from .blinding import Blind, hidden_parts
 from .formula import Evaluator, Formula, NotCompilable
 from .likelihood import Channel, Likelihood, Parameters
 from .penalties import Penalties
-from .shapes import Shapes, window_of
+from .regions import boxes_of, in_terms_of, inside, spread_points, windows_of
+from .shapes import Shapes, conditions_of, is_plain_sum
+from .tables import steps
 from .tracing import Tracer
 
-_UNBINNED = (zfit.loss.UnbinnedNLL, zfit.loss.ExtendedUnbinnedNLL)
-_BINNED = (zfit.loss.BinnedNLL, zfit.loss.ExtendedBinnedNLL)
-STANDARD_LOSSES = _UNBINNED + _BINNED
 
-
-def is_binned(data: Any) -> bool:
-    return isinstance(data, zfit.interface.ZfitBinnedData)
+def is_standard(loss: Any) -> bool:
+    """Whether it is the Poisson likelihood of its models and data, and nothing else."""
+    return type(loss) in (*STANDARD_LOSSES, SimultaneousNLL)
 
 
 class Translation:
     """The parameters and constraints of a loss, which every engine needs; `likelihood()` adds the rest."""
+
+    takes_weights = False
 
     def __init__(
         self,
@@ -57,8 +60,14 @@ class Translation:
         )
         self._tracer = Tracer(self.floating)
         self._penalty_gaps: list[float] = []
+        #: By model, the density of the observables on which it is conditional.
+        self._conditions: dict[int, Formula] = {}
         self._shapes = Shapes(self._tracer, self.floating, self.parameters.start)
         self.penalties = Penalties(list(loss.constraints), self._tracer, self.parameters)
+        self.weights = [weights_of(data) for data in loss.data]
+        for c in (c for c, own in enumerate(self.weights) if own is not None and not self.takes_weights):
+            what = "bins whose variances are not their counts" if is_binned(loss.data[c]) else "event weights"
+            raise InputError(f"Data set {c} has {what}. {_NO_WEIGHTS}")
         self.data = [_observed(c, *pair) for c, pair in enumerate(zip(loss.model, loss.data, strict=True))]
         if blind and not loss.is_extended:
             raise InputError(
@@ -90,7 +99,7 @@ class Translation:
                 if not data.size:
                     continue
                 if data.ndim == 1:
-                    expected = np.ravel(model.counts() if self.loss.is_extended else model.rel_counts())
+                    expected = zfit_contents(model, self.loss.is_extended, _unnormalised)
                     places = [
                         f"bin {b} (counted from 0), which has {data[b]:g}"
                         for b in np.flatnonzero((expected == 0) & (data > 0))[:1]
@@ -98,7 +107,7 @@ class Translation:
                 else:
                     places = [
                         f"{', '.join(model.obs)} = {x.squeeze()}, which has one"
-                        for x in data[np.asarray(model.pdf(data)) == 0][:1]
+                        for x in data[_unnormalised(model, data) == 0][:1]
                     ]
                 if places:
                     raise InputError(
@@ -107,7 +116,7 @@ class Translation:
 
     def likelihood(self) -> Likelihood:
         """Raises `NotCompilable`, naming the part that has no formula."""
-        if type(self.loss) not in STANDARD_LOSSES:
+        if not is_standard(self.loss):
             raise NotCompilable(f"the loss, a {type(self.loss).__name__}")
         if any(limits is not None for limits in self.loss.fit_range):
             raise NotCompilable("the loss's fit_range")
@@ -168,15 +177,21 @@ class Translation:
     def _both(self, model: Any, channel: Channel, values: Floats) -> tuple[Floats, Floats]:
         size = channel.fixed_size
         if channel.window:
-            # Uneven on purpose: a round number may be a bin edge, where the two may differ.
-            low, high = channel.window
-            x = low + (high - low) * np.sort(np.arange(1, 400) * 0.6180339887498949 % 1)
-            theirs = np.asarray(model.pdf(x)) * np.ravel(
+            x = spread_points(windows_of(boxes_of(model.norm)), 400)
+            if channel.axes:
+                # Where the density is highest; only a few, as zfit may take them one by one.
+                x = spread_points(windows_of(boxes_of(model.norm)), 20_000)
+                heights = np.broadcast_to(Evaluator([channel.expected])(values, x=x)[0], len(x))  # type: ignore[list-item]
+                x = np.r_[x[:30], x[np.argsort(heights)[-3000::100]]]
+            theirs = self._shapes.reference(model, x, values) * np.ravel(
                 model.get_yield().value() if size is None else max(size, 1)
             )
+            x = x if channel.axes else x[:, 0]
+            theirs = theirs * Evaluator([self._conditions.get(id(model), f.ONE)])(values, x=x)[0]
         else:
             x = np.arange(len(channel.data), dtype=float)
-            theirs = np.ravel(model.counts() if size is None else model.rel_counts() * max(size, 1))
+            theirs = zfit_contents(model, size is None, partial(self._shapes.reference, values=values))
+            theirs = theirs * (size or 1)
         expected = channel.expected
         ours = Evaluator(expected if isinstance(expected, list) else [expected])(values, x=x)
         return np.ravel(ours), theirs
@@ -184,23 +199,55 @@ class Translation:
     def _channel(self, c: int, model: Any) -> Channel:
         data, extended = self.data[c], self.loss.is_extended
         name = f"'{model.name}'" if len(self.data) == 1 else f"{c} ('{model.name}')"
-        if type(self.loss) in _BINNED:
+        if is_binned(self.loss.data[c]):
             size = None if extended else int(data.sum())
-            bins, factor = self._shapes.bins(model, extended), float(size or 1)
+            bins, factor = bin_contents(self._shapes, model, extended), float(size or 1)
             expected = bins * factor if isinstance(bins, Formula) else [part * factor for part in bins]
             return Channel(name, expected, data, fixed_size=size)
         try:
-            window = window_of(model.norm)
+            windows = windows_of(boxes_of(model.norm))
         except NotCompilable as reason:
             raise NotCompilable(f"the PDF '{model.name}': {reason}") from None
-        if extended:
-            total = self._shapes.number(model.get_yield())
-            return Channel(name, self._shapes.intensity(model), data[:, 0], window, total)
-        total = f.constant(max(len(data), 1))
-        return Channel(name, self._shapes.density(model) * total, data[:, 0], window, total, len(data))
+        weights = self.weights[c]
+        size = None if extended else len(data) if weights is None else round(weights.sum())
+        total = self._shapes.number(model.get_yield()) if size is None else f.constant(max(size, 1))
+        expected = self._shapes.intensity(model) if extended else self._shapes.density(model) * total
+        if len(windows) == 1:
+            return Channel(name, expected, data[:, 0], windows[0], total, size)
+        raise NotCompilable(f"the PDF '{model.name}': it has {len(windows)} observables")
+        if conditions := sorted(conditions_of(model)):
+            expected *= self._as_observed(model, data, conditions)
+        blind = part.windows if self.hidden and (part := self.hidden[c]) else {}
+        axes = tuple(
+            (low, *(end for end in blind.get(k, ()) if low < end < high), high)
+            for k, (low, high) in enumerate(windows)
+        )
+        return Channel(name, expected, data, windows[0], total, size, axes=axes)
+
+    def _as_observed(self, model: Any, data: Floats, names: list[str]) -> Formula:
+        """A density for observables of which the model says nothing. It drops out of every fit."""
+        columns = data[:, [model.obs.index(name) for name in names]]
+        if len(columns) < 2 or np.any(np.ptp(columns, axis=0) == 0):
+            raise NotCompilable(f"the PDF '{model.name}': too few events to tell how {names[0]} is spread")
+        count = int(min(1 + len(data) ** (1 / (1 + len(names))), 24 // len(names)))
+        ends = np.array([columns.min(axis=0), columns.max(axis=0)])
+        ends += 1e-9 * np.ptp(ends, axis=0) * [[-1], [1]]
+        counts, edges = np.histogramdd(columns, count, ends.T.tolist())
+        heights = counts.ravel() / len(data) / np.prod(np.ptp(ends, axis=0) / count)
+        shape = steps(list(map(f.constant, heights)), edges) * inside(ends[None])
+        self._conditions[id(model)] = density = in_terms_of(shape, names, model.obs)
+        self.penalties.notes.append(
+            f"The model is conditional on {', '.join(names)}, so toys draw that from a histogram of the "
+            "observed values, alike for signal and background. If the two differ in it, the fit is biased: "
+            "multiply each by its own PDF of it."
+        )
+        return density
 
 
-_NO_WEIGHTS = "Toys are unweighted events, so the p-values of data with weights would be wrong."
+_NO_WEIGHTS = (
+    "Toys are unweighted events, so the p-values of data with weights would be wrong. `run`, with no "
+    "number of toys, gives the asymptotic result with corrected errors."
+)
 _VALUE_AND_LIMITS = (lambda p: p.value(), lambda p: p.lower, lambda p: p.upper)
 
 
@@ -215,24 +262,29 @@ def _eagerly() -> Iterator[None]:
         tf.config.run_functions_eagerly(before)
 
 
+def _unnormalised(pdf: Any, x: Floats) -> Floats:
+    """Zero where the density is, without zfit's slow integrals over several observables."""
+    if pdf.n_obs == 1:
+        return np.ravel(pdf.pdf(x))
+    if not is_plain_sum(pdf):
+        return np.ravel(pdf.pdf(x, norm=False))
+    parts = [_unnormalised(part, x[:, [pdf.obs.index(name) for name in part.obs]]) for part in pdf.pdfs]
+    return np.sum([np.ravel(p.value()) * y for p, y in zip(pdf.params.values(), parts, strict=True)], axis=0)
+
+
 def _observed(c: int, model: Any, data: Any) -> Floats:
     """The counts of the bins, or the events as rows."""
     if is_binned(data):
         counts = np.ravel(np.asarray(data.values(), dtype=float))
         if not np.all(np.isfinite(counts) & (counts >= 0)):
-            raise InputError(f"Data set {c} has negative or undefined counts, which no toy can have.")
-        variances = (
-            counts if data.variances() is None else np.ravel(np.asarray(data.variances(), dtype=float))
-        )
-        if variances.any() and not np.allclose(variances, counts, rtol=1e-5):
-            raise InputError(f"Data set {c} has bins whose variances are not their counts. {_NO_WEIGHTS}")
+            raise InputError(
+                f"Data set {c} has negative or undefined counts, which no Poisson count can have."
+            )
         for ours, theirs in zip(data.space.binning, model.space.binning, strict=True):
             a, b = np.ravel(ours.edges), np.ravel(theirs.edges)
             if a.shape != b.shape or not np.allclose(a, b, rtol=0, atol=1e-3 * np.diff(a).min()):
                 raise InputError(f"Data set {c} and its model have different bin edges in '{ours.name}'.")
         return counts
-    if data.has_weights and not np.all(np.asarray(data.weights) == 1):
-        raise InputError(f"Data set {c} has event weights. {_NO_WEIGHTS}")
     events = np.asarray(data.value(model.obs), dtype=float).reshape(-1, len(model.obs))
     inside = np.asarray(model.norm.inside(events)) if len(events) else np.array([], dtype=bool)
     if not inside.all():

@@ -12,20 +12,16 @@ from ..config import Config
 from ..config.settings import Blind
 from ..config.sources import Observable
 from ..errors import InputError, available
-from ..events.blinding import common, hidden_bins, widened, without
-from ..events.inputs import PLOT_BINS, Inputs, require_overlap
+from ..events.axes import Axis
+from ..events.blinding import common, hidden_bins, hidden_cells, hidden_events, widened
+from ..events.channels import PLOT_BINS
+from ..events.inputs import Inputs, require_overlap
 from .channels import Channel, evaluating
 from .checks import check_channels
+from .losses import is_binned, loss_of, weights_of
 from .parameters import Parameters
 from .shapes import ChannelBuilder
 from .user_loss import call_loss_function
-
-_LOSSES = {
-    ("unbinned", True): zfit.loss.ExtendedUnbinnedNLL,
-    ("unbinned", False): zfit.loss.UnbinnedNLL,
-    ("binned", True): zfit.loss.ExtendedBinnedNLL,
-    ("binned", False): zfit.loss.BinnedNLL,
-}
 
 
 @dataclass(frozen=True)
@@ -33,13 +29,17 @@ class BuiltModel:
     loss: Any
     poi: Any
     poi_label: str
-    #: Those in one observable, which can be drawn.
+    #: Those that can be drawn.
     channels: list[Channel]
     warnings: list[str]
     provenance: dict[str, Any]
     #: True hides the channels that depend on the POI. Windows, by zfit's name of the observable, hide the
     #: events in them and the bins that overlap them; and all of a channel that has the POI and no window.
     blind: Blind = False
+
+    @property
+    def has_weights(self) -> bool:
+        return any(weights_of(data) is not None for data in self.loss.data or ())
 
 
 def build_model(config: Config, inputs: Inputs) -> BuiltModel:
@@ -69,7 +69,8 @@ def _depends(model: Any, poi: str) -> bool:
 def _blind(given: Blind, channels: list[Channel]) -> Blind:
     if isinstance(given, bool):
         return given
-    cut = [(c.model.obs[0], c.hidden) for c in channels if c.hidden and hidden_bins(c.bins, c.hidden).any()]
+    axes = [axis for channel in channels for axis in channel.axes]
+    cut = [(a.name, a.hidden) for a in axes if a.hidden and hidden_bins(a.edges, a.hidden).any()]
     return {name: common([w for obs, w in cut if obs == name] or [window]) for name, window in given.items()}
 
 
@@ -80,21 +81,13 @@ def _from_components(config: Config, inputs: Inputs) -> tuple[Any, list[Channel]
         for name, given in config.all_channels().items():
             own = inputs.channels[name]
             builder = ChannelBuilder(config, name, own, parameters)
-            model, label = builder.model(), _axis_label(given.observable or Observable())
+            model = builder.model()
             channels.append(
-                Channel(
-                    given.label or name, label, own.edges, model, own.observed, model.is_extended, own.hidden
-                )
+                Channel(given.label or name, own.axes, model, own.observed, model.is_extended, own.weights)
             )
             data.append(builder.data())
-        kind = _LOSSES[config.likelihood, channels[0].is_extended]
-        loss = kind([channel.model for channel in channels], data, constraints=parameters.constraints or None)
-    return loss, channels
-
-
-def _axis_label(observable: Observable) -> str:
-    label = observable.label or observable.name
-    return f"{label} [{observable.unit}]" if observable.unit else label
+        models = [channel.model for channel in channels]
+        return loss_of(models, data, channels[0].is_extended, parameters.constraints), channels
 
 
 def _from_function(config: Config, inputs: Inputs) -> tuple[Any, list[Channel]]:
@@ -105,34 +98,58 @@ def _from_function(config: Config, inputs: Inputs) -> tuple[Any, list[Channel]]:
             names = dict.fromkeys(obs for model in loss.model or () for obs in model.obs)
             raise InputError(f"blind: there is no observable '{name}'. {available(name, names)}")
         require_overlap(name, window, [np.ravel(space.v1.limits) for space in spaces])
-    return loss, channels_of(loss, config.blind, config.observable, config.poi)
+    return loss, channels_of(loss, config.blind, config.observables or config.observable, config.poi)
 
 
 def channels_of(
-    loss: Any, blind: Blind = False, observable: Observable | None = None, poi: str | None = None
+    loss: Any,
+    blind: Blind = False,
+    observable: Observable | dict[str, Observable] | None = None,
+    poi: str | None = None,
 ) -> list[Channel]:
-    """The one-dimensional channels of any loss, without what `blind` hides.
+    """The channels of any loss that can be drawn, without what `blind` hides.
 
     `observable` may give the plots their bins and label. Without `poi`, every channel may have signal.
     """
     channels = []
     for i, (model, data) in enumerate(zip(loss.model or (), loss.data or (), strict=False)):
-        if model.n_obs != 1 or not model.norm.has_limits:
+        if model.n_obs > 3 or not model.norm.has_limits or _goes_event_by_event(model):
             continue
-        if binned := isinstance(data, zfit.interface.ZfitBinnedData):
-            edges, observed = np.ravel(data.space.binning[0].edges), np.ravel(data.values())
+        styles = observable if isinstance(observable, dict) else {model.obs[0]: observable}
+        axes = [_axis(model, data, k, styles.get(name), blind) for k, name in enumerate(model.obs)]
+        windows, weights = [axis.hidden for axis in axes], weights_of(data)
+        if is_binned(data):
+            observed = np.where(hidden_cells([a.edges for a in axes], windows), 0.0, np.ravel(data.values()))
         else:
-            bins = (observable and observable.bins) or PLOT_BINS
-            low, high = (float(np.ravel(end)[0]) for end in model.norm.v1.limits)
-            edges = np.array(bins) if isinstance(bins, list) else np.linspace(low, high, bins + 1)
-            observed = np.ravel(data.value(model.obs))
-        named = observable and (observable.label or "name" in observable.model_fields_set)
-        label = _axis_label(observable) if observable and named else str(model.space.labels[0])
+            observed = np.reshape(data.value(model.obs), (-1, len(axes)))
+            seen = ~hidden_events(list(observed.T), windows)
+            observed = observed[seen] if len(axes) > 1 else observed[seen, 0]
+            weights = None if weights is None else weights[seen]
+        closed = blind and not any(windows) and (poi is None or _depends(model, poi))
         name = "main" if len(loss.model) == 1 else f"channel {i + 1}"
-        if window := blind.get(model.obs[0]) if isinstance(blind, dict) else None:
-            window = widened(window, edges) if binned else window
-            observed = without(observed, window, edges if binned else None)
-        closed = blind and not window and (poi is None or _depends(model, poi))
-        shown = None if closed else observed
-        channels.append(Channel(name, label, edges, model, shown, loss.is_extended, window))
+        channels.append(Channel(name, axes, model, None if closed else observed, loss.is_extended, weights))
     return channels
+
+
+def _goes_event_by_event(pdf: Any) -> bool:
+    """zfit would take many minutes over a projection."""
+    return isinstance(pdf, zfit.pdf.ConditionalPDFV1) or any(
+        map(_goes_event_by_event, getattr(pdf, "pdfs", ()))
+    )
+
+
+def _axis(model: Any, data: Any, k: int, style: Observable | None, blind: Blind) -> Axis:
+    name, label = model.obs[k], str(model.space.labels[k])
+    window = blind.get(name) if isinstance(blind, dict) else None
+    if style and (style.label or style.unit or "name" in style.model_fields_set):
+        own = style.name if "name" in style.model_fields_set else label
+        label = (style.label or own) + (f" [{style.unit}]" if style.unit else "")
+    if is_binned(data):
+        edges = np.ravel(data.space.binning[k].edges)
+        return Axis(name, edges, window and widened(window, edges), label=label)
+    bins, ends = (
+        (style and style.bins) or PLOT_BINS,
+        [np.ravel(e)[k] for p in model.norm for e in p.v1.limits],
+    )
+    edges = np.array(bins) if isinstance(bins, list) else np.linspace(min(ends), max(ends), bins + 1)
+    return Axis(name, edges, window, label=label)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import tensorflow as tf
 import zfit
 
 from ..arrays import Floats
+from ..events.axes import Axis
 from .templates import TemplatePDF
 
 _SUMS = (zfit.pdf.SumPDF, zfit.pdf.BinnedSumPDF)
@@ -19,19 +21,17 @@ _SUMS = (zfit.pdf.SumPDF, zfit.pdf.BinnedSumPDF)
 
 @dataclass(frozen=True)
 class Channel:
-    """A model in one observable, with its data."""
+    """A model with its data."""
 
     name: str
-    #: Of the axis.
-    label: str
-    #: The edges of the bins.
-    bins: Floats
+    axes: list[Axis]
     model: Any
     #: Counts if `is_binned`, or else events; None if the whole channel is blind.
+    #: It has nothing where all of the axes' blind windows hold.
     observed: Floats | None
     is_extended: bool
-    #: The blind window, in which `observed` has nothing.
-    hidden: tuple[float, float] | None = None
+    #: For weighted data: each event's weight, or each bin's sum of squared weights.
+    weights: Floats | None = None
 
     @property
     def is_binned(self) -> bool:
@@ -42,6 +42,11 @@ class Channel:
         """The PDFs that are drawn apart, by label."""
         return {label: pdf for label, (pdf, _) in self._parts().items()}
 
+    @property
+    def sizes(self) -> dict[str, float]:
+        """The events of each component."""
+        return {label: size for label, (_, size) in self._parts().items()}
+
     def expected(self, x: Floats | None = None) -> dict[str, Floats]:
         """Each component's events in every bin if binned, or else per unit at x."""
         found = {}
@@ -50,15 +55,18 @@ class Channel:
                 # Its bins may cancel, and then it has no shares.
                 found[label] = np.ravel(pdf.counts())
             elif not size:
-                found[label] = np.zeros(len(self.bins) - 1 if x is None else len(x))
+                found[label] = np.zeros(
+                    math.prod(len(a.edges) - 1 for a in self.axes) if x is None else len(x)
+                )
             else:
-                shape = self._shares(pdf) if self.is_binned else np.asarray(pdf.pdf(x, norm=self.model.norm))
+                shape = self._shares(pdf) if self.is_binned else self._density(pdf, x)
                 found[label] = size * shape
         return found
 
     def _parts(self) -> dict[str, tuple[Any, float]]:
         observed = np.empty(0) if self.observed is None else self.observed
-        total = None if self.is_extended else float(observed.sum() if self.is_binned else len(observed))
+        weights = np.ones(len(observed)) if self.weights is None else self.weights
+        total = None if self.is_extended else float((observed if self.is_binned else weights).sum())
         parts: dict[str, tuple[Any, float]] = {}
         for pdf, size in _split(self.model, total, top=True):
             label = str(pdf.label or pdf.name)
@@ -69,12 +77,30 @@ class Channel:
         if isinstance(pdf, zfit.interface.ZfitBinnedPDF):
             return np.ravel(pdf.rel_counts())
         # zfit would build a graph for its integrals, which takes seconds.
-        panels = max(1, 512 // len(self.bins))
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        u = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
-        x = self.bins[:-1, None] + np.diff(self.bins)[:, None] * u
-        density = np.asarray(pdf.pdf(x.ravel())).reshape(x.shape)
-        return density @ np.tile(weights, panels) * np.diff(self.bins) / (2 * panels)
+        return over_cells(lambda x: self._density(pdf, x), [axis.edges for axis in self.axes]).ravel()
+
+    def _density(self, pdf: Any, x: Any) -> Floats:
+        if len(self.axes) == 1:
+            return np.ravel(pdf.pdf(x, norm=None if self.is_binned else self.model.norm))
+        return np.ravel(pdf.pdf(x[:, [self.model.obs.index(name) for name in pdf.obs]]))
+
+
+def over_cells(density: Callable[[Floats], Floats], edges: Sequence[Floats]) -> Floats:
+    """The integral over each bin, by Gauss's rule. `density` takes a row a point."""
+    bins = [len(own) - 1 for own in edges]
+    each = 4096 / bins[0] if len(bins) == 1 else (3e5 / math.prod(bins)) ** (1 / len(bins))
+    panels, order = max(1, int(each / 8)), 8 if len(bins) == 1 else int(np.clip(each, 3, 8))
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    u = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
+    grids = np.meshgrid(*((own[:-1, None] + np.diff(own)[:, None] * u) for own in edges), indexing="ij")
+    y = density(np.stack(grids, axis=-1).reshape(-1, len(edges))).reshape(
+        [n for b in bins for n in (b, len(u))]
+    )
+    for axis, own in enumerate(edges):
+        y = np.moveaxis(
+            np.moveaxis(y, (axis, axis + 1), (-2, -1)) @ np.tile(weights, panels) * np.diff(own), -1, axis
+        )
+    return y / (2 * panels) ** len(edges)
 
 
 def _split(pdf: Any, size: float | None, top: bool) -> Iterator[tuple[Any, float]]:

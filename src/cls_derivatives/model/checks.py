@@ -47,10 +47,12 @@ def _check_total(channel: Channel, where: str) -> None:
 
 
 def _bin(channel: Channel, i: int) -> str:
-    edges = channel.bins
-    return (
-        f"Bin {i + 1} of {len(edges) - 1} ({edges[i]:g} to {edges[i + 1]:g}) in the channel '{channel.name}'"
-    )
+    sizes = [len(axis.edges) - 1 for axis in channel.axes]
+    spans = [
+        f"{axis.name + ' ' if len(sizes) > 1 else ''}{axis.edges[k]:g} to {axis.edges[k + 1]:g}"
+        for axis, k in zip(channel.axes, np.unravel_index(i, sizes), strict=True)
+    ]
+    return f"Bin {i + 1} of {np.prod(sizes)} ({', '.join(spans)}) in the channel '{channel.name}'"
 
 
 def _nudged(parameter: Any, is_poi: bool) -> float:
@@ -65,8 +67,9 @@ def _total_at_data(channel: Channel) -> Floats:
 
 def _check_start(channel: Channel) -> Any:
     """The observed events or bins where the start values expect nothing."""
-    low, high = channel.bins[[0, -1]]
-    x = None if channel.is_binned else np.linspace(low, high, 502)[1:-1]
+    (low, high), count = channel.axes[0].window, (502, 102, 32)[len(channel.axes) - 1]
+    grids = np.meshgrid(*(np.linspace(*axis.window, count)[1:-1] for axis in channel.axes))
+    x = None if channel.is_binned else np.stack(grids, axis=-1).reshape(-1, len(grids))
     pdfs = channel.components
     for label, values in channel.expected(x).items():
         if not np.isfinite(values).all():
@@ -93,7 +96,8 @@ def _check_observed(channel: Channel, places: Any) -> None:
     what = (
         f"{_bin(channel, i)} has {channel.observed[i]:g} observed"
         if channel.is_binned
-        else f"The channel '{channel.name}' has an event at {channel.observed[i]:g}"
+        else f"The channel '{channel.name}' has an event at "
+        + ", ".join(f"{x:g}" for x in np.atleast_1d(channel.observed[i]))
     )
     raise InputError(
         f"{what}, where the model expects no signal and no background, so the data are impossible. "

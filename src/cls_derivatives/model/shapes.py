@@ -2,52 +2,69 @@
 
 from __future__ import annotations
 
+import functools
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import zfit
+import zfit.z.numpy as znp
 
 from ..arrays import Floats
 from ..config import Config
+from ..config import components as parts
 from ..config.components import Exponential, Histogram, Kde, Part, Sum, Template, Uniform, by_yields
+from ..config.expression import Expression
+from ..errors import InputError
+from ..events.axes import Axis
+from ..events.channels import ChannelInputs
 from ..events.histograms import Binned
-from ..events.inputs import ChannelInputs
 from .parameters import Parameters, composed
+from .pdfs import IntervalsPDF, PerEventGauss, Product
 from .simulated import PiecewisePDF, shares_of_bins, smoothed
-from .templates import Morph, TemplatePDF, area_of, binned_space
+from .templates import Morph, TemplatePDF, area_of, binned_space, volumes_of
+
+
+def _space(axes: Sequence[Axis]) -> Any:
+    if len(axes) == 1:
+        return zfit.Space(axes[0].name, *axes[0].window)
+    return zfit.dimension.combine_spaces(*(_space([axis]) for axis in axes))
 
 
 class ChannelBuilder:
     def __init__(self, config: Config, name: str, inputs: ChannelInputs, parameters: Parameters) -> None:
         self._channel, self._inputs, self._parameters = config.all_channels()[name], inputs, parameters
-        self._name, self._at = name, config.prefix(name)
+        self._name, self._at, self._axes = name, config.prefix(name), inputs.axes
         self._stem = f"{name}_" if config.channels else ""
-        self._window = (float(inputs.edges[0]), float(inputs.edges[-1]))
-        observable = self._channel.observable.name if self._channel.observable else "x"
-        self._space = zfit.Space(observable, *self._window)
-        self._bins = binned_space(observable, inputs.edges) if config.likelihood == "binned" else None
+        self._per_event = config.definitions().per_event
+        self._bins = binned_space(self._axes) if self._channel.likelihood == "binned" else None
 
     def data(self) -> Any:
         """Empty where blinding hides it."""
-        observed = self._inputs.observed
+        observed, weights = self._inputs.observed, self._inputs.weights
         if self._bins is None:
-            return zfit.Data(np.empty((0, 1)) if observed is None else observed[:, None], obs=self._space)
-        counts = np.zeros(len(self._inputs.edges) - 1) if observed is None else observed
-        return zfit.data.BinnedData.from_tensor(self._bins, counts, counts)
+            events = np.reshape([] if observed is None else observed, (-1, len(self._axes)))
+            return zfit.Data(events, obs=_space(self._axes), weights=weights)
+        shape = volumes_of(self._bins).shape
+        counts = np.zeros(shape) if observed is None else observed.reshape(shape)
+        variances = counts if weights is None else weights.reshape(shape)
+        return zfit.data.BinnedData.from_tensor(self._bins, counts, variances)
 
     def model(self) -> Any:
         components = self._channel.components
-        if self._bins is None:
-            return self._sum(self._at, components, {"name": self._name})
-        if not by_yields(components):
-            whole = self._sum(self._at, components, {"name": self._name})
-            return zfit.pdf.BinnedFromUnbinnedPDF(whole, self._bins, name=self._name)
-        parts = [self._binned(f"{self._at}components.{name}", name, p) for name, p in components.items()]
-        return zfit.pdf.BinnedSumPDF(parts, name=self._name) if len(parts) > 1 else parts[0]
+        if self._bins is None or not by_yields(components):
+            whole = self._sum(self._at, components, self._axes, {"name": self._name})
+            return (
+                zfit.pdf.BinnedFromUnbinnedPDF(whole, self._bins, name=self._name)
+                if self._bins is not None
+                else whole
+            )
+        pdfs = [self._binned(f"{self._at}components.{name}", name, p) for name, p in components.items()]
+        return zfit.pdf.BinnedSumPDF(pdfs, name=self._name) if len(pdfs) > 1 else pdfs[0]
 
-    def _sum(self, at: str, components: dict[str, Any], options: dict[str, Any]) -> Any:
-        pdfs = {name: self._pdf(f"{at}components.{name}", name, part) for name, part in components.items()}
+    def _sum(self, at: str, components: dict[str, Any], axes: list[Axis], options: dict[str, Any]) -> Any:
+        pdfs = {name: self._pdf(f"{at}components.{name}", name, p, axes) for name, p in components.items()}
         if len(pdfs) == 1:
             return next(iter(pdfs.values()))
         if by_yields(components):
@@ -57,42 +74,74 @@ class ChannelBuilder:
         fractions = [self._parameters.get(components[name].fraction) for name in names[:-1]]
         return zfit.pdf.SumPDF([pdfs[name] for name in names], fractions, **options)
 
-    def _pdf(self, at: str, name: str, part: Part) -> Any:
-        get = self._parameters.get
+    def _pdf(self, at: str, name: str, part: Part, axes: list[Axis]) -> Any:
         # TensorFlow takes only identifiers for names.
         identifier = re.sub(r"^(?![A-Za-z])", "c", re.sub(r"\W", "_", name, flags=re.ASCII))
         options: dict[str, Any] = {"name": identifier, "label": part.label or name}
         if part.yield_ is not None:
-            options["extended"] = get(part.yield_)
+            options["extended"] = self._parameters.get(part.yield_)
         if isinstance(part, Sum):
-            return self._sum(f"{at}.", part.components, options)
+            return self._sum(f"{at}.", part.components, axes, options)
+        if isinstance(part, parts.Product) or len(axes) > 1:
+            flat = dict.fromkeys((axis.name for axis in axes), Uniform.model_validate({"shape": "uniform"}))
+            given = part.factors if isinstance(part, parts.Product) else flat
+            factors = [self._pdf(f"{at}.factors.{a.name}", a.name, given[a.name], [a]) for a in axes]
+            return Product(factors, _space(axes), **options)
+        if at in self._per_event:
+            return self._per_event_gauss(at, part, axes[0], options)
+        if axes[0].parts:
+            return IntervalsPDF(
+                self._shape(at, part, axes[0], {"name": identifier}), axes[0].parts, **options
+            )
+        return self._shape(at, part, axes[0], options)
+
+    def _shape(self, at: str, part: Part, axis: Axis, options: dict[str, Any]) -> Any:
+        get, space = self._parameters.get, _space([axis])
         if isinstance(part, Kde | Histogram):
-            return PiecewisePDF(self._space, self._simulated(at, part), isinstance(part, Kde), **options)
+            return PiecewisePDF(space, self._simulated(at, part, axis), isinstance(part, Kde), **options)
         if isinstance(part, Uniform) or (isinstance(part, Exponential) and part.slope == 0):
-            return zfit.pdf.Uniform(*self._window, obs=self._space, **options)
+            return zfit.pdf.Uniform(*axis.window, obs=space, **options)
         if isinstance(part, Exponential):
-            return zfit.pdf.Exponential(get(part.slope), obs=self._space, **options)
+            return zfit.pdf.Exponential(get(part.slope), obs=space, **options)
         for key, value in part.arguments().items():
             options[key] = [get(item) for item in value] if isinstance(value, list) else get(value)
-        return getattr(zfit.pdf, part.zfit_class)(obs=self._space, **options)
+        return getattr(zfit.pdf, part.zfit_class)(obs=space, **options)
 
-    def _simulated(self, at: str, part: Kde | Histogram) -> Binned:
+    def _per_event_gauss(self, at: str, part: Part, axis: Axis, options: dict[str, Any]) -> Any:
+        if self._bins is not None:
+            raise InputError(f"{at} depends on another observable, which needs an unbinned likelihood.")
+        given = [own.name for own in self._per_event[at]]
+        formulas = [Expression(str(value)) for value in part.arguments().values()]
+        inputs = {n: self._parameters.by_name[n] for own in formulas for n in own.names if n not in given}
+        return PerEventGauss(
+            _space([axis, *(other for other in self._axes if other.name in given)]),
+            axis.intervals,
+            inputs,
+            lambda values: [formula.compute(values, znp) for formula in formulas],
+            **options,
+        )
+
+    def _simulated(self, at: str, part: Kde | Histogram, axis: Axis) -> Binned:
         key = f"{at}.source"
         if isinstance(part, Histogram):
             return self._inputs.histograms[key]
         sample = self._inputs.samples[key]
-        return smoothed(sample.values, sample.weights, self._window, part.bandwidth, at)
+        return smoothed(sample.values, sample.weights, axis.window, part.bandwidth, at)
 
     def _binned(self, at: str, name: str, part: Part) -> Any:
-        edges, label = self._inputs.edges, part.label or name
+        label = part.label or name
         if isinstance(part, Template):
             return self._template(at, name, part)
-        if isinstance(part, Uniform | Kde | Histogram):
-            fixed = isinstance(part, Uniform)
-            shares = np.diff(edges) if fixed else shares_of_bins(self._simulated(at, part), edges)  # type: ignore[arg-type]
-            size = self._parameters.get(part.yield_ or 0.0)
-            return TemplatePDF(self._bins, shares, size, name=self._stem + name, label=label)
-        return zfit.pdf.BinnedFromUnbinnedPDF(self._pdf(at, name, part), self._bins, name=name, label=label)
+        if isinstance(part, Uniform):
+            shares = volumes_of(self._bins)
+        elif isinstance(part, Kde | Histogram):
+            shares = shares_of_bins(self._simulated(at, part, self._axes[0]), self._axes[0].edges)
+        else:
+            pdf = self._pdf(at, name, part, self._axes)
+            return zfit.pdf.BinnedFromUnbinnedPDF(pdf, self._bins, name=name, label=label)
+        shares = shares * functools.reduce(np.logical_and.outer, [axis.open_bins for axis in self._axes])
+        size = self._parameters.get(part.yield_ or 0.0)
+        return TemplatePDF(self._bins, shares.ravel(), size, name=self._stem + name, label=label)
 
     def _template(self, at: str, name: str, part: Template) -> Any:
         histograms, parameters = self._inputs.histograms, self._parameters

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from zfit.core.binnedpdf import BaseBinnedPDF
 from zfit.core.space import supports
 
 from ..arrays import Floats
+from ..events.axes import Axis
 from .parameters import composed
 
 
@@ -59,7 +61,7 @@ class TemplatePDF(BaseBinnedPDF):
         label: str | None = None,
         bin_shifts: Mapping[int, tuple[Any, float]] | None = None,
     ) -> None:
-        self._area = area_of(nominal)
+        self._area, self._volumes = area_of(nominal), volumes_of(obs)
         self._shares, self._morphs = nominal / self._area, list(morphs)
         every = np.array([nominal, *(side for morph in morphs for side in (morph.up, morph.down))])
         self._by_area = bool(np.all(every.sum(axis=1) > np.abs(every).sum(axis=1) / 2))
@@ -105,21 +107,26 @@ class TemplatePDF(BaseBinnedPDF):
 
     @supports(norm="space")
     def _counts(self, x: Any, norm: Any = None) -> Any:
-        return self._expected([parameter.value() for parameter in self._inputs])
+        return tf.reshape(self._expected([p.value() for p in self._inputs]), self._volumes.shape)
 
     @supports(norm="space")
     def _rel_counts(self, x: Any, norm: Any = None) -> Any:
         counts = self._expected([tf.constant(1.0, tf.float64), *(p.value() for p in self._inputs[1:])])
-        return counts / tf.reduce_sum(counts)
+        return tf.reshape(counts / tf.reduce_sum(counts), self._volumes.shape)
 
     @supports(norm="space")
     def _ext_pdf(self, x: Any, norm: Any) -> Any:
-        return self._counts(x, norm) / np.diff(np.ravel(self.space.binning[0].edges))
+        return self._counts(x, norm) / self._volumes
 
     @supports(norm="space")
     def _pdf(self, x: Any, norm: Any) -> Any:
-        return self._rel_counts(x, norm) / np.diff(np.ravel(self.space.binning[0].edges))
+        return self._rel_counts(x, norm) / self._volumes
 
 
-def binned_space(name: str, edges: Floats) -> Any:
-    return zfit.Space(name, binning=zfit.binned.VariableBinning(edges, name=name))
+def volumes_of(space: Any) -> Floats:
+    return functools.reduce(np.multiply.outer, [np.diff(np.ravel(axis.edges)) for axis in space.binning])
+
+
+def binned_space(axes: Sequence[Axis]) -> Any:
+    binning = [zfit.binned.VariableBinning(axis.edges, name=axis.name) for axis in axes]
+    return zfit.Space([axis.name for axis in axes], binning=binning)

@@ -29,6 +29,8 @@ def pulls(spectrum: Spectrum) -> Floats:
         edges, x = np.array(spectrum.edges), np.array(spectrum.x)
         widths = np.diff(edges)[np.searchsorted(edges[1:-1], x, side="right")]
         fitted = np.diff(np.interp(edges, x, cumulative_trapezoid(fitted / widths, x, initial=0)))
+    if spectrum.errors is not None:
+        return (counts - fitted) / np.where(np.array(spectrum.errors) > 0, spectrum.errors, np.nan)
     return np.sign(counts - fitted) * np.sqrt(2 * np.maximum(kl_div(counts, np.maximum(fitted, 0.0)), 0.0))
 
 
@@ -51,7 +53,8 @@ def spectrum_figure(spectrum: Spectrum, name_channel: bool) -> Figure:
     heights = np.concatenate([np.array(values, dtype=float) for _, values, _, _ in curves])
     if spectrum.counts is not None:
         counts = np.array(spectrum.counts, dtype=float)
-        low, high = poisson_interval(counts)
+        errors = spectrum.errors
+        low, high = poisson_interval(counts) if errors is None else (counts - errors, counts + errors)
         size = 7 if len(counts) < 60 else 3
         axes.errorbar(
             edges[:-1] + widths / 2,
@@ -63,7 +66,7 @@ def spectrum_figure(spectrum: Spectrum, name_channel: bool) -> Figure:
             label="Data",
             zorder=5,
         )
-        heights = np.r_[heights, high]
+        heights = np.r_[heights, low, high]
         distances = np.nan_to_num(pulls(spectrum), posinf=9.0)
         bottom.stairs(distances, edges, fill=True, color=COLOURS[5])
         bottom.axhline(0, color="black", lw=1)

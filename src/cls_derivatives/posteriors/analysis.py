@@ -25,6 +25,8 @@ class Spectrum:
     components: dict[str, list[float]] = field(default_factory=dict)
     #: The ends of the blind window.
     hidden: list[float] | None = None
+    #: Of the counts, if they are sums of weights.
+    errors: list[float] | None = None
 
 
 @dataclass(frozen=True)

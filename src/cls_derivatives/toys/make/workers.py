@@ -31,8 +31,8 @@ class Workers:
         self.count, self.scheduler = count or available_cores(), scheduler
 
     def suited_to(self, engine: Engine) -> Workers:
-        """These workers; or just this thread, for an engine that cannot work side by side."""
-        return self if engine.parallel else Workers(1)
+        """These workers; or local ones, for an engine that cannot be sent elsewhere."""
+        return self if engine.parallel else Workers(engine.share_cores(self.count))
 
     def map(
         self, function: Callable[..., Outcome], shared: tuple[Any, ...], tasks: Iterable[Task]

@@ -1,0 +1,78 @@
+"""The result for weighted observed events: asymptotic, as no toys can stand for them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..crosschecks.weighted import Roots, WeightedFit
+from ..engine.compiled import CompiledEngine
+from ..errors import InputError
+from ..kernel.formula import NotCompilable
+from ..kernel.translation import Translation
+from ..model.spectra import spectra
+from ..posteriors.analysis import Analysis, FitSummary
+from ..posteriors.result import BANDS, Result
+from .derive import derive
+from .model import FittedModel
+
+NAME, METHOD = "asymptotic", "asymptotic q-tilde, with errors corrected for the weights"
+#: With fewer effective events than this, the asymptotic formulae are rough.
+_FEW = 30
+
+
+class _WithWeights(Translation):
+    takes_weights = True
+
+
+def asymptotic_analysis(model: FittedModel) -> Analysis:
+    config, built = model.config, model.built
+    for key in ("blind", "hypotheses", "feldman_cousins", "inject", "diagnostics"):
+        if getattr(config, key, None):
+            raise InputError(f"{key} needs toys, which cannot stand for weighted events.")
+    translation = _WithWeights(built.loss, built.poi)
+    translation.require_possible_data()
+    try:
+        likelihood = translation.likelihood()
+        translation.check(likelihood, [likelihood.parameters.start])
+        fit = WeightedFit(CompiledEngine(likelihood), likelihood, translation.weights)
+        translation.check(likelihood, [fit.best])
+    except NotCompilable as reason:
+        raise InputError(
+            f"Weighted events need a compiled model. This one is not, because of {reason}."
+        ) from None
+    pairs = [
+        (data, own)
+        for data, own in zip(translation.data, translation.weights, strict=True)
+        if own is not None
+    ]
+    total = sum(float((own if data.ndim > 1 else data).sum()) for data, own in pairs)
+    effective = total**2 / sum(float((own**2 if data.ndim > 1 else own).sum()) for data, own in pairs)
+    notes = [
+        f"The observed events have weights, so no toys were made. The result is {METHOD}.",
+        *built.warnings,
+        *translation.penalties.notes,
+    ]
+    if effective < _FEW:
+        notes.append(
+            f"The weights amount to only {effective:.3g} events, which is few for asymptotic formulae."
+        )
+    details = {"method": METHOD, "sum_of_weights": total, "effective_events": effective, "toys": 0}
+    result = replace(_result(fit.roots()), name=NAME, poi=built.poi_label, details=details, points={})
+    values = dict(zip(likelihood.parameters.names, fit.best.tolist(), strict=True))
+    errors = [float(error) if np.isfinite(error) else None for error in fit.errors]
+    summary = FitSummary(
+        dict(zip(values, zip(values.values(), errors, strict=True), strict=True)), spectra(built, values)
+    )
+    return Analysis({NAME: result}, config.title, notes, summary, None, model.provenance)
+
+
+def _result(roots: Roots) -> Result:
+    # At s = 0 nothing separates the hypotheses; the data's distance from them goes on smoothly.
+    s, separation = np.r_[0.0, roots.s[1:]], np.r_[0.0, roots.separation[1:]]
+    first = roots.observed[0] - np.diff(roots.observed[:2])[0] * roots.s[0] / np.diff(roots.s[:2])[0]
+    observed = np.r_[first, roots.observed[1:]]
+    expected = {band: ndtr(band - separation) / ndtr(band) for band in BANDS}
+    return derive(s=s, clsb=ndtr(-observed), clb=ndtr(separation - observed), expected=expected)

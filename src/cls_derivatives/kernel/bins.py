@@ -1,0 +1,116 @@
+"""Binned zfit PDFs as formulas."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import zfit
+from zfit.models.tobinned import BinnedFromUnbinnedPDF
+
+from ..arrays import Floats
+from ..model.channels import over_cells
+from . import formula as f
+from .formula import Evaluator, Formula, NotCompilable, Table, X
+from .regions import gauss_legendre, in_terms_of
+from .shapes import Shapes, blame
+
+_ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+#: Of the Gauss rule in one bin.
+_MOST_POINTS = 1024
+
+
+def bin_contents(shapes: Shapes, pdf: Any, extended: bool) -> Formula | list[Formula]:
+    """Events a bin, or each bin's share if not extended."""
+    if type(pdf) is BinnedFromUnbinnedPDF:
+        inner = pdf.pdfs[0]
+        if extended and inner.is_extended and inner.get_yield() is pdf.get_yield():
+            shape = shapes.intensity(inner)
+        else:
+            shape = shapes.density(inner) * (shapes.number(pdf.get_yield()) if extended else 1.0)
+        shapes.numerical = True
+        edges = [np.ravel(axis.edges) for axis in pdf.space.binning]
+        return _over_bins(in_terms_of(shape, inner.obs, pdf.obs), edges, shapes.start)
+    if _adds_yields(pdf) and extended:
+        parts = [bin_contents(shapes, part, True) for part in pdf.pdfs]
+        size = max((len(part) for part in parts if isinstance(part, list)), default=0)
+        if not size:
+            return f.add_all(part for part in parts if isinstance(part, Formula))
+        return [
+            f.add_all(p[i] if isinstance(p, list) else f.substitute(p, X, f.constant(i)) for p in parts)
+            for i in range(size)
+        ]
+    try:
+        return shapes.trace(pdf.counts if extended else pdf.rel_counts)
+    except NotCompilable as reason:
+        raise blame(pdf, reason) from None
+
+
+def zfit_contents(pdf: Any, extended: bool, density: Callable[[Any, Floats], Floats]) -> Floats:
+    """zfit's own, except that `density` is integrated here where zfit would take minutes, bin by bin."""
+    if pdf.n_obs > 1 and type(pdf) is BinnedFromUnbinnedPDF:
+        inner, edges = pdf.pdfs[0], [np.ravel(axis.edges) for axis in pdf.space.binning]
+        order = [pdf.obs.index(name) for name in inner.obs]
+        shares = over_cells(lambda x: density(inner, x[:, order]), edges).ravel()
+        return shares * (np.ravel(pdf.get_yield().value()) if extended else 1.0)
+    if pdf.n_obs > 1 and _adds_yields(pdf) and extended:
+        return np.sum([zfit_contents(part, True, density) for part in pdf.pdfs], axis=0)
+    return np.ravel(pdf.counts() if extended else pdf.rel_counts())
+
+
+def _adds_yields(pdf: Any) -> bool:
+    return type(pdf) is zfit.pdf.BinnedSumPDF and not pdf._original_fracs
+
+
+def _over_bins(shape: Formula, edges: list[Floats], start: Floats) -> Formula:
+    """The integral over bin number x. The last axis runs fastest."""
+    orders = [_order(shape, edges, axis, start) for axis in range(len(edges))]
+    if math.prod(orders) > _MOST_POINTS:
+        raise NotCompilable("bins that are far wider than the shape in them")
+    rest, volume = X, f.ONE
+    rules: list[list[tuple[Formula, float]]] = []
+    for axis in reversed(range(len(edges))):
+        number, low, width = rest, edges[axis][:-1], np.diff(edges[axis])
+        if axis:
+            rest = f.apply("floor", (number + 0.5) / len(width))
+            number = number - rest * float(len(width))
+        if np.allclose(width, width[0], rtol=1e-10, atol=0):
+            step, first = f.constant(width.mean()), low[0] + number * width.mean()
+        else:
+            step, first = f.lookup(Table(width), number), f.lookup(Table(low), number)
+        nodes, weights = gauss_legendre(0.0, 1.0, 1, orders[axis])
+        rules.insert(0, [(first + step * u, weight) for u, weight in zip(nodes, weights, strict=True)])
+        volume *= step
+    x = f.coordinates(len(edges))
+    return volume * f.add_all(
+        f.replaced(shape, {own: at for own, (at, _) in zip(x, point, strict=True)})
+        * math.prod(weight for _, weight in point)
+        for point in itertools.product(*rules)
+    )
+
+
+def _order(shape: Formula, edges: list[Floats], axis: int, start: Floats) -> int:
+    """Of the shortest Gauss rule that has converged along one axis."""
+    values = start.copy()
+    values[0] = values[0] or 1.0
+    # The signal alone as well, for at the start it may be a tiny part of the whole.
+    evaluate = Evaluator([shape, shape - f.substitute(shape, f.parameter(0), f.ZERO)])
+    low, width = edges[axis][:-1], np.diff(edges[axis])
+
+    def integrals(order: int) -> Floats:
+        u, weights = gauss_legendre(0.0, 1.0, 1, order)
+        x = along = low[:, None] + width[:, None] * u
+        if len(edges) > 1:
+            others = [(own[1:] + own[:-1])[:: -(-len(own) // 16)] / 2 for own in edges]
+            grids = np.meshgrid(*others[:axis], along.ravel(), *others[axis + 1 :], indexing="ij")
+            x = np.moveaxis(np.stack(grids, axis=-1), axis, -2).reshape(-1, *along.shape, len(edges))
+        size = x.shape if len(edges) == 1 else x.shape[:-1]
+        return np.array([np.ravel(np.broadcast_to(y, size) @ weights * width) for y in evaluate(values, x=x)])
+
+    best = integrals(256)
+    tolerance = 1e-6 if len(edges) == 1 else 1e-5
+    allowed = tolerance * np.abs(best).sum(axis=1) + 1e-12 * np.abs(best).sum()
+    return next((n for n in _ORDERS if np.all(np.abs(integrals(n) - best).sum(axis=1) <= allowed)), 64)

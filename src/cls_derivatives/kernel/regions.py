@@ -1,0 +1,104 @@
+"""The range of one or several observables, and integrals over it."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from . import formula as f
+from .formula import Evaluator, Formula, NotCompilable, Table
+
+MOST_OBSERVABLES = 3
+#: By the number of observables: the panels on each axis of a rule that is taken as exact.
+_FINE_PANELS = {1: 4096, 2: 64, 3: 12}
+
+
+def boxes_of(space: Any) -> Floats:
+    """[box, low or high, observable]. A range of several intervals has several boxes."""
+    if space.n_obs > MOST_OBSERVABLES:
+        raise NotCompilable(f"it has more than {MOST_OBSERVABLES} observables")
+    return np.array([[np.ravel(part.v1.lower), np.ravel(part.v1.upper)] for part in space], dtype=float)
+
+
+def windows_of(boxes: Floats) -> list[tuple[float, float]]:
+    """The ends of each observable."""
+    return list(zip(boxes[:, 0].min(axis=0).tolist(), boxes[:, 1].max(axis=0).tolist(), strict=True))
+
+
+def inside(boxes: Floats) -> Formula:
+    x = f.coordinates(boxes.shape[2])
+    return f.add_all(
+        math.prod(
+            f.apply("less_equal", a, own) * f.apply("less_equal", own, b)
+            for own, a, b in zip(x, *box, strict=True)
+        )
+        for box in boxes
+    )
+
+
+def in_terms_of(shape: Formula, own: Sequence[str], names: Sequence[str]) -> Formula:
+    """A formula of the observables `own`, for events that have the observables `names`."""
+    if tuple(own) == tuple(names):
+        return shape
+    outer = dict(zip(names, f.coordinates(len(names)), strict=True))
+    return f.replaced(shape, {x: outer[name] for name, x in zip(own, f.coordinates(len(own)), strict=True)})
+
+
+def spread_points(windows: Sequence[tuple[float, float]], count: int) -> Floats:
+    """A row a point. Uneven on purpose: a round number may be a bin edge."""
+    strides = {1: [0.6180339887498949], 2: [0.7548776662466927, 0.5698402909980532]}.get(
+        len(windows), [0.8191725133961645, 0.6710436067037893, 0.5497004779019703]
+    )
+    low, high = np.transpose(windows)
+    return low + (high - low) * (np.arange(1, count)[:, None] * strides % 1)
+
+
+def gauss_legendre(low: float, high: float, panels: int, order: int = 8) -> tuple[Floats, Floats]:
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    width = (high - low) / panels
+    x = low + width * (np.arange(panels)[:, None] + (nodes + 1) / 2)
+    return x.ravel(), np.tile(weights * width / 2, panels)
+
+
+def product_rule(rules: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    """Points and weights in several observables, from those in each. The last one runs fastest."""
+    if len(rules) == 1:
+        return rules[0]
+    nodes, weights = zip(*rules, strict=True)
+    points = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, len(rules))
+    return points, functools.reduce(np.multiply.outer, weights).ravel()
+
+
+def _rule(box: Floats, panels: Sequence[int]) -> tuple[Floats, Floats]:
+    return product_rule([gauss_legendre(a, b, n) for a, b, n in zip(*box, panels, strict=True)])
+
+
+def fine_integral(shape: Formula, box: Floats, values: Floats, panels: Sequence[int] = ()) -> float:
+    x, weights = _rule(box, panels or [_FINE_PANELS[box.shape[1]]] * box.shape[1])
+    return float((Evaluator([shape])(values, x=x)[0] * weights).sum())
+
+
+def integral(shape: Formula, box: Floats, start: Floats) -> Formula:
+    """By a Gauss rule with twice the panels that suffice at `start`, as a fit may narrow the shape."""
+    size, best = box.shape[1], fine_integral(shape, box, start)
+    if not f.parameters_of(shape):
+        return f.constant(best)
+    fine, panels = _FINE_PANELS[size], []
+    for axis in range(size):
+        if size == 1:
+            tried, others, goal, tolerance = [2**k for k in range(1, 10)], 0, best, 1e-6
+        else:
+            tried, others, tolerance = [n for n in (1, 2, 3, 4, 6, 8, 12, 16, 32) if n < fine], 4, 1e-4
+            goal = fine_integral(shape, box, start, [fine if k == axis else others for k in range(size)])
+        for n in tried:
+            found = fine_integral(shape, box, start, [n if k == axis else others for k in range(size)])
+            if abs(found / goal - 1) < tolerance:
+                break
+        panels.append(2 * n)
+    x, weights = _rule(box, panels)
+    return f.total(shape * f.WEIGHT, (Table(x), Table(weights)))

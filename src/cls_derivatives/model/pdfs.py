@@ -1,0 +1,91 @@
+"""PDFs that zfit lacks, or that it can only normalise numerically."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+import zfit
+import zfit.z.numpy as znp
+from zfit.core.space import supports
+from zfit.exception import SpecificFunctionNotImplemented
+
+
+class Product(zfit.pdf.BaseFunctor):
+    """Of factors that are each normalised in one observable, though they may depend on others too."""
+
+    def __init__(self, factors: Sequence[Any], obs: Any, **options: Any) -> None:
+        super().__init__(pdfs=list(factors), obs=obs, **options)
+
+    def _unnormalized_pdf(self, x: Any) -> Any:
+        return math.prod(factor.pdf(x) for factor in self.pdfs)
+
+    @supports()
+    def _integrate(self, limits: Any, norm: Any, options: Any) -> Any:
+        if all(factor.n_obs == 1 for factor in self.pdfs):
+            return math.prod(factor.integrate(limits.with_obs(factor.obs)) for factor in self.pdfs)
+        if limits != self.space:
+            raise SpecificFunctionNotImplemented
+        return tf.ones(1, tf.float64)
+
+
+class IntervalsPDF(zfit.pdf.BaseFunctor):
+    """A PDF that is zero outside some intervals, and normalised over them."""
+
+    def __init__(self, pdf: Any, intervals: Sequence[tuple[float, float]], **options: Any) -> None:
+        super().__init__(pdfs=[pdf], obs=pdf.space, **options)
+        self._intervals = list(intervals)
+        self.limits = [zfit.Space(pdf.obs, low, high) for low, high in intervals]
+
+    def share(self, low: Any = -math.inf, high: Any = math.inf) -> Any:
+        """How much of the whole PDF lies in the intervals, between `low` and `high`."""
+        parts = []
+        for interval in self._intervals:
+            ends = [
+                znp.reshape(znp.clip(znp.asarray(end, "float64"), *interval), [1, 1]) for end in (low, high)
+            ]
+            parts.append(znp.reshape(self.pdfs[0].integrate(zfit.Space(self.obs, limits=ends)), [1]))
+        return tf.add_n(parts)
+
+    def _unnormalized_pdf(self, x: Any) -> Any:
+        return within(x.unstack_x(), self._intervals) * self.pdfs[0].pdf(x)
+
+    @supports()
+    def _integrate(self, limits: Any, norm: Any, options: Any) -> Any:
+        return self.share(*limits.v1.limits)
+
+
+def within(x: Any, intervals: Sequence[tuple[float, float]]) -> Any:
+    return sum(tf.cast((x >= low) & (x <= high), tf.float64) for low, high in intervals)
+
+
+class PerEventGauss(zfit.pdf.BasePDF):
+    """A Gaussian in the first observable, normalised for each value of the others.
+
+    `mean_and_width` takes the observables and the parameters by name.
+    """
+
+    def __init__(
+        self,
+        obs: Any,
+        intervals: Sequence[tuple[float, float]],
+        params: dict[str, Any],
+        mean_and_width: Callable[[dict[str, Any]], Sequence[Any]],
+        **options: Any,
+    ) -> None:
+        super().__init__(obs=obs, params={f"input_{i}": p for i, p in enumerate(params.values())}, **options)
+        self._intervals, self._inputs, self._mean_and_width = list(intervals), params, mean_and_width
+
+    @supports(norm=True)
+    def _pdf(self, x: Any, norm: Any) -> Any:
+        columns = dict(zip(self.obs, x.unstack_x(always_list=True), strict=True))
+        mean, width = self._mean_and_width(columns | {name: p.value() for name, p in self._inputs.items()})
+        own, per_width = columns[self.obs[0]], math.sqrt(0.5) / width
+        area = sum(
+            tf.math.erf((high - mean) * per_width) - tf.math.erf((low - mean) * per_width)
+            for low, high in self._intervals
+        )
+        peak = tf.exp(-tf.square((own - mean) * per_width)) * per_width * (2 / math.sqrt(math.pi))
+        return within(own, self._intervals) * peak / area

@@ -1,0 +1,180 @@
+"""Configs with several intervals or observables, mixed likelihoods and weighted events."""
+
+import json
+
+import numpy as np
+import pytest
+import uproot
+import zfit
+from scipy import stats
+from zfit_models import UNIT, calculator, flat, histogram, spread, template
+
+from cls_derivatives import InputError, SimultaneousNLL, load, run, save
+from cls_derivatives.config import load_config
+from cls_derivatives.events import read_inputs
+from cls_derivatives.jobs.model import fit_model
+
+RANDOM = np.random.default_rng(7)
+X, Y, E = RANDOM.uniform(0, 10, 400), RANDOM.uniform(0, 1, 400), RANDOM.uniform(0.2, 0.8, 400)
+PLANE = {"x": {"range": [0, 10]}, "y": {"range": [0, 1]}}
+PEAK, FLAT = {"shape": "gauss", "mu": 5, "sigma": 0.8}, {"shape": "uniform"}
+
+
+@pytest.fixture
+def write(tmp_path):
+    with uproot.recreate(tmp_path / "a.root") as file:
+        file.mktree("data", dict.fromkeys(("x", "y", "e", "w"), "float64"))
+        file["data"].extend({"x": X, "y": Y, "e": E, "w": 0.2 + Y})
+        file["plane"] = np.histogram2d(X, Y, [np.linspace(0, 10, 5), np.linspace(0, 1, 5)])
+
+    def make(signal=None, background=None, **keys):
+        config = {"poi": "s", "data": {"file": "a.root", "tree": "data"}, "engine": "compiled"}
+        config["parameters"] = {"s": {"value": 5}, "b": {"value": 300}} | keys.pop("parameters", {})
+        if signal:
+            config["components"] = {"s": signal | {"yield": "s"}, "b": (background or FLAT) | {"yield": "b"}}
+        (tmp_path / "a.yaml").write_text(json.dumps(config | keys))
+        return tmp_path / "a.yaml"
+
+    return make
+
+
+def product(**factors):
+    return {"shape": "product", "factors": factors}
+
+
+def nll(path, **values):
+    engine = fit_model(load_config(path)).experiment.engine
+    return engine.nll(np.array([values[name] for name in engine.parameters.names]))[0]
+
+
+def test_several_intervals(write):
+    path = write(PEAK, observable={"range": [[5.5, 10], [0, 4]]})
+    x = X[(X < 4) | (X >= 5.5)]
+    share = np.diff(stats.norm.cdf([0, 4, 5.5, 10], 5, 0.8))[::2].sum()
+    assert nll(path, s=7, b=300) == pytest.approx(
+        307 - np.log(7 * stats.norm.pdf(x, 5, 0.8) / share + 300 / 8.5).sum()
+    )
+
+
+def test_templates_in_two_observables_from_a_histogram_a_tree_and_counts(write):
+    signal = {"shape": "template", "source": {"counts": [[0, 1], [2, 5]]}}
+    background = {"shape": "template", "source": {"file": "a.root", "tree": "data", "weight": "w"}}
+    axes = {"x": {"range": [0, 10], "bins": [0, 2.5, 10]}, "y": {"range": [0, 1], "bins": 2}}
+    path = write(signal, background, observables=axes, data={"file": "a.root", "histogram": "plane"})
+    counts, weights = (
+        np.histogram2d(X, Y, [[0, 2.5, 10], [0, 0.5, 1]], weights=w)[0] for w in (None, 0.2 + Y)
+    )
+    means = np.array([[0, 1], [2, 5]]) + 300 * weights / weights.sum()
+    assert nll(path, s=8, b=300) == pytest.approx(np.sum(means - counts * np.log(means)))
+
+
+@pytest.mark.validation
+def test_a_product_in_bins(write):
+    axes = {"x": {"range": [0, 10], "bins": 10}, "y": {"range": [0, 1], "bins": [0, 0.3, 1]}}
+    path = write(
+        product(x=PEAK, y={"shape": "exponential", "slope": 2}), observables=axes, likelihood="binned"
+    )
+    edges = [np.arange(11), np.array([0, 0.3, 1])]
+    signal = np.outer(np.diff(stats.norm.cdf(edges[0], 5, 0.8)), np.diff(np.exp(2 * edges[1])) / np.expm1(2))
+    means, counts = 8 * signal + 30 * np.diff(edges[1]), np.histogram2d(X, Y, edges)[0]
+    assert nll(path, s=8, b=300) == pytest.approx(np.sum(means - counts * np.log(means)))
+    assert len(run(path, toys=3000).fit.spectra) == 2
+
+
+def test_a_binned_channel_beside_an_unbinned_one(write):
+    counted = {
+        "data": {"counts": [610]},
+        "components": {"b": {"shape": "template", "source": {"counts": 2}, "factor": "b"}},
+    }
+    fitted = {
+        "observable": {"range": [0, 10]},
+        "components": {"s": FLAT | {"yield": "s"}, "b": FLAT | {"yield": "b"}},
+    }
+    model = fit_model(load_config(write(channels={"search": fitted, "control": counted})))
+    assert model.experiment.best_fit == pytest.approx([95, 305], rel=1e-4)
+    assert [spectrum.x is None for spectrum in model.outline().fit.spectra] == [False, True]
+
+
+def test_a_sum_of_losses_is_the_count_with_a_control_region():
+    s, b = zfit.Parameter("s", 2.0), zfit.Parameter("b", 3.0, 0.0)
+    twice = zfit.ComposedParameter("twice", lambda b: 2 * b, params=[b], unpack_params=True)
+    parts = [
+        zfit.loss.ExtendedUnbinnedNLL(flat(s, b), spread(3)),
+        zfit.loss.ExtendedBinnedNLL(template([1], twice), histogram([6])),
+    ]
+    loss = SimultaneousNLL(parts)
+    assert float(loss.value(full=True)) == pytest.approx(sum(float(part.value(full=True)) for part in parts))
+    result = calculator(loss, engine="compiled").scan(s, ["qtilde"], 60_000)["qtilde"]
+    assert abs(result.clsb(5.0) - 0.03602) < 3 * result.clsb.error(5.0) + 5e-4
+
+
+def test_weighted_events_get_the_asymptotic_result_with_corrected_errors(write, tmp_path):
+    keys = {
+        "observable": {"range": [0, 10]},
+        "parameters": {"b": 270},
+        "data": {"file": "a.root", "tree": "data", "weight": "w"},
+    }
+    path = write(FLAT, **keys)
+    analysis = run(path, tmp_path / "out", write=lambda a, folder: save(a, folder, plots=False))
+    # One count, whose events are each worth Σw² / Σw.
+    total, worth = np.sum(0.2 + Y), np.sum((0.2 + Y) ** 2) / np.sum(0.2 + Y)
+    result = load(tmp_path / "out")["asymptotic"]
+
+    def root(n, s):
+        return np.sqrt(2 * (270 + s - n - n * np.log((270 + s) / n)) / worth)
+
+    s = result.limit().value
+    assert total > 270
+    assert stats.norm.sf(root(total, s)) / stats.norm.cdf(root(270, s) - root(total, s)) == pytest.approx(
+        0.05, rel=5e-3
+    )
+    assert result.p0 == pytest.approx(stats.norm.sf(root(total, 0)), rel=0.01)
+    assert analysis.fit.parameters["s"] == pytest.approx((total - 270, np.sqrt(total * worth)), rel=2e-3)
+    assert "corrected for the weights" in analysis.warnings[0] and analysis.toys is None
+    with pytest.raises(InputError, match="Toys are unweighted"):
+        run(path, toys=100)
+    s = zfit.Parameter("s", 2.0)
+    weighted = zfit.loss.ExtendedUnbinnedNLL(flat(s, 3.0), zfit.Data(X[:3], obs=UNIT, weights=Y[:3]))
+    with pytest.raises(InputError, match="event weights"):
+        calculator(weighted).scan(s, ["R"], 100)
+
+
+@pytest.mark.parametrize(
+    ("signal", "keys", "message"),
+    [
+        (PEAK, {"observables": PLANE}, "write 'shape: product'"),
+        (product(x=PEAK), {"observables": PLANE}, "needs a shape for 'y'"),
+        (product(x=PEAK, z=FLAT), {"observables": PLANE}, "no observable 'z'"),
+        (product(x=PEAK | {"sigma": "y"}, y=FLAT), {"observables": PLANE}, "must be positive.*where y is 0"),
+        (product(x=PEAK | {"sigma": "1 + x"}, y=FLAT), {"observables": PLANE}, "depends on that observable"),
+        (
+            product(x={"shape": "exponential", "slope": "y"}, y=FLAT),
+            {"observables": PLANE},
+            "must be a 'gauss'",
+        ),
+        (
+            FLAT,
+            {"observables": PLANE, "data": {"file": "a.root", "branch": "x"}},
+            "needs the observable's name",
+        ),
+        (FLAT, {"observables": PLANE, "data": {"counts": [[1, 2], [3]]}}, "differ in length"),
+        (FLAT, {"observables": PLANE, "observable": {"range": [0, 1]}}, "not both"),
+        (
+            FLAT,
+            {
+                "observables": PLANE | {"y": {"range": [2e3, 3e3]}},
+                "data": {"file": "a.root", "branch": {"y": "y + 2"}},
+            },
+            "y: 1000",
+        ),
+        (FLAT, {"observable": {"range": [[0, 4], [3, 10]]}}, "overlap"),
+        (
+            FLAT,
+            {"observable": {"range": [[0, 4.5], [6, 10]], "bins": 10}, "likelihood": "binned"},
+            "ends at 4.5, inside a bin",
+        ),
+    ],
+)
+def test_what_cannot_be_meant_is_refused(write, signal, keys, message):
+    with pytest.raises(InputError, match=message):
+        read_inputs(load_config(write(signal, **keys)))
