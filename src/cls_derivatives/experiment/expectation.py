@@ -43,7 +43,7 @@ class Expectation:
         measurements = constraints.measurements
         self._means = _evaluator([m.mean for m in measurements], len(self.parameters.names))
         self._counts = _evaluator([mean for mean, _ in constraints.counts], len(self.parameters.names))
-        self._penalty = Evaluator([formula.add_all([m.term for m in measurements] + constraints.fixed)])
+        self.penalty = Evaluator([formula.add_all([m.term for m in measurements] + constraints.fixed)])
         self._widths = np.ptp(engine.offsets[:, np.abs(DEVIATES) <= 1], axis=1) / 2
         self.constrained = formula.parameters_of(*constraints.terms())
 
@@ -187,7 +187,7 @@ class Expectation:
         def nll(values: Floats) -> float:
             means = self.counts(values)
             deviance = np.abs(means) - counts - xlogy(counts, np.maximum(means, FLOOR) / (counts + FLOOR))
-            return float(deviance.sum() + self._penalty(values, centres)[0])
+            return float(deviance.sum() + self.penalty(values, centres)[0])
 
         record, free = Toys.empty(fit_only(truth, tested), np.zeros(1)), list(range(1, len(truth)))
         lowest, values = self.minimised(nll, truth, terrain.steps, free)

@@ -17,6 +17,8 @@ from .expectation import Expectation, moved
 #: A fit that moves by more steps than this was made with steps that do not suit where it ends.
 _FAR = 30.0
 _ROUNDS = 12
+#: In the NLL: under half a standard deviation.
+_EQUALLY_GOOD = 0.1
 _NOTHING = np.zeros(0)
 
 
@@ -42,7 +44,16 @@ def start_from_data(
         return min(among, key=lambda f: round(getattr(f.record, nll)[0] - getattr(fits[0].record, nll)[0], 3))
 
     best, warnings = lowest(fits, "nll_best"), []
-    start = (lowest(fits, "nll_zero").zero if at_zero else best.best).copy()
+    zero = lowest(fits, "nll_zero")
+    nominal = _nearest_to_nominal(engine, expectation, zero, fits)
+    start = (nominal.zero if at_zero else best.best).copy()
+    if at_zero and (gap := nominal.record.nll_zero[0] - zero.record.nll_zero[0]) > 0.01:
+        i = int(np.argmax(np.abs(nominal.zero - zero.zero) / engine.terrain.steps))
+        warnings.append(
+            f"Without signal the likelihood has two minima of nearly one depth. The one nearer to the "
+            f"constraints' centres is used, with {names[i]} = {nominal.zero[i]:.3g}; the other, at "
+            f"{zero.zero[i]:.3g}, is lower by {gap:.2g} and would move the limits a little."
+        )
     if loose:
         best = lowest([fit for fit in fits if fit.best[0] > 0] or fits, "nll_best")
         start[loose] = best.best[loose]
@@ -55,7 +66,9 @@ def start_from_data(
     if _failed(fit := engine.fit(_NOTHING)):
         raise failed_fit(names[0])
     warnings += _held_by_limits(engine, [fit.best, fit.zero])
-    if (gap := fit.record.nll_best[0] - best.record.nll_best[0]) > 0.01:
+    if (gap := fit.record.nll_best[0] - best.record.nll_best[0]) > (
+        0.01 if nominal is zero else _EQUALLY_GOOD
+    ):
         warnings.append(
             f"The likelihood has several minima: one at {names[0]} = {best.best[0]:.4g} is lower by "
             f"{gap:.2g} than the one used. Data and toys are fitted alike, so p-values hold, but limits "
@@ -117,6 +130,19 @@ def _approach(
             break
         start = found.copy()
     return engine, fit
+
+
+def _nearest_to_nominal(engine: Engine, expectation: Expectation, lowest: Fit, fits: list[Fit]) -> Fit:
+    """Of the fits without signal that the data cannot tell from the lowest, the least pulled one.
+
+    A one-sided systematic error makes such twins. Taking the far one would let toys jump between them with s.
+    """
+    twins = [fit for fit in fits if 0.01 < fit.record.nll_zero[0] - lowest.record.nll_zero[0] < _EQUALLY_GOOD]
+    return (
+        min([lowest, *twins], key=lambda fit: expectation.penalty(fit.zero, engine.centres)[0])
+        if twins
+        else lowest
+    )
 
 
 def _from(nll: Callable[[Floats], float], start: Floats) -> Callable[[Floats], float]:

@@ -32,8 +32,20 @@ def fit_summary(experiment: Experiment) -> FitSummary:
         curvature = _curvature(engine, values, np.diag(steps)[inside])
         if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 1e-10:
             errors[inside] = steps[inside] * np.sqrt(np.diag(np.linalg.inv(curvature)))
+    if np.isnan(errors[0]) and engine.parallel and not experiment.blind and 0 in inside:
+        errors[0] = _profile_error(experiment, values[0])
     rows = zip(engine.parameters.names, values, errors, strict=True)
     return FitSummary({name: (float(v), float(e) if np.isfinite(e) else None) for name, v, e in rows})
+
+
+def _profile_error(experiment: Experiment, best: float) -> float:
+    """Half the width within which the NLL rises by a half; for a likelihood with kinks."""
+    distances = experiment.step * np.geomspace(0.5, 30, 14)
+    record = experiment.engine.fit(np.r_[best - distances[::-1], best + distances]).record
+    roots = np.sqrt(2 * np.maximum(record.profile[0] - record.nll_best[0], 0.0)).reshape(2, -1)
+    sides = [np.where(np.isfinite(side), side, -1.0) for side in (roots[0, ::-1], roots[1])]
+    reached = (np.interp(1, np.maximum.accumulate(side), distances, np.nan, np.nan) for side in sides)
+    return float(sum(reached) / 2)
 
 
 def _curvature(engine: Engine, values: Floats, shifts: Floats) -> Floats:
