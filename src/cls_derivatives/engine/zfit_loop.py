@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
@@ -22,6 +24,9 @@ from .base import Engine, Terrain
 from .processes import Processes, affordable
 from .recipe import FAILED, RETRIED, Fit, Recipe, Toys, fit_only
 from .zfit_toy import ZfitToy
+
+#: zfit's parameters hold one set of values, so threads take turns.
+_ZFIT = threading.RLock()
 
 
 def is_custom(minimizer: Any) -> bool:
@@ -145,8 +150,10 @@ class ZfitLoop(Engine):
             engine._data, engine._centres = self._draw(recipe, key, number, point)[2:]
         return engine
 
-    def _restoring(self) -> Any:
-        return self._translation.at(self.parameters.start)
+    @contextlib.contextmanager
+    def _restoring(self) -> Iterator[None]:
+        with _ZFIT, self._translation.at(self.parameters.start):
+            yield
 
     def _draw(
         self, recipe: Recipe, key: Array, number: int, point: int
