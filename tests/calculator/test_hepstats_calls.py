@@ -159,6 +159,7 @@ def test_a_minimiser_that_always_fails():
         UpperLimit(calculator(loss, minimizer=Unreliable(1)), POIarray(s, [2.0, 8.0]), POI(s, 0)).upperlimit()
 
 
+@pytest.mark.validation
 def test_two_observables_run_on_the_zfit_loop():
     y, s = zfit.Space("y", 0.0, 1.0), Parameter("s", 1.0)
 
@@ -171,8 +172,8 @@ def test_two_observables_run_on_the_zfit_loop():
     events = np.c_[[1.0, 2, 3, 7], [0.1, 0.5, 0.7, 0.2]]
     loss = ExtendedUnbinnedNLL(model, zfit.Data(events, obs=UNIT * y))
     before = state(loss)
-    with pytest.warns(SlowModelWarning, match=r"'plane'.*2 observables.*Expect about \d+"):
-        result = calculator(loss).scan(s, ["R"], 600)["R"]
+    with pytest.warns(SlowModelWarning, match=r"engine='zfit'.*Expect about \d+"):
+        result = calculator(loss, engine="zfit").scan(s, ["R"], 600)["R"]
     # Only the three events with x < 5 matter, where three are expected.
     assert within(result.limit().value, 5.3954, result.limit().error)
     assert result.limit().error < 0.4
@@ -212,9 +213,9 @@ def test_a_pdf_that_cannot_be_traced_is_named():
 
     s = Parameter("s", 1.0)
     model = zfit.pdf.SumPDF(
-        [flat(s), Outside(obs=UNIT, slope=Parameter("a", 0.1, 0, 1), extended=3.0, name="mine")]
+        [flat(s), Outside(obs=UNIT, slope=Parameter("a", 0.1, 0), extended=3.0, name="mine")]
     )
-    with pytest.raises(cd.InputError, match=r"'mine'.*PyFunc"):
+    with pytest.raises(cd.InputError, match=r"'mine'.*PyFunc.*both limits of 'a'"):
         prepare(ExtendedUnbinnedNLL(model, spread(3)), s, engine="compiled")
 
 
@@ -228,7 +229,7 @@ def test_a_pdf_without_derivatives_is_still_fitted():
                 tf.numpy_function(lambda x, a: np.exp(a * x), [x, slope], tf.float64), x.shape
             )
 
-    s, slope = Parameter("s", 1.0), Parameter("slope", -0.1, -2, 2)
+    s, slope = Parameter("s", 1.0), Parameter("slope", -0.1, -2)
     data, fits = zfit.Data(np.random.default_rng(1).exponential(2.0, 40), obs=UNIT), []
     for background in (
         Outside(obs=UNIT, slope=slope, extended=38.0),
