@@ -23,9 +23,10 @@ validate: .venv/.dev
 paper: .venv/.package
 	$(BIN)/python scripts/reproduce_paper.py
 
-benchmark: .venv/.dev .venv-root/.root
+benchmark: .venv/.dev .venv-root/.root .venv-jax/.jax
 	$(BIN)/python benchmarks/compare.py --root-python .venv-root/bin/python
 	$(BIN)/python benchmarks/scan.py
+	$(BIN)/python benchmarks/published.py --jax-python .venv-jax/bin/python
 
 .venv/.uv:
 	$(PYTHON) -m venv .venv
@@ -44,4 +45,9 @@ benchmark: .venv/.dev .venv-root/.root
 .venv-root/.root: .venv/.uv
 	$(PYTHON) -m venv .venv-root
 	$(INSTALL) --python .venv-root/bin/python --prerelease allow root numpy
+	touch $@
+
+.venv-jax/.jax: .venv/.uv
+	$(PYTHON) -m venv .venv-jax
+	$(INSTALL) --python .venv-jax/bin/python 'pyhf[jax]>=0.7.6,<0.8'
 	touch $@

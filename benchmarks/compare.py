@@ -236,17 +236,20 @@ def growth(scratch: Path) -> None:
         # Long enough for blocks of several toys, as in any real run.
         toys = pooled_rate(model, "R", seconds=max(1.0, events / 1e4))
         rows.append([f"{events:,} events, 4 nuisances", f"{1e6 / toys:,.1f}"])
-    for bins in (2, 8, 32):
+    costs = {}
+    for bins in (2, 8, 30, 300):
         counts = [50] * bins
         text = (
             TWO_BINS.replace("[51, 48]", str(counts))
             .replace("[50, 52]", str(counts))
             .replace("[3, 7]", str([5] * bins))
         )
-        (scratch / "bins.yaml").write_text(text.replace("[12, 11]", str(list(range(1, bins + 1)))))
+        (scratch / "bins.yaml").write_text(text.replace("[12, 11]", str(np.linspace(1, 6, bins).tolist())))
         model = experiment(scratch / "bins.yaml", "ensemble=hybrid")
-        rows.append([f"{bins} bins, {bins} nuisances", f"{1e6 / pooled_rate(model, 'R', seconds=1.0):,.1f}"])
+        costs[bins] = 1e6 / pooled_rate(model, "R", seconds=1.0)
+        rows.append([f"{bins} bins, {bins} nuisances", f"{costs[bins]:,.1f}"])
     table("Growth with the model (hybrid, R)", ["Model", "µs a toy"], rows)
+    print(f"\nA toy of 300 bins costs {costs[300] / costs[30]:.1f} times one of 30 bins.")
     peak, counts = experiment(CONFIGS / "sys.yaml"), [2**n for n in range(available_cores().bit_length())]
     rates = np.median(
         [[pooled_rate(peak, "R", n, clock=time.perf_counter) for n in counts] for _ in range(3)], axis=0

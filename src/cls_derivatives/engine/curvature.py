@@ -7,11 +7,13 @@ The correction is a matrix. For a model with rows, where that would be too large
 from __future__ import annotations
 
 from ..arrays import Floats
+from ..kernel.layout import WIDTH
 from .cholesky import factorise, solve
 from .elimination import DAMPING, bend_of_s, eliminate, reduce, substitute
 from .jit import inlined, routine
-from .lanes import add_multiple, dot, set_multiple
+from .lanes import add_multiple, dot, largest, load, most, set_multiple, spread, store, total
 from .native import (
+    CAUTION,
     CORRECTION,
     CURVATURE,
     FACTOR,
@@ -25,6 +27,9 @@ from .native import (
     has_rows,
 )
 from .secants import remember, rewind, unwind
+
+#: Secants are learnt only from steps with a smaller p·H·p. Over longer ones the curvature itself changes.
+_SHORT = 0.05
 
 
 @inlined
@@ -42,8 +47,8 @@ def learn(model: Model, memory: FitMemory) -> None:
     """Reads the curvature at the end of an accepted step, and learns from the step what it lacks."""
     search, matrices, scale = memory.search, memory.matrices, model.structure.step
     if has_rows(memory):
-        # Over a long step the rows' weights change, and the secant would hold on to the old ones.
-        if search.accepted > 1 and search.length**2 * search.bend < 1:
+        set_multiple(memory.vectors[CAUTION], 0.5, memory.vectors[CAUTION])
+        if search.accepted > 1 and search.length**2 * search.bend < _SHORT:
             remember(memory, _change_of_gradient(memory))
         else:
             search.secants = 0
@@ -119,8 +124,9 @@ def stiffen(model: Model, memory: FitMemory) -> bool:
     if not 0.5 * search.bend < excess < 100 * search.bend:
         return False
     if has_rows(memory):
-        remember(memory, misfit)
-        return True
+        if search.bend < _SHORT:
+            remember(memory, misfit)
+        return bool(search.bend < _SHORT)
     _begin_correction(model, memory)
     first, size = search.first, model.structure.dense
     for i in range(first, size):
@@ -134,6 +140,33 @@ def stiffen(model: Model, memory: FitMemory) -> bool:
             matrices[CORRECTION, i, j] += misfit[i] * misfit[j] / excess
     search.kinked = True
     return True
+
+
+@routine
+def blame(model: Model, memory: FitMemory) -> None:
+    """After a step that failed, stiffens the parameters that did most to spoil it, for the next few steps.
+
+    Among hundreds there are always a few with wild effects, and those must not shorten everyone's steps.
+    """
+    vectors, worst, check = memory.vectors, spread(0.0), spread(0.0)
+    for i in range(0, vectors.shape[1], WIDTH):
+        harm = (load(vectors[NEW_GRADIENT], i) - load(vectors[GRADIENT], i)) * load(vectors[STEP], i)
+        # Beyond a negative density, signs mean nothing.
+        harm = most(harm, 0.0) if memory.out[0] < 1e300 else most(harm, 0.0 - harm)
+        store(vectors[MISFIT], i, harm)
+        worst, check = most(harm, worst), check + harm
+    for i in range(0, vectors.shape[1] if 0 < total(check) < 1e300 else 0, WIDTH):
+        caution, share = load(vectors[CAUTION], i), load(vectors[MISFIT], i) * (1 / largest(worst))
+        store(vectors[CAUTION], i, caution + 3.0 * share * (caution + 1.0))
+
+
+@inlined
+def is_cautious(memory: FitMemory) -> bool:
+    """Whether `blame` still holds the step back, so that it promises too little."""
+    step, held = memory.vectors[STEP], spread(0.0)
+    for i in range(0, len(step), WIDTH):
+        held += load(memory.vectors[CAUTION], i) * load(step, i) * load(step, i)
+    return bool(total(held) > 0.3 * abs(memory.search.bend) + 1e-14)
 
 
 @inlined

@@ -17,7 +17,7 @@ from ..kernel.layout import WIDTH
 from .cholesky import factorise, solve
 from .jit import inlined, larger, routine
 from .lanes import add_multiple, clear, dot, if_less, least, load, most, set_multiple, spread, store, total
-from .native import CURVATURE, GRADIENT, ROOM_ABOVE, ROOM_BELOW, STEP, FitMemory, Model
+from .native import CAUTION, CURVATURE, GRADIENT, ROOM_ABOVE, ROOM_BELOW, STEP, FitMemory, Model
 
 #: Keeps a parameter on which nothing depends from making the curvature singular.
 DAMPING = 1e-6
@@ -39,7 +39,7 @@ def eliminate(model: Model, memory: FitMemory) -> None:
         _weigh(model, memory, kept.loads[i])
         for j in range(memory.search.first, i + 1):
             curvature[j] = parts.block[i, j] * step * structure.step[j] + dot(kept.loads[i], kept.columns[j])
-        curvature[i] += parts.diagonal[i] * step * step
+        curvature[i] += parts.diagonal[i] * step * step + memory.vectors[CAUTION, i]
 
 
 @inlined
@@ -50,6 +50,7 @@ def _invert_diagonal(model: Model, memory: FitMemory) -> None:
         step, gradient = load(model.structure.step, i), load(vectors[GRADIENT], i)
         steep = most(gradient, 0.0 - gradient)
         diagonal = load(memory.parts.diagonal, i) * step * step + DAMPING + 1e-3 * least(steep, 1e3)
+        diagonal += load(vectors[CAUTION], i)
         # A parameter that heads for a near bound stiffens so that it stops there (Coleman and Li), which
         # spares the step hundreds of constraints. A guard might pull it back, though.
         room = if_less(0.0, gradient, 0.0 - load(vectors[ROOM_BELOW], i), load(vectors[ROOM_ABOVE], i))

@@ -3,6 +3,7 @@
 They start from the same values for every data set, so equal data give equal statistics.
 """
 
+# mypy: disable-error-code="misc"
 from __future__ import annotations
 
 import math
@@ -15,6 +16,8 @@ from .randomness import normal, start_stream
 from .recipe import FAILED, RETRIED, Toys
 
 _RETRIES = 4
+#: A fit that ends this many natural steps from its guess is taken to be in another minimum.
+_JUMP = 2.0
 
 
 @routine
@@ -22,6 +25,7 @@ def analyse(
     model: Model, tested: Floats, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
 ) -> None:
     """Fills row `t` of `toys`. The fitted values stay in `toy`."""
+    memory.search.strayed = False
     _fit_without_signal(model, data, memory, toy, toys, t)
     _fit_freely(model, data, memory, toy, toys, t)
     for sign in (1, -1):
@@ -91,7 +95,10 @@ def _fit_along(
             path[k, i] = guess if model.parameters[0, i] < guess < model.parameters[1, i] else before[i]
         path[k, 0] = tested[k]
         begin = _check_guess(model, data, memory, path[k], before, height, toys.nll_best[t])
+        copy(path[k], toy.guess)
         toys.profile[t, k] = _fit(model, data, memory, toy, toys, t, path[k], 1, begin, toys.nll_best[t])
+        if has_rows(memory) and _has_jumped(model, toy.guess, path[k]):
+            _follow_back(model, tested, k, sign, data, memory, toy, toys, t)
         if math.isfinite(toys.profile[t, k]) and abs(distance) > 0.01 * step:
             for i in range(size):
                 slope = (path[k, i] - before[i]) / distance
@@ -116,6 +123,44 @@ def _check_guess(
     for i in range(1, len(guess)):
         guess[i] = before[i]
     return WARM
+
+
+@inlined
+def _has_jumped(model: Model, guess: Floats, fitted: Floats) -> bool:
+    jumped = False
+    for i in range(len(guess)):
+        jumped |= abs(fitted[i] - guess[i]) > _JUMP * model.parameters[2, i]
+    return jumped
+
+
+@inlined
+def _follow_back(
+    model: Model,
+    tested: Floats,
+    k: int,
+    sign: int,
+    data: Data,
+    memory: FitMemory,
+    toy: ToyMemory,
+    toys: Toys,
+    t: int,
+) -> None:
+    """The k-th fit has found another minimum. It may be the lower one at the values of s before, too."""
+    values, origin = toy.guess, model.parameters[3, 0]
+    copy(toy.path[k], values)
+    nll = math.nan
+    while values[0] != origin:
+        k -= sign
+        listed = 0 <= k < len(tested) and (tested[k] - origin) * sign >= 0
+        values[0] = tested[k] if listed else origin
+        nll = minimise(model, data, memory, values, 1, WARM, toys.nll_best[t])
+        if not nll < (toys.profile[t, k] if listed else toys.nll_zero[t]) - 10 * model.tolerance - 1e-4:
+            return
+        if listed:
+            toys.profile[t, k] = nll
+            copy(values, toy.path[k])
+    toys.nll_zero[t], toys.score[t] = nll, -memory.search.slope_in_s / model.parameters[2, 0]
+    copy(values, toy.values[ZERO])
 
 
 @inlined
@@ -146,13 +191,18 @@ def _fit(
     lowest: float,
 ) -> float:
     """The NLL at the minimum. A failed fit goes on from where it gave up, then from scattered values."""
+    search, reached = memory.search, math.inf
     for attempt in range(1 + _RETRIES):
         if attempt > 1:
             _scatter(model, toy, values, first, attempt - 2)
+        strayed = search.strayed
         nll = minimise(model, data, memory, values, first, RETRY if attempt else begin, lowest)
-        if not math.isnan(nll):
+        # A minimum above what a failed try had reached is the wrong one.
+        if nll <= reached + 0.01:
             return nll
-        toys.status[t] |= RETRIED
+        if strayed == search.strayed:
+            toys.status[t] |= RETRIED
+            reached = min(reached, search.nll if search.accepted and search.violation < 1e-9 else math.inf)
     toys.status[t] |= FAILED
     return math.nan
 

@@ -122,6 +122,7 @@ def toy_memory(model: Model, layout: Layout, recipe: Recipe, stride: int, centre
         zeros(4).view(np.uint64),
         zeros(native.VALUES, size),
         zeros(len(recipe.tested), size),
+        zeros(size),
         zeros(2 * channels + centres),
         zeros(layout.offsets.end),
         zeros(channels, 2, model.grid.shape[1]),

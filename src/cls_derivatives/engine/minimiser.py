@@ -7,11 +7,20 @@ import math
 
 from ..arrays import Floats
 from ..kernel.layout import WIDTH
-from .curvature import change_of_slope_in_s, factorise_curvature, lagrangian, learn, stiffen
+from .curvature import (
+    blame,
+    change_of_slope_in_s,
+    factorise_curvature,
+    is_cautious,
+    lagrangian,
+    learn,
+    stiffen,
+)
 from .guards import has_negative_row, set_guards
 from .jit import inlined, larger, routine
 from .lanes import clear, if_less, largest, least, load, most, set_multiple, spread, store, total
 from .native import (
+    CAUTION,
     GRADIENT,
     NEW_GRADIENT,
     OLD_GRADIENT,
@@ -34,6 +43,8 @@ from .step import find_step
 # already in memory, from near or from afar. From afar, the expected curvature makes a far better first
 # step than the observed one.
 RETRY, WARM, NEAR, COLD = range(4)
+#: From this far below zero, in units of the typical density, the way back is worse than a new start.
+_FAR_BELOW = 0.5
 
 
 @routine
@@ -43,6 +54,7 @@ def minimise(
     """Moves `values[first:]` to the minimum, and returns the NLL there.
 
     The NLL is infinite if no values make the density non-negative, and NaN if the fit failed.
+    If it failed because it `strayed`, the values are unchanged.
     Afterwards `memory.search.slope_in_s` is that at the minimum.
     """
     search, nll = memory.search, math.nan
@@ -50,7 +62,10 @@ def minimise(
     if not _start(model, data, memory, begin >= NEAR):
         return math.inf if set_guards(model, memory, TRIAL) > 0 else math.nan
     while search.evaluations < (600 if begin == RETRY else 150):
+        strayed = search.strayed
         if not _propose(model, memory, lowest):
+            if search.strayed and not strayed:
+                return math.nan
             nll = math.inf if first == 1 and search.violation > 0 else math.nan
             break
         if _is_done(model, memory, lowest):
@@ -72,8 +87,9 @@ def _reset(model: Model, memory: FitMemory, values: Floats, first: int, begin: i
     search, order = memory.search, model.structure.order
     for i in range(len(order)):
         memory.vectors[TRIAL, i] = values[order[i]]
+    clear(memory.vectors[CAUTION])
     search.first, search.evaluations, search.accepted, search.secants = first, 0, 0, 0
-    search.guarded, search.expected = begin == RETRY, begin == COLD
+    search.guarded, search.expected = begin == RETRY or search.strayed, begin == COLD
     search.corrected = search.kinked = False
     search.checked_at, search.checked_nll = 0, math.inf
     search.violation, search.weight, search.radius = 0.0, 1.0, 2.0 if begin == RETRY else 16.0
@@ -93,14 +109,19 @@ def _start(model: Model, data: Data, memory: FitMemory, evaluated: bool) -> bool
 
 @inlined
 def _propose(model: Model, memory: FitMemory, lowest: float) -> bool:
-    """Finds a step. False if none keeps within the bounds and the guards."""
+    """Finds a step. False if none keeps within the bounds and the guards, or if the fit has just strayed."""
     search = memory.search
     while True:
         factorise_curvature(model, memory)
         if not find_step(model, memory):
             return False
         if not search.guarded and _needs_guards(model, memory, lowest):
-            search.guarded = True
+            search.guarded, search.strayed = True, search.violation > _FAR_BELOW and search.accepted > 1
+            if search.strayed:
+                return False
+            continue
+        if has_rows(memory) and _is_done(model, memory, lowest) and is_cautious(memory):
+            set_multiple(memory.vectors[CAUTION], 0.1, memory.vectors[CAUTION])
             continue
         search.weight = max(1.3 * search.force, (search.weight + 1.3 * search.force) / 2, 1.0)
         if not search.expected or -_descent(memory) >= 2 * model.tolerance:
@@ -126,13 +147,16 @@ def _needs_guards(model: Model, memory: FitMemory, lowest: float) -> bool:
 def _is_done(model: Model, memory: FitMemory, lowest: float) -> bool:
     search = memory.search
     # A statistic needs only relative precision, so a fit far above the `lowest` NLL may end sooner.
-    tolerance = model.tolerance * min(larger(4 * (search.nll - lowest), 1.0), 20.0)
+    # Hundreds of parameters leave flat stretches, though, on which it must not end.
+    tolerance = model.tolerance * min(
+        larger(4 * (search.nll - lowest), 1.0), 3.0 if has_rows(memory) else 20.0
+    )
     return not search.expected and max(abs(search.slope), search.bend) < 2 * tolerance
 
 
 @inlined
 def _is_crawling(model: Model, memory: FitMemory) -> bool:
-    """Along kinks each step promises more than it gains. Then what the last many steps gained counts."""
+    """Along a kink or an endless valley, steps never stop promising. Then what many have gained counts."""
     search = memory.search
     if search.evaluations < search.checked_at + 25:
         return False
@@ -141,7 +165,7 @@ def _is_crawling(model: Model, memory: FitMemory) -> bool:
         search.nll,
         search.evaluations,
     )
-    return abs(gain) < max(model.tolerance, 1e-5) and -_descent(memory) < 1e-2
+    return abs(gain) < max(model.tolerance, 1e-4) and -_descent(memory) < 1e-2
 
 
 @inlined
@@ -172,6 +196,8 @@ def _accept_or_shorten(model: Model, data: Data, memory: FitMemory) -> bool:
         if finite and search.accepted > 2 and stiffen(model, memory):
             _return(model, data, memory)
             return True
+        if has_rows(memory):
+            blame(model, memory)
         shrink = 0.5 * search.length * descent / (search.length * descent - rise) if finite else 0.3
         search.length *= min(larger(shrink, 0.1), 0.5)
         if not -search.length * descent >= 1e-3 * model.tolerance:

@@ -16,7 +16,7 @@ TRUE, ZERO, BEST, SPARE, DIRECTION, VALUES = range(6)
 # Rows of FitMemory.vectors and FitMemory.matrices. Vectors run over slots, and are padded. The first two
 # hold parameter values, and the others are in natural steps.
 POSITION, TRIAL, STEP, FREE_STEP, ROOM_BELOW, ROOM_ABOVE = range(6)
-GRADIENT, NEW_GRADIENT, OLD_GRADIENT, MISFIT, VECTORS = range(6, 11)
+GRADIENT, NEW_GRADIENT, OLD_GRADIENT, MISFIT, CAUTION, VECTORS = range(6, 12)
 CURVATURE, CORRECTION, FACTOR, MATRICES = range(4)
 
 
@@ -103,6 +103,8 @@ class Search(NamedTuple):
     accepted: int = 0
     #: Whether steps heed the guards. Looking for dips costs an evaluation, so it waits until one is likely.
     guarded: bool = False
+    #: Whether a fit to these data went far below zero for want of guards. The others then start with them.
+    strayed: bool = False
     #: Whether the step uses the expected curvature in place of the observed one.
     expected: bool = False
     #: Whether it uses no curvature, to go the shortest way.
@@ -198,6 +200,7 @@ class ToyMemory(NamedTuple):
     values: Floats
     #: The conditional fit at each tested s.
     path: Floats
+    guess: Floats
     means: Floats
     #: The fit kernel's output at the start values, which both cold fits of a model without rows use.
     at_start: Floats

@@ -139,6 +139,14 @@ def fields_type(fields: tuple[Any, ...]) -> Any:
 
 
 @intrinsic
+def part(_: Any, view: Any, first: Any, size: Any) -> Any:
+    """view[first : first + size], of a flat view."""
+    return view(view, types.intp, types.intp), lambda context, builder, sig, args: _view(
+        context, builder, view, _locate(builder, types.intp, *args[:2])[0], [args[2]]
+    )
+
+
+@intrinsic
 def reals_at(_: Any, where: Any, size: Any) -> Any:
     """The view of `size` real numbers at an address."""
     kind = View(types.float64, 1)

@@ -20,15 +20,20 @@ from ..views import fields_type, packed
 from .kernel import PROGRAM, function_for
 from .slots import arrange, inputs_of_values
 from .tables import aligned, known_values, scratch, tables_of
+from .taming import tamed
 
 
 class BinnedEngine(CompiledEngine):
     """Its parameters are the model's floating ones, with the POI first and the rest in an order of its own.
 
-    Its `cells` are the model's bins. Its NLL is the model's, less the terms that no parameter changes.
+    Its `cells` are the model's bins. Its NLL is the model's, less the terms that no parameter changes;
+    but see `tamed`.
     """
 
-    def __init__(self, model: BinnedModel) -> None:
+    def __init__(self, model: BinnedModel, *, tame: bool = True) -> None:
+        model = tamed(model) if tame else model
+        #: The model's own, and those of `tamed`.
+        self.warnings = list(model.warnings)
         order, self.layout = arrange(model)
         #: The model's index of each of the engine's parameters.
         self.floating = floating = order[: len(self.layout.order)]
@@ -70,9 +75,9 @@ class BinnedEngine(CompiledEngine):
 
     def cost(self, recipe: Recipe) -> float:
         tables = self._tables
-        kernel = 7 * len(tables.log_normals) + 3 * len(tables.morphs) + 20 * len(tables.nominal)
+        kernel = 15 * len(tables.log_normals) + 3 * len(tables.morphs) + 30 * len(tables.nominal)
         weighting = len(recipe.truth) * (recipe.reweight and not recipe.linear)
-        return ((8 + 2 * len(recipe.tested)) * (kernel + self._step_cost()) + weighting * kernel) * 1e-9
+        return ((12 + 3 * len(recipe.tested)) * (kernel + self._step_cost()) + weighting * kernel) * 1e-9
 
     def _constants(self) -> Floats:
         own = self._by_thread

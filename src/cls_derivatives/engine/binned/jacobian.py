@@ -1,4 +1,8 @@
-"""The derivatives of the bins' means, after `set_means`. Those of a bin that is not LIVE are zero."""
+"""The derivatives of the bins' means, after `set_means`. Those of a bin that is not LIVE are zero.
+
+The same pass adds to the diagonal what Gauss and Newton leave out of it: residuals times second derivatives.
+For a variation that goes the same way up and down, that can be ten times its constraint's curvature.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,21 @@ from ...arrays import Floats
 from ...kernel.layout import WIDTH
 from ..jit import inlined, routine
 from ..lanes import clear, load, most, store
-from .means import FACTORS, GAIN, LIVE, LOG_NORMAL, PER_AREA, POOLED, PULL, SCALE, SHAPE, UNSCALED
-from .tables import EVEN, EVEN_BEND, EVEN_SLOPE, ODD, PUSH, Scratch, Tables
+from .means import (
+    FACTORS,
+    GAIN,
+    LIVE,
+    LOG_NORMAL,
+    PER_AREA,
+    POOLED,
+    PULL,
+    SCALE,
+    SHAPE,
+    UNSCALED,
+    basis_at,
+    morph_at,
+)
+from .tables import BASIS, BEND, EVEN, EVEN_BEND, EVEN_SLOPE, ODD, PUSH, Scratch, Tables
 
 #: The diagonal keeps this share of a constraint's curvature, so that it stays positive.
 _LEAST_SHARE = 0.2
@@ -19,18 +36,41 @@ _LEAST_SHARE = 0.2
 def set_jacobian(tables: Tables, work: Scratch, out: Floats) -> None:
     for i in range(tables.jacobian, tables.slopes + tables.size, WIDTH):
         store(out, i, 0.0)
+    for k in range(len(tables.bases)):
+        store(work.basis, k * BASIS + PUSH, 0.0)
+        store(work.basis, k * BASIS + BEND, 0.0)
     for s in range(len(work.by_sample)):
-        first, scale = tables.first_cell[s], work.by_sample[s, SCALE]
-        for c in range(first, tables.first_cell[s + 1]):
-            row = work.by_bin[tables.first_bin[s] + c - first]
-            by_scale = work.by_cell[c, UNSCALED] + row[PULL] * scale * tables.errors[c] ** 2
-            _through_scale(tables, work, s, c - first, by_scale * row[LIVE], out)
-            _through_cell(tables, work, c, scale * row[LIVE], out)
+        _through_sample(tables, work, s, out)
         if tables.renormalised[s]:
             _through_area(tables, work, s, out)
     for k in range(len(tables.pooled)):
         row = work.by_bin[tables.pooled[k, 2]]
         out[tables.pooled[k, 1]] += row[POOLED] * row[LIVE]
+    _add_bends(tables, work, out)
+
+
+@inlined
+def _through_sample(tables: Tables, work: Scratch, s: int, out: Floats) -> None:
+    first, end, scale = tables.first_cell[s], tables.first_cell[s + 1], work.by_sample[s, SCALE]
+    # The derivative of the NLL with respect to the logarithm of the scale.
+    to_bin, push = tables.first_bin[s] - first, 0.0
+    for c in range(first, end):
+        push += work.residuals[c + to_bin] * scale * work.by_cell[c, UNSCALED]
+    for k in range(tables.first_log_normal[s], tables.first_log_normal[s + 1]):
+        basis = basis_at(work, tables.log_normals[k, 0])
+        store(basis, BEND, load(basis, BEND) + push * load(work.log_slopes[k], WIDTH))
+    for c in range(first, end):
+        cell, row = work.by_cell[c], work.by_bin[c + to_bin]
+        by_scale = cell[UNSCALED] + row[PULL] * scale * tables.errors[c] ** 2
+        _through_scale(tables, work, s, c - first, by_scale * row[LIVE], out)
+        _through_cell(tables, work, c, scale * row[LIVE], out)
+        gain = scale * row[LIVE] * cell[FACTORS] * cell[GAIN]
+        own_push = work.residuals[c + to_bin] * gain - push * work.by_sample[s, PER_AREA] * cell[GAIN]
+        for k in range(tables.first_morph[c], tables.first_morph[c + 1], 2):
+            basis, target = basis_at(work, tables.morphs[k]), tables.morphs[k + 1]
+            pushed = load(basis, PUSH) + own_push * load(morph_at(tables, k), EVEN)
+            store(out, target, load(out, target) + gain * _morph_slopes(tables, work, k))
+            store(basis, PUSH, pushed)
 
 
 @inlined
@@ -52,10 +92,6 @@ def _through_scale(tables: Tables, work: Scratch, s: int, n: int, by_scale: floa
 @inlined
 def _through_cell(tables: Tables, work: Scratch, c: int, scale: float, out: Floats) -> None:
     cell, first, end = work.by_cell[c], tables.first_cell_factor[c], tables.first_cell_factor[c + 1]
-    gain = scale * cell[FACTORS] * cell[GAIN]
-    for k in range(tables.first_morph[c], tables.first_morph[c + 1]):
-        target = tables.morphs[k, 1]
-        store(out, target, load(out, target) + gain * _morph_slopes(tables, work, k))
     for k in range(first, end):
         slope = scale * cell[SHAPE]
         for other in range(first, end):
@@ -67,18 +103,18 @@ def _through_cell(tables: Tables, work: Scratch, c: int, scale: float, out: Floa
 
 @inlined
 def _morph_slopes(tables: Tables, work: Scratch, k: int) -> Any:
-    sizes = tables.morph_sizes[k]
-    return load(sizes, ODD) + load(sizes, EVEN) * load(work.basis[tables.morphs[k, 0]], EVEN_SLOPE)
+    sizes = morph_at(tables, k)
+    return load(sizes, ODD) + load(sizes, EVEN) * load(work.basis, tables.morphs[k] + EVEN_SLOPE)
 
 
 @inlined
 def _through_area(tables: Tables, work: Scratch, s: int, out: Floats) -> None:
     """What a morph adds to one cell of a renormalised sample, all its cells give back in proportion."""
-    first, end, lost = tables.first_cell[s], tables.first_cell[s + 1], work.lost
+    first, end, lost = tables.first_cell[s], tables.first_cell[s + 1], work.by_slot
     clear(lost)
     for c in range(first, end):
-        for k in range(tables.first_morph[c], tables.first_morph[c + 1]):
-            slot = tables.bases[tables.morphs[k, 0], 0]
+        for k in range(tables.first_morph[c], tables.first_morph[c + 1], 2):
+            slot = tables.bases[tables.morphs[k] // BASIS, 0]
             store(lost, slot, load(lost, slot) + work.by_cell[c, GAIN] * _morph_slopes(tables, work, k))
     scale = work.by_sample[s, SCALE] * work.by_sample[s, PER_AREA]
     for c in range(first, end if tables.first_morph[first] < tables.first_morph[end] else first):
@@ -89,38 +125,13 @@ def _through_area(tables: Tables, work: Scratch, s: int, out: Floats) -> None:
             store(out, row + i, load(out, row + i) - share * load(lost, i))
 
 
-@routine
-def add_bends(tables: Tables, work: Scratch, out: Floats) -> None:
-    """Adds to the diagonal what Gauss and Newton leave out of it: residuals times second derivatives.
-
-    For a variation that goes the same way up and down, that can be ten times its constraint's curvature.
-    """
-    bends = work.bends
+@inlined
+def _add_bends(tables: Tables, work: Scratch, out: Floats) -> None:
+    bends = work.by_slot
     clear(bends)
     for k in range(len(tables.bases)):
-        store(work.basis[k], PUSH, 0.0)
-    for s in range(len(work.by_sample)):
-        _push_on_sample(tables, work, s)
-    for k in range(len(tables.bases)):
-        slot, basis = tables.bases[k, 0], work.basis[k]
-        store(bends, slot, load(bends, slot) + load(basis, PUSH) * load(basis, EVEN_BEND))
+        slot, basis = tables.bases[k, 0], basis_at(work, k * BASIS)
+        store(bends, slot, load(bends, slot) + load(basis, BEND) + load(basis, PUSH) * load(basis, EVEN_BEND))
     for i in range(0, tables.size, WIDTH):
         own = load(out, tables.diagonal + i)
         store(out, tables.diagonal + i, most(own + load(bends, i), _LEAST_SHARE * own))
-
-
-@inlined
-def _push_on_sample(tables: Tables, work: Scratch, s: int) -> None:
-    first, end, scale = tables.first_cell[s], tables.first_cell[s + 1], work.by_sample[s, SCALE]
-    to_bin, push = tables.first_bin[s] - first, 0.0
-    for c in range(first, end):
-        push += work.residuals[c + to_bin] * scale * work.by_cell[c, UNSCALED]
-    for k in range(tables.first_log_normal[s], tables.first_log_normal[s + 1]):
-        slot = tables.bases[tables.log_normals[k, 0], 0]
-        store(work.bends, slot, load(work.bends, slot) + push * load(work.log_slopes[k], WIDTH))
-    for c in range(first, end):
-        own = work.residuals[c + to_bin] * scale * work.by_cell[c, FACTORS]
-        own = (own - push * work.by_sample[s, PER_AREA]) * work.by_cell[c, GAIN]
-        for k in range(tables.first_morph[c], tables.first_morph[c + 1]):
-            basis = work.basis[tables.morphs[k, 0]]
-            store(basis, PUSH, load(basis, PUSH) + own * load(tables.morph_sizes[k], EVEN))

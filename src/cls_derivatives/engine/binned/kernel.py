@@ -16,13 +16,13 @@ import numba
 from ...arrays import Floats
 from ...kernel.layout import WIDTH
 from ...kernel.likelihood import FLOOR
-from ..jit import OPTIONS, checksum, inlined
+from ..jit import OPTIONS, as_bits, checksum, inlined
 from ..lanes import load, store
 from ..native import copy
 from ..views import reals_at
-from .jacobian import add_bends, set_jacobian
+from .jacobian import set_jacobian
 from .means import LIVE, RAW, set_means
-from .tables import Scratch, Tables
+from .tables import SEEN, Scratch, Tables
 
 _KERNELS = ("fit", "value", "means", "density0", "density1")
 _FIT, _VALUE, _MEANS, _BINS, _COUNTS = range(len(_KERNELS))
@@ -53,7 +53,9 @@ def _evaluate(
     else:
         # The fit kernel's output is made in any case, and the others take what they need from it.
         whole, nll = out if kernel == _FIT else work.out, 0.0
-        set_means(tables, work)
+        if kernel != _VALUE or not _recall_means(work):
+            set_means(tables, work)
+            _note_means(work, kernel == _VALUE)
         if kernel == _BINS:
             _clip(tables, work, out)
         else:
@@ -64,9 +66,28 @@ def _evaluate(
             set_jacobian(tables, work, whole)
         if kernel == _FIT:
             _add_gradient_of_bins(tables, work, out)
-            add_bends(tables, work, out)
         for b in range(len(work.by_bin) if kernel == _BINS else 0):
             out[stride + b] = whole[tables.jacobian + b * tables.stride]
+
+
+@inlined
+def _recall_means(work: Scratch) -> bool:
+    """Every frequentist toy is weighed at the same few values, and the means depend on nothing else."""
+    place, same = abs(as_bits(work.known[0]) >> 1) % SEEN, True
+    for i in range(work.seen.shape[1]):
+        same &= work.seen[place, i] == work.known[i]
+    for b in range(len(work.by_bin) if same else 0):
+        work.by_bin[b, RAW] = work.seen_means[place, b]
+    return same
+
+
+@inlined
+def _note_means(work: Scratch, wanted: bool) -> None:
+    place = abs(as_bits(work.known[0]) >> 1) % SEEN
+    for i in range(work.seen.shape[1] if wanted else 0):
+        work.seen[place, i] = work.known[i]
+    for b in range(len(work.by_bin) if wanted else 0):
+        work.seen_means[place, b] = work.by_bin[b, RAW]
 
 
 @inlined

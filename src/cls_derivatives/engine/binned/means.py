@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 
+from ...arrays import Floats
 from ...kernel.layout import WIDTH
 from ...published.models.binned import Operation
 from ..jit import inlined, routine
 from ..lanes import if_less, least, load, most, product, spread, store, total
-from .tables import EVEN, EVEN_BEND, EVEN_SLOPE, INNER, INSIDE, NIL, ODD, ODD_SLOPE, Scratch, Tables
+from ..views import part
+from .tables import BASIS, EVEN, EVEN_BEND, EVEN_SLOPE, INNER, INSIDE, NIL, ODD, ODD_SLOPE, Scratch, Tables
 
 # Columns of Scratch.by_sample: the product of its log-normals, its scale, 1 / the sum of its clipped shape.
 LOG_NORMAL, SCALE, PER_AREA = range(3)
@@ -19,6 +21,17 @@ RAW, POOLED, PULL, LIVE = range(4)
 # Where a log-normal's polynomial has its coefficients, after those of ODD and EVEN.
 A1, A2, A3, A4, A5, A6 = range(2 * WIDTH, 8 * WIDTH, WIDTH)
 _CONSTANT, _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _POWER, _EXP, _LOG, _ABS = map(int, Operation)
+
+
+@inlined
+def basis_at(work: Scratch, place: int) -> Floats:
+    return part(work.basis, place, BASIS)
+
+
+@inlined
+def morph_at(tables: Tables, k: int) -> Floats:
+    """The coefficients of the block whose entries in `morphs` begin at k."""
+    return part(tables.morph_sizes, k * WIDTH, 2 * WIDTH)
 
 
 @routine
@@ -75,7 +88,11 @@ def _operate(operation: int, a: float, b: float) -> tuple[float, float, float]:
 def _bases(tables: Tables, work: Scratch) -> None:
     """A morph is a sum of an odd and an even function of its parameter. Every block shares those."""
     for k in range(len(tables.bases)):
-        x, per_width, basis = load(work.known, tables.bases[k, 0]), 1 / tables.widths[k], work.basis[k]
+        x, per_width, basis = (
+            load(work.known, tables.bases[k, 0]),
+            1 / tables.widths[k],
+            basis_at(work, k * BASIS),
+        )
         t = least(most(x * per_width, -1.0), 1.0)
         square = t * t
         step = t * (15 / 16 + square * (square * (3 / 16) - 10 / 16))
@@ -95,7 +112,7 @@ def _scale(tables: Tables, work: Scratch, s: int) -> None:
     """A log-normal is a polynomial times the exponential of a morph, of which one is 1."""
     polynomials, exponent, scale = spread(1.0), spread(0.0), 1.0
     for k in range(tables.first_log_normal[s], tables.first_log_normal[s + 1]):
-        sizes, basis = tables.log_normal_sizes[k], work.basis[tables.log_normals[k, 0]]
+        sizes, basis = tables.log_normal_sizes[k], basis_at(work, tables.log_normals[k, 0])
         odd, even, x = load(sizes, ODD), load(sizes, EVEN), load(basis, INNER)
         bend = load(sizes, A6)
         value = bend * x + load(sizes, A5)
@@ -127,8 +144,8 @@ def _shape(tables: Tables, work: Scratch, s: int) -> None:
     area = nominal_area = 0.0
     for c in range(first, end):
         odd = even = spread(0.0)
-        for k in range(tables.first_morph[c], tables.first_morph[c + 1]):
-            sizes, basis = tables.morph_sizes[k], work.basis[tables.morphs[k, 0]]
+        for k in range(tables.first_morph[c], tables.first_morph[c + 1], 2):
+            sizes, basis = morph_at(tables, k), basis_at(work, tables.morphs[k])
             odd += load(sizes, ODD) * load(basis, ODD)
             even += load(sizes, EVEN) * load(basis, EVEN)
         shape, gain = tables.nominal[c] + total(odd + even), 1.0

@@ -17,11 +17,13 @@ from ...published.models.binned import BinnedModel, Constraint, Interpolation, p
 from ..memory import zeros
 from .slots import inputs_of_values
 
-# Where the functions of four parameters lie in a row of `basis`, and a block's coefficients in its row.
-# PUSH is a sum over the blocks: the derivative of the NLL with respect to EVEN.
-ODD, EVEN, ODD_SLOPE, EVEN_SLOPE, EVEN_BEND, INNER, INSIDE, PUSH = range(0, 8 * WIDTH, WIDTH)
+# Where the functions of four parameters lie in their part of `basis`, and a block's coefficients in its row.
+# PUSH and BEND are sums over blocks: the derivative of the NLL with respect to the morphs' EVEN, and
+# what the log-normals add to its second derivative.
+ODD, EVEN, ODD_SLOPE, EVEN_SLOPE, EVEN_BEND, INNER, INSIDE, PUSH, BEND, BASIS = range(0, 10 * WIDTH, WIDTH)
 # The entries of `chain` that stand for the derivatives 0 and 1.
 NIL, UNIT = 0, 1
+SEEN = 1021
 
 
 class Tables(NamedTuple):
@@ -57,10 +59,11 @@ class Tables(NamedTuple):
     factors: Array
     first_factor_slope: Array
     factor_slopes: Array
-    #: Columns: basis, target, stride.
+    #: Columns: the place of its basis, target, stride.
     first_log_normal: Array
     log_normals: Array
     log_normal_sizes: Floats
+    #: Flat, as the innermost loops read them: for each block the place of its basis, and its target.
     first_morph: Array
     morphs: Array
     morph_sizes: Floats
@@ -92,9 +95,10 @@ class Scratch(NamedTuple):
     by_bin: Floats
     #: The derivative of the NLL with respect to each bin's mean.
     residuals: Floats
-    lost: Floats
-    #: For each slot, what the means' own second derivatives add to that of the NLL.
-    bends: Floats
+    by_slot: Floats
+    #: Values at which the NLL was lately asked for, and the means there.
+    seen: Floats
+    seen_means: Floats
     out: Floats
 
 
@@ -106,14 +110,15 @@ def scratch(tables: Tables, known: Floats, layout: Layout) -> Scratch:
     return Scratch(
         known.copy(),
         np.r_[0.0, 1.0, np.zeros(len(tables.links))],
-        zeros(len(tables.bases), 8 * WIDTH),
+        zeros(len(tables.bases) * BASIS),
         zeros(len(tables.log_normals), 2 * WIDTH),
         zeros(len(tables.floor), 3),
         zeros(len(tables.nominal), 4),
         zeros(len(tables.bin_floor), 4),
         zeros(len(tables.bin_floor)),
         zeros(padded(len(known))),
-        zeros(padded(len(known))),
+        np.full((SEEN, tables.size), np.nan),
+        zeros(SEEN, len(tables.bin_floor)),
         zeros(layout.offsets.end),
     )
 
@@ -170,7 +175,8 @@ class _Packer:
             np.c_[(rows.up - rows.down) / 2, rows.up + rows.down],
             np.c_[0 * rows.width, rows.width],
         )
-        return self._blocks(rows.cell, self.model.cell_bin, rows.parameter, kinds, sizes)
+        first, table, sizes = self._blocks(rows.cell, self.model.cell_bin, rows.parameter, kinds, sizes)
+        return 2 * first, table[:, :2].ravel(), sizes.ravel()
 
     def by_cell(self, parameter: Array, cell: Array) -> tuple[Array, Array, Array]:
         """Also the order in which the rows were taken."""
@@ -193,7 +199,7 @@ class _Packer:
         blocks, block = np.unique(np.c_[owner, slots - lanes, basis, repeat], axis=0, return_inverse=True)
         packed = np.zeros((len(blocks), sizes.shape[1], WIDTH))
         packed[block.ravel(), :, lanes] = sizes
-        table = np.column_stack([blocks[:, 2], *self.targets(blocks[:, 1], bins[blocks[:, 0]])])
+        table = np.column_stack([blocks[:, 2] * BASIS, *self.targets(blocks[:, 1], bins[blocks[:, 0]])])
         return _split(blocks[:, 0], len(bins))[0], table, packed.reshape(-1, sizes.shape[1] * WIDTH)
 
 

@@ -1,0 +1,81 @@
+"""Our speed on published models beside pyhf's, in the same run: part of `make benchmark`.
+
+Ours is through `cls-derivatives run` on one core: the extra toys over the extra CPU time between two runs.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import resource
+import sys
+import tempfile
+from pathlib import Path
+
+from compare import HERE, measured, table
+
+MODELS = HERE.parents[1] / "shared" / "data" / "models" / "pyhf"
+TO_ONE_PERCENT = ("--set", "precision.limit=0.01", "--set", "precision.delta=0.5")
+
+
+def files(folder: Path, name: str) -> tuple[Path, Path]:
+    return folder / f"{name}.json", folder / f"{name}_signal.json"
+
+
+def run(workspace: Path, patch: Path, *options: str) -> tuple[int, float, float, float]:
+    """The toys that were made, the CPU time, the wall time and the peak memory."""
+    with tempfile.TemporaryDirectory() as out:
+        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+        _, wall, memory = measured(
+            [
+                sys.executable,
+                "-m",
+                "cls_derivatives",
+                "run",
+                workspace,
+                "--patch",
+                patch,
+                "--out",
+                out,
+                *options,
+            ]
+        )
+        spent = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+        return json.loads(Path(out, "result.json").read_text())["toys"]["total"], spent, wall, memory
+
+
+def our_rate(workspace: Path, patch: Path, toys: int) -> float:
+    # The first run may have to compile.
+    _, few, many = (run(workspace, patch, "--workers", "1", "--toys", str(n)) for n in (2000, 2000, toys))
+    return (many[0] - few[0]) / (many[1] - few[1])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jax-python", required=True, help="a Python that can import pyhf and JAX")
+    parser.add_argument("--models", type=Path, default=MODELS, help="the folder of the workspaces")
+    parser.add_argument("--toys", type=int, default=100_000, help="for our longer run")
+    options = parser.parse_args()
+    if not options.models.is_dir():
+        print(f"\nPublished models are left out: {options.models} is absent.")
+        return
+    rows = []
+    for name in ("sbottom_A", "stau"):
+        pair = files(options.models, name)
+        peer = json.loads(measured([options.jax_python, HERE / "pyhf_toys.py", *pair])[0])[
+            "toys_per_cpu_second"
+        ]
+        ours = our_rate(*pair, options.toys)
+        rows.append([name, f"{ours:,.0f}", f"{peer:.1f}", f"{ours / peer:,.0f}"])
+    table(
+        "q-tilde toys a second on one core", ["Model", "Ours, every s", "pyhf on JAX, one s", "Ratio"], rows
+    )
+    rows = []
+    for name in ("sbottom_A", "sleptons"):
+        toys, _, wall, memory = run(*files(options.models, name), "--workers", "2", *TO_ONE_PERCENT)
+        rows.append([name, f"{toys:,}", f"{wall:.0f} s", f"{memory:.2f} GB"])
+    table("A limit to 1% on two cores", ["Model", "Toys", "Wall time", "Peak memory"], rows)
+
+
+if __name__ == "__main__":
+    main()
