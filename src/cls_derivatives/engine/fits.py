@@ -32,8 +32,10 @@ def analyse(
         _fit_along(model, tested, sign, data, memory, toy, toys, t)
     _look_for_lower_minimum(model, tested, data, memory, toy, toys, t)
     toys.best_fit[t] = toy.values[BEST, 0]
-    if not math.isfinite(toys.nll_best[t] + toys.nll_zero[t]):
-        toys.status[t] |= FAILED
+    failed = not math.isfinite(toys.nll_best[t] + toys.nll_zero[t])
+    for k in range(len(tested)):
+        failed |= math.isnan(toys.profile[t, k])
+    toys.status[t] |= FAILED if failed else 0
 
 
 @inlined
@@ -167,12 +169,12 @@ def _follow_back(
 def _look_for_lower_minimum(
     model: Model, tested: Floats, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
 ) -> None:
-    """The free fit goes on from a fit at fixed s that ended lower than it did."""
+    """The free fit goes on from a fit at fixed s that ended lower than it did, or if it failed."""
     lowest, values = toys.nll_zero[t], toy.values[ZERO]
     for k in range(len(tested)):
         if toys.profile[t, k] < lowest and model.parameters[0, 0] <= tested[k] <= model.parameters[1, 0]:
             lowest, values = toys.profile[t, k], toy.path[k]
-    if lowest < toys.nll_best[t] - 10 * model.tolerance:
+    if lowest < toys.nll_best[t] - 10 * model.tolerance or math.isnan(toys.nll_best[t]):
         copy(values, toy.values[BEST])
         toys.nll_best[t] = _fit(model, data, memory, toy, toys, t, toy.values[BEST], 0, WARM, math.inf)
 
@@ -190,7 +192,7 @@ def _fit(
     begin: int,
     lowest: float,
 ) -> float:
-    """The NLL at the minimum. A failed fit goes on from where it gave up, then from scattered values."""
+    """The NLL at the minimum, or NaN. A failed fit goes on from where it gave up, then from elsewhere."""
     search, reached = memory.search, math.inf
     for attempt in range(1 + _RETRIES):
         if attempt > 1:
@@ -202,8 +204,8 @@ def _fit(
             return nll
         if strayed == search.strayed:
             toys.status[t] |= RETRIED
-            reached = min(reached, search.nll if search.accepted and search.violation < 1e-9 else math.inf)
-    toys.status[t] |= FAILED
+            feasible = search.accepted > 0 and search.guarded and search.violation < 1e-9
+            reached = min(reached, search.nll if feasible else math.inf)
     return math.nan
 
 

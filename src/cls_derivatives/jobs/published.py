@@ -78,7 +78,7 @@ def fit_published(config: Config) -> tuple[Experiment, Outline]:
         hidden=hidden.astype(float) if config.blind else None,
     ).below_bound()
     fit = FitSummary({}, _spectra(model, engine.model_values(experiment.best_fit), hidden))
-    return experiment, replace(_outline(config), warnings=list(model.warnings), fit=fit)
+    return experiment, replace(_outline(config), warnings=engine.warnings, fit=fit)
 
 
 def _outline(config: Config) -> Outline:
