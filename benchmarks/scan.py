@@ -28,7 +28,7 @@ def main() -> None:
         if size:
             # A hypothesis's memory does not grow with its toys, so a few are enough.
             masses = f"hypotheses.M={{min: 1050, max: 1950, points: {size}}}"
-            seconds, memory = run(scratch, masses, "statistics=R", "toys=1500", "global_toys=20000")
+            seconds, memory = run(scratch, masses, "statistics=R", "toys=1500")
             print(f"{size:,} hypotheses: {seconds:.0f} s, {memory:.2f} GB")
             return
         # This one fills the caches.

@@ -61,6 +61,7 @@ def combine(
             lambda some: combine(
                 *some.values(), scales=[factors[i] for i in some], prior=prior, poi=poi, seed=seed
             ),
+            scaled=set(scales) != {1.0},
         )
         for text in scan.warnings:
             warnings.warn(text, ClsWarning, stacklevel=2)

@@ -17,11 +17,13 @@ from ..posteriors.places import Place, united
 from ..posteriors.result import Result
 
 
-def combine_scans(inputs: Sequence[Any], join: Callable[[dict[int, Any]], Result]) -> HypothesisScan:
+def combine_scans(
+    inputs: Sequence[Any], join: Callable[[dict[int, Any]], Result], scaled: bool
+) -> HypothesisScan:
     """`join` combines some of the inputs, by their numbers. One that is no scan enters at every hypothesis.
 
     Nothing is interpolated: a hypothesis is left out if it lies within the range of a scan that lacks it.
-    Beyond its range, a scan does not enter.
+    Beyond its range, a scan does not enter. `theory` is kept if the scans agree on it and none is `scaled`.
     """
     scans = {i: one for i, one in enumerate(inputs) if isinstance(one, HypothesisScan)}
     first = next(iter(scans.values()))
@@ -29,6 +31,9 @@ def combine_scans(inputs: Sequence[Any], join: Callable[[dict[int, Any]], Result
     rows = {i: {place.key: row for row, place in enumerate(scan.places)} for i, scan in scans.items()}
     covers = {i: _range_of(scan) for i, scan in scans.items()}
     places = [p for p in every if all(p.key in rows[i] or not covers[i](p) for i in scans)]
+    theories = {(place.key, place.theory) for scan in scans.values() for place in scan.places}
+    if scaled or len(theories) > len(every):
+        places = [replace(place, theory=None) for place in places]
     shared = [p for p in places if all(p.key in own for own in rows.values())]
     if not any(sum(p.key in own for own in rows.values()) > 1 for p in places) and len(scans) > 1:
         raise InputError("The scans have no hypothesis in common. Run them at the same values.")

@@ -15,6 +15,7 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.transforms import Bbox, TransformedBbox
 from matplotlib.tri import Triangulation
 from scipy.special import ndtr
@@ -158,7 +159,7 @@ def _p0(scan: HypothesisScan) -> Figure:
 def _with_colour_bar() -> tuple[Figure, Axes, Axes]:
     figure = Figure()
     axes, bar = figure.subplots(
-        1, 2, width_ratios=[24, 1], gridspec_kw=MARGINS | {"right": 0.87, "wspace": 0.05}
+        1, 2, width_ratios=[24, 1], gridspec_kw=MARGINS | {"right": 0.86, "wspace": 0.05}
     )
     return figure, axes, bar
 
@@ -199,13 +200,19 @@ def _plane(
     figure, axes, bar = _with_colour_bar()
     for side, name in zip("xy", varied(scan.places), strict=True):
         _constant(scan, axes, side, name)
+    low, high = norm.vmin or 0.0, norm.vmax or 1.0
     if mesh := _mesh(scan, values):
-        low, high = norm.vmin or 0.0, norm.vmax or 1.0
         levels = np.geomspace(low, high, 41) if isinstance(norm, LogNorm) else np.linspace(low, high, 41)
         shown = np.clip(np.nan_to_num(values, nan=low), low, high)
         axes.tricontourf(mesh, shown, levels, norm=norm, cmap=cmap).set_edgecolor("face")
     axes.plot(*coordinates(scan.places).T, ".", color="black", ms=3, alpha=0.35)
     figure.colorbar(ScalarMappable(norm, cmap), bar, label=label)
+    if isinstance(norm, LogNorm):
+        bar.yaxis.set_minor_formatter(NullFormatter())
+        if low > 0.005 and high < min(300 * low, 1e4):
+            bar.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+    else:
+        name_axis(bar.yaxis, label)
     return figure, axes
 
 

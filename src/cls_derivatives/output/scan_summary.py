@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..posteriors.places import Place
+from ..posteriors.places import Place, varied
 from .labels import plain_label
 from .summary import Table, measured
 
@@ -39,9 +39,9 @@ def scan_table(scan: dict[str, Any]) -> Table:
         if excess["global_p0"] is not None:
             figures = (excess[f"global_{name}"] for name in ("p0", "p0_error", "significance"))
             notes["  global p0"] = _p_value(*figures) + _METHODS[excess["method"]]
-    for key, label in (("excluded", "Theory excluded"), ("expected_excluded", "  expected")):
-        if scan[key] or ("theory" in columns and len(scan["parameters"]) == 1 and (excess or "_" in key)):
-            notes[label] = "; ".join(map(_range, scan[key])) or "nowhere"
+    for column, key in (("observed", "excluded"), ("expected", "expected_excluded")):
+        if "theory" in columns and len(varied(places)) == 1 and any(columns[column]):
+            notes[f"Theory excluded, {column}"] = "; ".join(map(_range, scan[key])) or "nowhere"
     return [*rows, *([[""] * 4] if notes else []), *([*note, "", ""] for note in notes.items())]
 
 
