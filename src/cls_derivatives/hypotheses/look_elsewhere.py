@@ -97,10 +97,11 @@ class LookElsewhere:
     def global_p0(self, p0: float, p0_error: float) -> tuple[dict[str, Any], list[str]]:
         """Entries for result.json, and warnings. `p0` is the local p-value of the largest excess."""
         if not self._largest:
-            where = f"{self._odd} and {self._places[0]}" if self._odd else "the hypotheses"
+            where = f"{self._odd} and {self._places[0]}" if self._odd else "all hypotheses"
             return {}, [
-                f"No global p-value is given: {where} do not share their data and their toys without "
-                f"signal. It is at most the smallest local one times the number of hypotheses."
+                f"No global p-value is given: the toys without signal are not the same at {where}. Their "
+                "data, backgrounds, nuisance parameters or seeds differ. It is at most the smallest local "
+                "p-value times the number of hypotheses."
             ]
         beyond = np.concatenate([z[1:] >= z[0] - _TIE for z in self._largest.values()])
         failed = np.concatenate([self._failed[seed][1:] for seed in self._largest])

@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import FitError, InputError, SlowModelWarning
 from ..experiment import Experiment
 from ..output.folder import save
@@ -142,7 +144,11 @@ class Sweep:
     def _global_toys(self, experiment: Experiment) -> int:
         if experiment.blind or not (experiment.engine.parallel or self.global_toys):
             return min(_FEW_GLOBAL_TOYS, self.search.toys or _FEW_GLOBAL_TOYS)
-        return self.global_toys or min(self.search.toys or _GLOBAL_TOYS, 10 * _GLOBAL_TOYS)
+        if self.global_toys or self.search.toys:
+            return self.global_toys or min(self.search.toys or 0, 10 * _GLOBAL_TOYS)
+        # A large model gets fewer, lest they take longer than its limits.
+        seconds = experiment.engine.cost(experiment.recipe(np.zeros(1), np.zeros(0), reweight=False))
+        return 2000 * int(np.clip(1e-3 / seconds, 1, _GLOBAL_TOYS // 2000))
 
 
 def _known(outcome: Outcome) -> Callable[[], Outcome]:
