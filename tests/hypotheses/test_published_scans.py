@@ -31,6 +31,7 @@ def test_each_mass_of_a_datacard(tmp_path):
     assert [one["low"] for one in scan.excluded()] == [5]
 
 
+@pytest.mark.validation
 def test_each_patch_of_a_set(tmp_path):
     """Each signal lies in a bin of its own, and has a nuisance parameter that the other lacks."""
     pyhf = pytest.importorskip("pyhf")

@@ -100,12 +100,17 @@ def test_a_killed_scan_resumes_in_threads_with_the_same_numbers(stored, tmp_path
         scan(folder, M=MASSES, seed=2)
 
 
-def test_jobs_merge_by_seed_and_by_hypothesis(stored, second, tmp_path):
-    low = scan(tmp_path / "low", M=MASSES[:3])
+@pytest.mark.validation
+def test_dask_gives_the_same_numbers(stored):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 1, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     with distributed.Client(processes=False, **options) as client:
-        scan(tmp_path / "high", M=MASSES[3:], workers=Workers(1, client))
+        assert same_numbers(scan(M=MASSES, workers=Workers(2, client.scheduler.address)), stored[1])
+
+
+def test_jobs_merge_by_seed_and_by_hypothesis(stored, second, tmp_path):
+    low = scan(tmp_path / "low", M=MASSES[:3])
+    scan(tmp_path / "high", M=MASSES[3:])
     assert same_numbers(cd.merge([tmp_path / "high", tmp_path / "low"]), stored[1])
 
     folder, other = second

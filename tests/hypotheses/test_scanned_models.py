@@ -56,7 +56,9 @@ def test_a_config_is_compiled_once_and_gives_the_reference_q0(monkeypatch):
     assert scan.table["q0"] == pytest.approx([7.5992, 11.3704], abs=2e-4) and len(written) == 1
 
 
-@pytest.mark.parametrize("squared", [False, True], ids=["one kernel", "a kernel each"])
+@pytest.mark.parametrize(
+    "squared", [False, pytest.param(True, marks=pytest.mark.validation)], ids=["one kernel", "a kernel each"]
+)
 def test_the_calculator_scans_an_efficiency(squared):
     """Three events on a background of three exclude 5.3954 signal events."""
     poi, efficiency = zfit.Parameter("g", 1.0), zfit.Parameter("efficiency", 0.7, floating=False)
