@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
 from cls_derivatives.engine.binned import BinnedEngine
 from cls_derivatives.engine.recipe import stream_key
@@ -168,7 +168,7 @@ def test_generated_toys_are_fitted_as_scipy_fits_them(seed):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("name", [*WORKSPACES, *OTHERS])
+@pytest.mark.parametrize("name", [*WORKSPACES, "shape", "shapeN", "abcd"])
 def test_published_toys_are_fitted_as_scipy_fits_them(shared, name):
     """These likelihoods have several minima, so single toys differ either way; the mean must not."""
     model = published(shared, name)
@@ -178,6 +178,33 @@ def test_published_toys_are_fitted_as_scipy_fits_them(shared, name):
     assert np.median(np.abs(found)) < 0.01
     assert abs(found.mean()) < 0.005 + 3 * found.std() / np.sqrt(len(found))
     assert failed < 1e-3
+
+
+def test_simplified_toys_stop_where_a_mean_is_zero(shared):
+    """The means are linear in the parameters, so SLSQP finds the one minimum, also on that edge."""
+    engine, recipe = ready(published(shared, "simplified"))
+    toys, start, steps = toys_of(engine, recipe, 30), engine.terrain.start, engine.terrain.steps
+    means, slopes = engine.cells(start), engine.jacobian(start) * steps
+
+    def objective(pulls, counts, centres):
+        mean, offsets = np.maximum(means + slopes @ pulls, 1e-12), (start + pulls * steps)[1:] - centres
+        gradient = slopes.T @ (1 - counts / mean) + np.r_[0, offsets] * steps
+        return np.sum(mean - counts * np.log(mean)) + offsets @ offsets / 2, gradient
+
+    for t in range(30):
+        toy = engine.with_toy_as_data(recipe, stream_key(1), t, t % 3)
+        counts = toy.channels[0].data
+        theirs = minimize(
+            objective,
+            0 * start,
+            (counts, toy.centres),
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, None)] + [(None, None)] * (len(start) - 1),
+            constraints=LinearConstraint(slopes, 1e-3 * (counts > 0) - means),
+            options={"ftol": 1e-12, "maxiter": 500},
+        )
+        assert toys.nll_best[t] == pytest.approx(theirs.fun, abs=1e-3)
 
 
 @pytest.mark.parametrize("ensemble", ["frequentist", "hybrid"])
