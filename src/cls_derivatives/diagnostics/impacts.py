@@ -118,4 +118,5 @@ def _by_toys(
         found = _Found(limit.value, np.array([curve.crossing(1 - CL) for curve in curves if curve]))
         return found._replace(other_error=np.sqrt(max(limit.error**2 - found.error**2, 0.0)))
 
-    return find, toys, max(int(_SECONDS / (2 * cost * min(toys, _FEWEST))), _ALWAYS)
+    # The second term is for the pilot toys of a plan.
+    return find, toys, max(int(_SECONDS / (2 * (cost * _FEWEST + min(cost * _FEWEST, 1.5)))), _ALWAYS)

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, Floats
 from ..engine.recipe import Priors
 from ..experiment import Experiment
-from ..experiment.expectation import Expectation, moved
+from ..experiment.expectation import moved
 from ..experiment.response import Response
 from ..kernel.quantiles import DEVIATES
 
@@ -27,7 +27,8 @@ def holding(experiment: Experiment, held: dict[int, float]) -> Experiment:
     values = np.clip(values, lower[which] + 9 * widths, upper[which] - 9 * widths)
     lower[which], upper[which] = values - 9 * widths, values + 9 * widths
     changed.parameters = engine.parameters = replace(engine.parameters, lower=lower, upper=upper)
-    changed.expectation = Expectation(engine, experiment.constraints)
+    changed.expectation = copy.copy(experiment.expectation)
+    changed.expectation.parameters = engine.parameters
     changed.priors = _given(experiment.priors, which, values, widths)
 
     # The others follow, as far as the expected data tie them to those that are held.
