@@ -69,3 +69,11 @@ def test_holding_one_of_two_correlated_parameters_conditions_the_other():
     middle, up = (drawn_at(held.priors, np.zeros(3), np.full(2, z)) for z in (0.0, 1.0))
     assert [*middle[1:], *up[1:]] == pytest.approx([21.6, 11, 21.6 + 1.2, 11], abs=1e-4)
     assert held.fit().best == pytest.approx([-2.6, 21.6, 11], abs=1e-3)
+
+
+def test_a_background_at_zero_moves_as_far_as_its_profile_allows():
+    experiment = binned([S + B, B * 5.0], [2, 0], {"b": 0.1}, ensemble="frequentist")
+    (row,) = impacts(experiment, "R", pulls(experiment), 6.0, Sampler(1, Workers(1), 4000)).parameters
+    assert (row.held_down, row.held_up) == pytest.approx((0, 0.1), abs=1e-4)
+    assert row.limit_down == pytest.approx(limit(2, 0.0), abs=3 * row.limit_down_error)
+    assert row.limit_up == pytest.approx(limit(2, 0.1), abs=3 * row.limit_up_error)

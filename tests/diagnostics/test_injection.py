@@ -43,3 +43,13 @@ def test_an_outcome_without_events_has_a_limit_but_no_significance():
     assert [x.value for x in found.significances[:3]] == [None] * 3
     assert found.significances[3].value == pytest.approx(norm.isf(1 - np.exp(-0.5)), abs=0.06)
     assert found.limit().value == pytest.approx(2.996, abs=3 * found.limit().error)
+
+
+@pytest.mark.validation
+def test_a_tail_that_hardly_falls_is_followed_closely():
+    """The efficiency rests on one simulated event."""
+    experiment = binned([S * B * 4.2 + 0.11, B + 0.0], [0, 1], {"b": 1.0}, ensemble="frequentist")
+    found = inject(experiment, ["qtilde"], 4.0, SAMPLER)
+    # The median outcome has one simulated event and about 17 seen. CLs+b is then the efficiency, 18 / 4.2 s.
+    assert found.limit().value == pytest.approx(18 / 4.2 / 0.05, rel=0.25)
+    assert found.limit(band=1).value is None

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ..arrays import Floats
 from ..crosschecks.likelihoods import asymptotic
@@ -16,7 +18,6 @@ from ..posteriors.diagnostics import Impact, Impacts, Pull
 from ..toys.estimate import Estimate
 from ..toys.plan import GROUPS, Plan, Request, make_plan
 from ..toys.scan import Scan
-from .pulls import expected_errors
 from .sampling import Sampler, number
 from .variants import holding
 
@@ -25,6 +26,8 @@ CL = 0.95
 _SECONDS, _FEWEST, _MOST = 60.0, 10_000, 200_000
 #: Parameters that get toys whatever they cost.
 _ALWAYS = 3
+#: Within this many natural steps of a limit, curvature says nothing of an error.
+_AT_LIMIT = 0.05
 
 
 class _Found(NamedTuple):
@@ -51,9 +54,10 @@ def impacts(
     """`near` is roughly the limit. Toys go to as many parameters as is affordable, the weightiest first."""
     best = np.r_[experiment.best_fit[0], [pull.value for pull in pulls]]
     errors = np.array([np.nan] + [pull.error for pull in pulls], dtype=float)
-    if np.isnan(errors[1:]).any():
-        errors = np.where(np.isnan(errors), expected_errors(experiment, best), errors)
     lower, upper = experiment.parameters.lower, experiment.parameters.upper
+    room = np.minimum(best - lower, upper - best) / experiment.engine.terrain.steps
+    for i in np.flatnonzero(room[1:] < _AT_LIMIT) + 1 if not experiment.blind else ():
+        errors[i] = _away_from_limit(experiment, int(i), best[i])
     ends = np.clip([best - errors, best + errors], lower, upper).T
     wanted = [i for i in range(1, len(best)) if np.isfinite(errors[i])]
 
@@ -93,6 +97,25 @@ def impacts(
     return Impacts(statistic, experiment.blind, toys, *figures, ranked)  # type: ignore[call-arg, arg-type]
 
 
+def _away_from_limit(experiment: Experiment, i: int, value: float) -> float:
+    """How far a parameter can go from its nearer limit until the profile NLL has risen by a half."""
+    below, above = value - experiment.parameters.lower[i], experiment.parameters.upper[i] - value
+    lowest, distance = experiment.fit().record.nll_best[0], experiment.engine.terrain.steps[i]
+
+    def excess(move: float) -> float:
+        held = holding(experiment, {i: value + (move if below < above else -move)})
+        return float(held.fit().record.nll_best[0] - lowest - 0.5)
+
+    with contextlib.suppress(FitError, ValueError):
+        for _ in range(20):
+            if excess(distance) > 0:
+                return float(brentq(excess, 0.0, distance, xtol=1e-4 * distance))
+            if distance > max(below, above):
+                return float(max(below, above))
+            distance *= 3
+    return np.nan
+
+
 def _by_toys(
     experiment: Experiment, statistic: str, sampler: Sampler, parameters: int
 ) -> tuple[Callable[[Experiment], _Found], int, int]:
@@ -116,7 +139,9 @@ def _by_toys(
         limit = result.limit(CL, band=band)
         curves = (replica.expected[0] if variant.blind else replica.cls for replica in result.replicas)
         found = _Found(limit.value, np.array([curve.crossing(1 - CL) for curve in curves if curve]))
-        return found._replace(other_error=np.sqrt(max(limit.error**2 - found.error**2, 0.0)))
+        # A tiny shift may change no toy's outcome. Its error is still what one toy in the tail would do.
+        unseen = max(limit.error**2 - found.error**2, 0.0) + found.error**2 / ((1 - CL) * toys)
+        return found._replace(other_error=np.sqrt(unseen))
 
     # The second term is for the pilot toys of a plan.
     return find, toys, max(int(_SECONDS / (2 * (cost * _FEWEST + min(cost * _FEWEST, 1.5)))), _ALWAYS)

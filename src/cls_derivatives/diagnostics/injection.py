@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -37,6 +38,7 @@ def _limits(
     typical, engine = expecting_signal(experiment, injected), experiment.engine
     road = Road.between(typical, 0.0, top_of_scan(typical, 1e-3))
     s = np.union1d(road.points(_SPACING, Request(statistics, [injected]), []), [0.0, injected])
+    s = np.union1d(s, np.concatenate([_between(*pair) for pair in pairwise(s[3:])]))
     s = np.r_[0.0, s[max(int(np.searchsorted(s, injected)) - _MOST_BELOW, 1) :]]
     tested = s if any(map(depends_on_s, statistics)) else s[:0]
     recipe = recipe_at(experiment, typical.recipe(s, tested, False).truth, list(tested), reweight=True)
@@ -60,6 +62,11 @@ def _limits(
             for band, rows in zip(BANDS, by_band, strict=True)
         ]
     return limits, len(toys.status)
+
+
+def _between(low: float, high: float) -> Floats:
+    """Points for a tail that hardly falls, as with an uncertain efficiency, where a σ is a long way in s."""
+    return np.geomspace(low, high, int(np.ceil(np.log(high / low) / np.log(1.4))) + 1)[1:-1]
 
 
 def _crossings(s: Floats, heights: Floats, level: float) -> Floats:

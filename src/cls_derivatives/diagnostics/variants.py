@@ -23,8 +23,10 @@ def holding(experiment: Experiment, held: dict[int, float]) -> Experiment:
     which, values = np.array(list(held)), np.array(list(held.values()))
     engine, changed = copy.copy(experiment.engine), copy.copy(experiment)
     lower, upper, terrain = engine.parameters.lower.copy(), engine.parameters.upper.copy(), engine.terrain
-    widths = _NARROW * terrain.steps[which] * np.isin(which, experiment.priors.drawn)
+    # Just inside its limits: with no background at all, data could be impossible without signal.
+    widths = _NARROW * terrain.steps[which]
     values = np.clip(values, lower[which] + 9 * widths, upper[which] - 9 * widths)
+    widths *= np.isin(which, experiment.priors.drawn)
     lower[which], upper[which] = values - 9 * widths, values + 9 * widths
     changed.parameters = engine.parameters = replace(engine.parameters, lower=lower, upper=upper)
     changed.expectation = copy.copy(experiment.expectation)

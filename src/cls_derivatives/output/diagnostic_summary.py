@@ -29,7 +29,9 @@ def sections(diagnostics: Record, poi: str) -> list[Section]:
 def headlines(diagnostics: Record, statistic: str, first: bool) -> dict[str, str]:
     """Rows for a statistic's column of the summary. The `first` also gets those that belong to none."""
     rows = {}
-    if (impacts := diagnostics.get("impacts")) and impacts["statistic"] == statistic:
+    impacts = diagnostics.get("impacts")
+    # Without a constrained parameter it is the limit itself.
+    if impacts and impacts["statistic"] == statistic and impacts["statistical_limit"] != impacts["limit"]:
         label = f"{'Expected' if impacts['expected'] else 'CLs'} limit, statistical errors only, 95%"
         rows[label] = _of(impacts, "statistical_limit") + ("" if impacts["toys"] else " (asymptotic)")
     if first and (fit := diagnostics.get("goodness_of_fit")):
