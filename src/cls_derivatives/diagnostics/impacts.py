@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..posteriors.diagnostics import Impact, Impacts, Pull
 from ..toys.estimate import Estimate
 from ..toys.plan import GROUPS, Plan, Request, make_plan
 from ..toys.scan import Scan
+from .pulls import is_at_limit
 from .sampling import Sampler, number
 from .variants import holding
 
@@ -26,8 +28,6 @@ CL = 0.95
 _SECONDS, _FEWEST, _MOST = 60.0, 10_000, 200_000
 #: Parameters that get toys whatever they cost.
 _ALWAYS = 3
-#: Within this many natural steps of a limit, curvature says nothing of an error.
-_AT_LIMIT = 0.05
 
 
 class _Found(NamedTuple):
@@ -55,8 +55,7 @@ def impacts(
     best = np.r_[experiment.best_fit[0], [pull.value for pull in pulls]]
     errors = np.array([np.nan] + [pull.error for pull in pulls], dtype=float)
     lower, upper = experiment.parameters.lower, experiment.parameters.upper
-    room = np.minimum(best - lower, upper - best) / experiment.engine.terrain.steps
-    for i in np.flatnonzero(room[1:] < _AT_LIMIT) + 1 if not experiment.blind else ():
+    for i in np.flatnonzero(is_at_limit(experiment, best)[1:]) + 1:
         errors[i] = _away_from_limit(experiment, int(i), best[i])
     ends = np.clip([best - errors, best + errors], lower, upper).T
     wanted = [i for i in range(1, len(best)) if np.isfinite(errors[i])]
@@ -74,11 +73,7 @@ def impacts(
         ]
         return Impact(experiment.parameters.names[i], method, float(ends[i, 0]), float(ends[i, 1]), *figures)
 
-    def by_formulae(variant: Experiment) -> _Found:
-        s = np.unique(np.minimum(near * np.geomspace(0.2, 2.5, 6), upper[0]))
-        limits = {(x.cl, x.band): x.value for x in asymptotic(variant, s).limits}
-        return _Found(limits.get((CL, 0 if variant.blind else None), np.nan))
-
+    by_formulae = partial(_asymptotic_limit, near)
     find: Callable[[Experiment], _Found]
     find, toys, affordable = by_formulae, 0, 0
     if experiment.engine.parallel:
@@ -86,6 +81,7 @@ def impacts(
     rows: dict[int, Impact] = {}
     if affordable < len(wanted):
         nominal = by_formulae(experiment)
+        by_formulae = partial(_asymptotic_limit, np.nan_to_num(nominal.value, nan=near))
         rows = {i: impact(i, "asymptotic", by_formulae, nominal) for i in wanted}
         wanted = sorted(wanted, key=lambda i: -rows[i].size)[:affordable]
     nominal = find(experiment)
@@ -97,10 +93,26 @@ def impacts(
     return Impacts(statistic, experiment.blind, toys, *figures, ranked)  # type: ignore[call-arg, arg-type]
 
 
+def _asymptotic_limit(near: float, variant: Experiment) -> _Found:
+    """From a few fits round the limit, which follow it if it is not `near`."""
+    for _ in range(4):
+        s = np.unique(np.minimum(near * np.array([0.7, 1.0, 1.4]), variant.parameters.upper[0]))
+        limits = {(x.cl, x.band): x.value for x in asymptotic(variant, s).limits}
+        found = limits.get((CL, 0 if variant.blind else None), np.inf)
+        if 0.5 * near <= found <= s[-1]:
+            return _Found(found)
+        near = min(found, 5 * near)
+    return _Found(np.nan)
+
+
 def _away_from_limit(experiment: Experiment, i: int, value: float) -> float:
     """How far a parameter can go from its nearer limit until the profile NLL has risen by a half."""
     below, above = value - experiment.parameters.lower[i], experiment.parameters.upper[i] - value
-    lowest, distance = experiment.fit().record.nll_best[0], experiment.engine.terrain.steps[i]
+    distance = experiment.engine.terrain.steps[i]
+    if experiment.blind:
+        # The visible data are not at hand here; a natural step is about one σ of all expected data.
+        return float(distance)
+    lowest = experiment.fit().record.nll_best[0]
 
     def excess(move: float) -> float:
         held = holding(experiment, {i: value + (move if below < above else -move)})

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from ..arrays import Floats
+from ..arrays import Array, Floats
 from ..experiment import Experiment
 from ..experiment.expectation import moved
 from ..experiment.summary import fit_summary
@@ -24,8 +24,8 @@ def pulls(experiment: Experiment, fit: FitSummary | None = None) -> list[Pull]:
         return []
     fitted = (fit or fit_summary(experiment)).parameters
     values, errors = np.array([fitted[name] for name in names], dtype=float).T
-    source = "expected" if np.isnan(errors).all() else "fit"
-    errors = expected_errors(experiment, values) if source == "expected" else errors
+    source = "expected" if np.isnan(errors[1:]).all() else "fit"
+    errors = _expected_errors(experiment, values) if source == "expected" else errors
     zero = values if experiment.blind else experiment.fit().zero
     (nominal, width), (_, width_at_zero) = (_before_fit(experiment, at) for at in (values, zero))
     columns = nominal, width, (values - nominal) / width, errors / width, (zero - nominal) / width_at_zero
@@ -35,7 +35,13 @@ def pulls(experiment: Experiment, fit: FitSummary | None = None) -> list[Pull]:
     ]
 
 
-def expected_errors(experiment: Experiment, values: Floats) -> Floats:
+def is_at_limit(experiment: Experiment, values: Floats) -> Array:
+    """By parameter: whether it is so near a limit that curvature says nothing of its error."""
+    room = np.minimum(values - experiment.parameters.lower, experiment.parameters.upper - values)
+    return np.asarray(room < 0.05 * experiment.engine.terrain.steps)
+
+
+def _expected_errors(experiment: Experiment, values: Floats) -> Floats:
     """From the Fisher information, for where the NLL has no curvature to go by. NaN if undetermined."""
     steps = experiment.engine.terrain.steps
     information = experiment.expectation.information(moved(values, 0, max(values[0], 0.0)), steps)
@@ -44,7 +50,8 @@ def expected_errors(experiment: Experiment, values: Floats) -> Floats:
         at = moved(values, 0, min(0.1 * steps[0], experiment.parameters.upper[0]))
         information = experiment.expectation.information(at, steps)
     variances = np.diag(np.linalg.inv(information + 1e-10 * np.eye(len(steps))))
-    return steps * np.sqrt(np.where((variances > 0) & (variances < 1e8), variances, np.nan))
+    known = (variances > 0) & (variances < 1e8) & ~is_at_limit(experiment, values)
+    return steps * np.sqrt(np.where(known, variances, np.nan))
 
 
 def _before_fit(experiment: Experiment, values: Floats) -> tuple[Floats, Floats]:

@@ -86,8 +86,8 @@ def _given(priors: Priors, held: Array, values: Floats, narrow: Floats) -> Prior
 
 
 def with_signal(experiment: Experiment, s: float) -> Floats:
-    """The parameter values of the signal `s` on top of the expectation without signal."""
-    return moved(experiment.engine.terrain.start, 0, s)
+    """The parameter values of the signal `s` on top of a typical background."""
+    return moved(experiment.typical_values, 0, s)
 
 
 def expecting_signal(experiment: Experiment, s: float) -> Experiment:
