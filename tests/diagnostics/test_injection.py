@@ -24,9 +24,21 @@ def test_a_count_gives_the_exact_limits_significances_and_signals(experiment, s,
     pairs = [(x, limit(outcome(x.band, s, **model), cl=x.cl, **model)) for x in found.limits]
     pairs += [(x, significance(outcome(x.band, s, **model), **model)) for x in found.significances]
     pairs += [(x, signal_for(x.significance, **model)) for x in found.signals_needed]
+    # Four errors, as there are 27 figures; the next test shows that the errors are right.
     for one, exact in pairs:
-        assert one.value == pytest.approx(exact, abs=3.5 * one.error), one
+        assert one.value == pytest.approx(exact, abs=4 * one.error), one
     assert np.median([one.error / one.value for one, _ in pairs]) < 0.006
+
+
+@pytest.mark.validation
+def test_the_limits_scatter_from_seed_to_seed_as_their_errors_say():
+    exact = [limit(outcome(band, 5.0, 3.0), 3.0) for band in range(-2, 3)]
+    runs = [inject(known(), ["R"], 5.0, Sampler(seed, Workers(1), 8000)).limits[5:] for seed in range(100)]
+    misses = np.array(
+        [[(x.value - true) / x.error for x, true in zip(run, exact, strict=True)] for run in runs]
+    )
+    assert misses.mean(axis=0) == pytest.approx(0, abs=0.3)
+    assert misses.std(axis=0) == pytest.approx(1, abs=0.21)
 
 
 @pytest.mark.parametrize("ensemble", ["hybrid", "frequentist"])
