@@ -2,6 +2,7 @@
 
 import pytest
 import zfit
+from zfit_models import calculator, one_bin
 
 from cls_derivatives import InputError
 from cls_derivatives.diagnostics import NAMES, pulls
@@ -10,7 +11,6 @@ from cls_derivatives.diagnostics.impacts import impacts
 from cls_derivatives.diagnostics.sampling import Sampler
 from cls_derivatives.model.constraints import PoissonConstraint
 from cls_derivatives.toys.make import Workers
-from zfit_models import calculator, one_bin
 
 
 def with_control(n):

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import kl_div
 
 from ..arrays import Array, Floats
 from ..engine.base import Engine
-from ..engine.native import AUXILIARY
 from ..engine.recipe import FAILED, Recipe
 from ..errors import InputError
 from ..experiment import Experiment
@@ -96,17 +94,10 @@ def _rows(
     for number in numbers:
         own = engine if number < 0 else engine.with_toy_as_data(recipe, key, number, 0)
         if (values := _fitted(own)) is not None:
-            data, centres, counts = _observed(own)
+            data, centres, counts = own.observed()
             cells = _by_channel(engine.cells(values), [one.of_cells for one in bins])
             rows.append((sum(map(_Bins.deviance, bins, data, cells)), values, centres, counts))
     return rows
-
-
-def _observed(engine: Any) -> tuple[list[Floats], Floats, Floats]:
-    if not hasattr(engine, "channels"):
-        return engine._data, engine._centres[: len(engine.centres)], engine._centres[len(engine.centres) :]
-    counts = [c.data for c in engine.channels if c.kind == AUXILIARY]
-    return [c.data for c in engine.channels if c.kind != AUXILIARY], engine.centres, np.ravel(counts)
 
 
 def _fitted(engine: Engine) -> Floats | None:

@@ -78,6 +78,10 @@ class Engine(ABC):
         """For each channel, where its cells lie: a row of observables a cell, or each bin's number."""
 
     @abstractmethod
+    def observed(self) -> tuple[list[Floats], Floats, Floats]:
+        """Each channel's events or counts; the constraints' centres; the Poisson constraints' counts."""
+
+    @abstractmethod
     def nll(self, values: Floats) -> Floats:
         """The NLL of the data for each row of `values`."""
 

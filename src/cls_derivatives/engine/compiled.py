@@ -148,6 +148,10 @@ class CompiledEngine(Engine):
         means = self._on_data("means", values[None], 2 * len(counts) + len(self.centres))[0]
         return self.with_data(counts, means[len(counts) : len(counts) + len(self.centres)])
 
+    def observed(self) -> tuple[list[Floats], Floats, Floats]:
+        counts = np.ravel([c.data for c in self.channels if c.kind == AUXILIARY])
+        return [c.data for c in self.channels if c.kind != AUXILIARY], self.centres, counts
+
     def nll(self, values: Floats) -> Floats:
         return self._on_data("value", np.atleast_2d(values), 2)[:, 0]
 

@@ -86,6 +86,9 @@ class ZfitLoop(Engine):
         pairs = zip(self._toy.channels, self._data, strict=True)
         return [np.arange(len(data), dtype=float) if c.binned else c.points for c, data in pairs]
 
+    def observed(self) -> tuple[list[Floats], Floats, Floats]:
+        return self._data, self._centres[: len(self.centres)], self._centres[len(self.centres) :]
+
     def nll(self, values: Floats) -> Floats:
         with self._restoring():
             self._toy.load(self._data, self._centres)
