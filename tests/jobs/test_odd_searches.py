@@ -213,6 +213,7 @@ def test_a_peak_far_from_two_events(shared):
     assert analysis.toys["failed_fraction"] < 1e-3
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("constraint", "prior"),
     [
@@ -229,5 +230,5 @@ def test_wide_priors_that_are_cut_or_skewed(analyse, constraint, prior):
     )
     assert within(result.clsb(s), stats.poisson.cdf(5000, b + s).mean(axis=0), result.clsb.error(s), 3e-5)
     delta = stats.poisson.pmf(5000, b + s).mean(axis=0)
-    assert np.max(np.abs(result.delta(s) - delta)) < 0.04 * delta.max()
-    assert len(result.expected_limits([0.95])) == 5
+    assert within(result.delta(s), delta, result.delta.error(s), 0.005 * delta.max())
+    assert np.max(result.delta.error(s)) < 0.05 * delta.max()

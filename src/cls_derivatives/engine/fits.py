@@ -60,11 +60,29 @@ def _fit_freely(model: Model, data: Data, memory: FitMemory, toy: ToyMemory, toy
         # From s = 0, an event that the background cannot make would only let each step double s,
         # and a rate that goes as s² would give no step at all.
         best[0], begin = min(step, model.parameters[1, 0]), WARM
+        if not (model.linear or has_rows(memory)) and len(best) > 1:
+            _climb(model, data, memory, best)
     elif has_rows(memory):
         evaluate(model, model.fit, best, data, memory.out)
     else:
         copy(toy.at_start, memory.out)
     toys.nll_best[t] = _fit(model, data, memory, toy, toys, t, best, 0, begin, math.inf)
+
+
+@routine
+def _climb(model: Model, data: Data, memory: FitMemory, values: Floats) -> None:
+    """Closes in on a positive ŝ by fits at fixed s.
+
+    Where the signal is not linear in s, a wide prior makes a curved valley, along which free steps crawl.
+    """
+    low, high, before = 0.0, math.inf, math.inf
+    for tries in range(50):
+        nll = minimise(model, data, memory, values, 1, WARM, math.inf)
+        s, slope = values[0], memory.search.slope_in_s / model.parameters[2, 0]
+        if math.isnan(nll) or (not abs(nll - before) > 1e-4 and (high < math.inf or tries > 30)):
+            return
+        low, high, before = s if slope < 0 else low, high if slope < 0 else s, nll
+        values[0] = min(2 * low, model.parameters[1, 0]) if math.isinf(high) else (low + high) / 2
 
 
 @inlined

@@ -145,7 +145,11 @@ class Estimate:
     def _measured_to(self, *minus_logs: Floats) -> int:
         """One past the last point of the stretch from s = 0 in which every replica has toys."""
         good = np.all([self.error(values) < _TOO_UNCERTAIN for values in minus_logs], axis=0)
-        return self._plan.zero + int(np.argmin(np.r_[good[self._plan.zero : self._axis.rising], False]))
+        end = int(np.argmin(np.r_[good[self._plan.zero : self._axis.rising], False]))
+        # Toys at a large s may have so low an efficiency that the curve comes back up. It ends before that.
+        heights = minus_logs[0][0, self._plan.zero :][:end]
+        back = np.flatnonzero(heights < np.maximum.accumulate(heights) - 1.5)
+        return self._plan.zero + (int(np.argmax(heights[: back[0]])) + 1 if len(back) else end)
 
     def _first(self, minus_log: Floats) -> int:
         """Near s_min CLs+b may rise with s. Such points are left out, lest they bend the curve above zero."""
