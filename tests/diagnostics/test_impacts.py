@@ -15,7 +15,7 @@ from cls_derivatives.toys.make import Workers
 SAMPLER = Sampler(1, Workers(1), 25_000)
 
 
-@pytest.mark.parametrize("blind", [False, True])
+@pytest.mark.parametrize("blind", [False, pytest.param(True, marks=pytest.mark.validation)])
 def test_impacts_on_a_count_are_the_exact_ones(blind):
     def exact(b=6.0, **changes):
         model = {"b_error": 1.0, "e_error": 0.1} | changes

@@ -15,7 +15,12 @@ SAMPLER = Sampler(1, Workers(1), 20_000)
     ("experiment", "s", "model"),
     [
         (known, 5.0, {"b": 3.0}),
-        (lambda: uncertain(blind=True), 8.0, {"b": 6.0, "b_error": 1.0, "e_error": 0.1}),
+        pytest.param(
+            lambda: uncertain(blind=True),
+            8.0,
+            {"b": 6.0, "b_error": 1.0, "e_error": 0.1},
+            marks=pytest.mark.validation,
+        ),
     ],
 )
 def test_a_count_gives_the_exact_limits_significances_and_signals(experiment, s, model):
