@@ -168,6 +168,14 @@ def speeds(root: str, scratch: Path) -> float:
         [f"bmumu, q-tilde, {kind}", value, "RooStats", slower]
         for kind, value in zip(("one s", "every s"), ours, strict=True)
     ]
+    bump = experiment(CONFIGS / "two_observables.yaml")
+    before = roostats(root, "two_observables.py", 8.0, 1000)[0]
+    ours = [plain_rate(bump, 8.0), pooled_rate(bump, "qtilde")]
+    slower = (before + roostats(root, "two_observables.py", 8.0, 1000)[0]) / 2
+    rows += [
+        [f"Two observables, q-tilde, {kind}", value, "RooStats", slower]
+        for kind, value in zip(("one s", "every s"), ours, strict=True)
+    ]
     (scratch / "bins.yaml").write_text(TWO_BINS)
     rows.append(
         ["Two bins, q-tilde, one s", plain_rate(experiment(scratch / "bins.yaml"), 1.0), "pyhf", pyhf_rate()]

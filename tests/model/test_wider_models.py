@@ -56,6 +56,23 @@ def test_several_intervals(write):
     )
 
 
+@pytest.mark.validation
+def test_a_per_event_error_and_a_fixed_factor(write):
+    errors = {"shape": "histogram", "source": {"counts": [3, 2, 1]}}
+    path = write(
+        product(x=PEAK | {"sigma": "k * e"}, e=errors),
+        observables={"x": {"range": [[0, 4], [4.5, 10]]}, "e": {"range": [0.2, 0.8]}},
+        constraints={"k": {"type": "gaussian", "mean": 1, "sigma": 0.1}},
+    )
+    x, e = np.array([X, E])[:, (X < 4) | (X >= 4.5)]
+    share = np.diff(stats.norm.cdf([[0], [4], [4.5], [10]], 5, 1.1 * e), axis=0)[::2].sum(axis=0)
+    signal = stats.norm.pdf(x, 5, 1.1 * e) / share * (3 - np.floor((e - 0.2) / 0.2)) / 1.2
+    assert nll(path, s=7, b=300, k=1.1) == pytest.approx(
+        307.5 - np.log(7 * signal + 300 / 5.7).sum(), abs=1e-3
+    )
+    assert run(path, toys=3000).toys["failed"] == 0
+
+
 def test_templates_in_two_observables_from_a_histogram_a_tree_and_counts(write):
     signal = {"shape": "template", "source": {"counts": [[0, 1], [2, 5]]}}
     background = {"shape": "template", "source": {"file": "a.root", "tree": "data", "weight": "w"}}
@@ -79,6 +96,15 @@ def test_a_product_in_bins(write):
     means, counts = 8 * signal + 30 * np.diff(edges[1]), np.histogram2d(X, Y, edges)[0]
     assert nll(path, s=8, b=300) == pytest.approx(np.sum(means - counts * np.log(means)))
     assert len(run(path, toys=3000).fit.spectra) == 2
+
+
+def test_a_blind_window_in_one_of_two_observables(write):
+    model = fit_model(load_config(write(product(x=PEAK, y=FLAT), observables=PLANE, blind={"x": [3.3, 6.1]})))
+    seen = np.sum((X < 3.3) | (X >= 6.1))
+    assert model.experiment.best_fit[1] == pytest.approx(seen / 0.72, rel=1e-4)
+    mass, score = model.outline().fit.spectra
+    assert None in mass.counts and sum(score.counts) == seen
+    assert score.total == pytest.approx(np.full(400, seen / 24), rel=1e-3)
 
 
 def test_a_binned_channel_beside_an_unbinned_one(write):

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array, Floats
 from ..errors import InputError
+from ..kernel.assembly import as_rows, interleaved
 from ..kernel.formula import NotCompilable
 from ..kernel.instructions import LANES
 from ..kernel.likelihood import Likelihood
@@ -19,8 +20,9 @@ from ..kernel.program import write_program
 from . import native, toy_loop
 from .base import Engine, Terrain
 from .grids import resolving_grid
-from .memory import fit_memory, parts, structure, toy_memory, zeros
-from .native import AUXILIARY, BINS, EVENTS, Data, Model, ToyMemory
+from .memory import as_table, fit_memory, meshes, parts, structure, toy_memory, zeros
+from .mesh import Mesh, covering, even_mesh, resolving_mesh
+from .native import AUXILIARY, BINS, EVENTS, Data, Meshes, Model, ToyMemory
 from .recipe import Fit, Recipe, Toys, fit_only, stream_key
 
 #: A fit ends when a full step would gain less NLL than this, and that gain is then added.
@@ -37,6 +39,12 @@ class ChannelData:
     #: The events, or the count of each bin.
     data: Floats
     fixed_size: int
+    #: See `kernel.likelihood.Channel`.
+    axes: tuple[tuple[float, ...], ...] = ()
+
+
+def _points(grid: Floats | Mesh) -> Floats:
+    return grid.rule[0] if isinstance(grid, Mesh) else grid
 
 
 def _padded(size: int) -> int:
@@ -49,9 +57,10 @@ class CompiledEngine(Engine):
 
     name, parallel, nll_error = "compiled", True, 1e-10
     #: From the terrain. By channel: see `Model`. Then the events expected in all.
-    _grids: list[Floats]
+    _grids: list[Floats | Mesh]
     _typical: list[Floats]
     _touch: Floats
+    _meshes: Meshes
     _events: float
 
     def __init__(self, likelihood: Likelihood) -> None:
@@ -65,11 +74,12 @@ class CompiledEngine(Engine):
                 channel.window or (0.0, 0.0),
                 channel.data,
                 -1 if channel.fixed_size is None else channel.fixed_size,
+                channel.axes,
             )
             for channel in likelihood.channels
         ]
         self._code: MachineCode | None = None
-        self._cell_counts = [
+        self._cell_counts: list[int | Mesh] = [
             self._cells_needed(c, likelihood.channels[c].name) for c in range(len(self.channels))
         ]
 
@@ -81,17 +91,20 @@ class CompiledEngine(Engine):
         engine._grids = [engine._grid(c) for c in range(len(self.channels))]
         engine._typical = []
         engine._touch = np.zeros(len(self.channels))
-        for c, grid in enumerate(engine._grids):
+        for c, grid in enumerate(map(_points, engine._grids)):
             value, slope = engine._density(c, terrain.start, grid)
             mean = max(np.abs(value).mean(), np.abs(slope).mean() * terrain.steps[0]) or 1.0
             engine._typical.append(np.maximum(value, 1e-6 * mean))
-            engine._touch[c] = grid[np.argmax(slope / engine._typical[-1])]
+            lowest = np.argmax(slope / engine._typical[-1])
+            engine._touch[c] = lowest if grid.ndim > 1 else grid[lowest]
+        engine._meshes = meshes(engine._grids)
         engine._events = float(np.abs(engine.cells(terrain.start)).sum())
         return engine
 
     def cost(self, recipe: Recipe) -> float:
         points = self._events * any(c.kind == EVENTS for c in self.channels) + 20 * len(self.channels)
         points += sum(3 * len(c.data) for c in self.channels if c.kind != EVENTS)
+        points += sum(len(_points(grid)) / 4 for grid in self._grids if isinstance(grid, Mesh))
         weighting = len(recipe.truth) * (recipe.reweight and not recipe.linear)
         evaluation = points * (3 + self.layout.wide / 2) + self._step_cost()
         return (8 + 2 * len(recipe.tested) + weighting) * evaluation * 1e-9
@@ -102,7 +115,9 @@ class CompiledEngine(Engine):
 
     def places(self) -> list[Floats]:
         return [
-            channel.window[0] + np.ptp(channel.window) * (np.arange(count)[:, None] + 0.5) / count
+            count.rule[0]
+            if isinstance(count, Mesh)
+            else channel.window[0] + np.ptp(channel.window) * (np.arange(count)[:, None] + 0.5) / count
             if channel.kind == EVENTS
             else np.arange(count, dtype=float)
             for channel, count in zip(self.channels, self._cell_counts, strict=True)
@@ -124,7 +139,8 @@ class CompiledEngine(Engine):
             if c in layout.channels:
                 blocks.append(of_rows[layout.rows[:, 0] == c])
             else:
-                slopes = self._at_points(f"slopes{c}", values, x, 1 + layout.dense)[1:].T * width
+                slopes = self._at_points(f"slopes{c}", values, x, 1 + layout.dense)[1:]
+                slopes = (slopes * width).T
                 blocks.append(np.pad(slopes, ((0, 0), (0, len(values) - layout.dense))))
         return np.vstack(blocks)[:, layout.slots]
 
@@ -170,7 +186,10 @@ class CompiledEngine(Engine):
     def with_toy_as_data(self, recipe: Recipe, key: Array, number: int, point: int) -> Self:
         data = self._run(recipe, key, np.array([number]), np.array([point]), False)[1]
         rows = zip(self.channels, data.x, data.counts, data.sizes, strict=True)
-        drawn = [(x if c.kind == EVENTS else counts)[:size] for c, x, counts, size in rows]
+        drawn = [
+            as_rows(x, size, len(c.axes) or 1) if c.kind == EVENTS else counts[:size]
+            for c, x, counts, size in rows
+        ]
         return self.with_data(drawn, data.centres[: len(self.centres)])
 
     def _constants(self) -> Floats:
@@ -190,7 +209,7 @@ class CompiledEngine(Engine):
         return self._code.address(name)
 
     def _on_data(self, name: str, rows: Floats, outputs: int) -> Floats:
-        data = self._data(_padded(max(len(channel.data) for channel in self.channels)))
+        data = self._data(_padded(max(len(interleaved(channel.data)) for channel in self.channels)))
         rows, out = np.ascontiguousarray(rows, dtype=float), np.zeros((len(rows), outputs))
         function = _KERNEL(self._address(name))
         fixed = [array.ctypes.data for array in (data.centres, data.x, data.counts, data.sizes)]
@@ -208,7 +227,7 @@ class CompiledEngine(Engine):
         stride, size = _padded(len(x)), np.array([len(x)], dtype=np.int64)
         values, at, out = (
             np.ascontiguousarray(values, dtype=float),
-            np.resize(x, stride),
+            np.resize(interleaved(x), stride * (x.shape[1] if x.ndim > 1 else 1)),
             np.empty((rows, stride)),
         )
         function = _KERNEL(self._address(name))
@@ -216,44 +235,73 @@ class CompiledEngine(Engine):
         function(values.ctypes.data, 0, *points, out.ctypes.data, self._constants().ctypes.data)
         return out[:, : len(x)]
 
-    def _cell_points(self, c: int, count: int) -> tuple[Floats, float]:
-        """The centres of a channel's cells, and their width."""
+    def _cell_points(self, c: int, count: int | Mesh) -> tuple[Floats, Floats | float]:
+        """The centres of a channel's cells, and their size."""
         channel = self.channels[c]
+        if isinstance(count, Mesh):
+            return count.rule
         if channel.kind != EVENTS:
             return np.arange(count, dtype=float), 1.0
         width = (channel.window[1] - channel.window[0]) / count
         return channel.window[0] + width * (np.arange(count) + 0.5), width
 
-    def _cells_of(self, c: int, values: Floats, count: int) -> Floats:
+    def _cells_of(self, c: int, values: Floats, count: int | Mesh) -> Floats:
         x, width = self._cell_points(c, count)
         return self._density(c, values, x)[0] * width
 
-    def _cells_needed(self, c: int, name: str) -> int:
+    def _cells_needed(self, c: int, name: str) -> int | Mesh:
         """Enough cells to add up to the yield. A density that never does is not normalised."""
         if self.channels[c].kind != EVENTS:
             return len(self.channels[c].data)
         values = np.array([self.parameters.start] * 2)
         values[:, 0] = max(self.parameters.lower[0], 0.0), values[1, 0] or min(1.0, self.parameters.upper[0])
         total = self._on_data("means", values, 2 * len(self.channels) + len(self.centres))[:, c]
-        for count in _CELL_COUNTS:
+        # In several observables a check as strict as in one would take too many cells.
+        counts, tolerance = (
+            ([self._even_mesh(c, values)], 2e-3) if self.channels[c].axes else (_CELL_COUNTS, 1e-4)
+        )
+        for count in counts:
             without, cells = (self._cells_of(c, row, count) for row in values)
             if not np.isfinite(cells).all():
                 raise InputError(f"The model of channel {name} is not finite at the start values.")
             # The signal alone as well, for at the start it may be a tiny part of the whole.
             missed = abs((cells - without).sum() - (total[1] - total[0])) - 1e-12 * abs(total[1])
-            if abs(cells.sum() - total[1]) <= 1e-4 * np.abs(cells).sum() and not (
-                total[1] != total[0] and missed > 1e-4 * np.abs(cells - without).sum()
+            if abs(cells.sum() - total[1]) <= tolerance * np.abs(cells).sum() and not (
+                total[1] != total[0] and missed > tolerance * np.abs(cells - without).sum()
             ):
                 return count
         raise NotCompilable(
             f"the density of channel {name}, which integrates to {cells.sum():.6g}, not {total[1]:.6g}"
         )
 
-    def _grid(self, c: int) -> Floats:
+    def _even_mesh(self, c: int, values: Floats) -> Mesh:
+        """From `values` without signal and with it."""
+
+        def heights(x: Floats) -> Floats:
+            without, both = (self._density(c, row, x)[0] for row in values)
+            return np.array([without, both - without])
+
+        def room(x: Floats) -> Floats:
+            background, signal = heights(x)
+            return np.where(signal > 0, background / np.maximum(signal, 1e-100), np.inf)
+
+        return even_mesh(heights, self.channels[c].axes, room)
+
+    def _mesh(self, c: int) -> Mesh:
+        samples = self.terrain.samples[::-1]
+        mesh = resolving_mesh(
+            lambda x: np.vstack([self._density(c, v, x) for v in samples]), self.channels[c].axes
+        )
+        return covering(mesh, lambda x: self._density(c, samples[-2], x))
+
+    def _grid(self, c: int) -> Floats | Mesh:
         channel = self.channels[c]
         if channel.kind != EVENTS:
             return np.arange(len(channel.data), dtype=float)
-        finest = 8 * self._cell_counts[c]
+        count = self._cell_counts[c]
+        if isinstance(count, Mesh):
+            return self._mesh(c)
+        finest = 8 * count
         # Fewer samples where each takes many points.
         samples = self.terrain.samples[: max(3, (1 << 20) // finest)]
         return resolving_grid(
@@ -270,7 +318,8 @@ class CompiledEngine(Engine):
         for c, channel in enumerate(self.channels):
             if channel.kind == EVENTS:
                 data.x[c] = sum(channel.window) / 2
-                data.x[c, : sizes[c]] = channel.data
+                events = interleaved(channel.data)
+                data.x[c, : len(events)] = events
             else:
                 data.x[c], data.counts[c, : sizes[c]] = (
                     np.minimum(np.arange(stride), sizes[c] - 1),
@@ -280,7 +329,8 @@ class CompiledEngine(Engine):
 
     def _model(self, precise: bool) -> Model:
         terrain, count = self.terrain, len(self.channels)
-        width = _padded(max(map(len, self._grids)))
+        grids = [interleaved(_points(grid)) for grid in self._grids]
+        width = _padded(max(map(len, grids)))
         return Model(
             self._address("fit"),
             self._address("value"),
@@ -290,9 +340,10 @@ class CompiledEngine(Engine):
             self._constants(),
             np.array([channel.kind for channel in self.channels]),
             np.array([channel.fixed_size for channel in self.channels]),
-            np.array([np.resize(grid, width) for grid in self._grids]),
-            np.array([len(grid) for grid in self._grids]),
-            np.array([np.resize(1 / typical, width) for typical in self._typical]),
+            as_table(grids, width),
+            np.array([len(typical) for typical in self._typical]),
+            as_table([1 / typical for typical in self._typical], width),
+            self._meshes,
             self._touch,
             np.array([self.parameters.lower, self.parameters.upper, terrain.steps, terrain.start]),
             structure(self.layout, self.parameters, terrain.steps, self._typical, self._touch),
@@ -310,7 +361,7 @@ class CompiledEngine(Engine):
         numbers = np.ascontiguousarray(numbers, dtype=np.int64)
         likely = int(self._events) if any(channel.kind == EVENTS for channel in self.channels) else 0
         stride = max(
-            model.grid.shape[1], _padded(200 + 3 * max(likely, *(len(c.data) for c in self.channels)) // 2)
+            model.grid.shape[1], _padded(200 + 3 * max(likely, *(c.data.size for c in self.channels)) // 2)
         )
         done = 0
         while True:

@@ -8,9 +8,9 @@ from __future__ import annotations
 import math
 
 from ..arrays import Floats
-from .jit import inlined, routine
+from .jit import inlined, routine, vectorised
 from .lanes import clear
-from .native import EVENTS, PROBES, FitMemory, Model, evaluate_at, point_at
+from .native import EVENTS, PROBES, FitMemory, Model, evaluate_at, place, point_at
 
 #: A dip or a bin is watched once the density there is below this share of its typical value.
 _DEEP = 0.5
@@ -66,8 +66,12 @@ def _guard_channel(model: Model, memory: FitMemory, values: Floats, c: int, used
     points, unbinned = model.grid_size[c], model.kind[c] == EVENTS
     if unbinned:
         evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, rows)
-        found = _find_dips(model.grid[c], model.per_typical[c], rows[0], points, model.touch[c], probes)
-        evaluate_at(model, model.slopes[c], values, probes[0], guards.probe_count, 0, rows)
+        if model.meshes.observables[c] > 1:
+            found, at_dips = _find_hollows(model, c, rows[0], probes), probes[3]
+        else:
+            found = _find_dips(model.grid[c], model.per_typical[c], rows[0], points, model.touch[c], probes)
+            at_dips = probes[0]
+        evaluate_at(model, model.slopes[c], values, at_dips, guards.probe_count, 0, rows)
         points = PROBES
     else:
         evaluate_at(model, model.slopes[c], values, model.grid[c], model.grid_size, c, rows)
@@ -116,3 +120,56 @@ def _find_dips(x: Floats, unit: Floats, y: Floats, points: int, touch: float, pr
     for slot in range(found, PROBES):
         probes[0, slot], probes[0, slot + PROBES] = touch, touch
     return found
+
+
+@vectorised
+def _scale(y: Floats, unit: Floats, points: int) -> None:
+    for j in range(points):
+        y[j] *= unit[j]
+
+
+@routine
+def _find_hollows(model: Model, c: int, y: Floats, probes: Floats) -> int:
+    """As `_find_dips`, for several observables. Row 0 gets places in the grid, and rows 3 on the points."""
+    meshes, grid, unit = model.meshes, model.grid[c], model.per_typical[c]
+    observables, points, found = meshes.observables[c], model.grid_size[c], 0
+    _scale(y, unit, points)
+    sides, deep = meshes.sides[c], _DEEP
+    for j in range(points):
+        # Where nothing is expected, as in a gap of the range, there is no dip.
+        lowest = y[j] < deep and y[j] != 0
+        if not lowest:
+            continue
+        for axis in range(observables):
+            # A cell has no side at the upper end of its axis.
+            before, after = j - meshes.strides[c, axis], j + meshes.strides[c, axis]
+            if sides[place(j, axis, observables)] > 0 and y[after] < y[j] and y[after] != 0:
+                lowest = False
+            elif before >= 0 and y[before] <= y[j] and y[before] != 0:
+                lowest = sides[place(before, axis, observables)] == 0
+            if not lowest:
+                break
+        if lowest:
+            slot = min(found, PROBES - 2)
+            while slot > 0 and y[j] < probes[2, slot - 1]:
+                probes[0, slot], probes[2, slot] = probes[0, slot - 1], probes[2, slot - 1]
+                slot -= 1
+            probes[0, slot], probes[2, slot], found = j, y[j], min(found + 1, PROBES - 1)
+            deep = probes[2, found - 1] if found == PROBES - 1 else deep
+    # Where a dip will open if the step lowers s.
+    touched = False
+    for slot in range(PROBES):
+        touched |= slot < found and probes[0, slot] == model.touch[c]
+        j = int(probes[0, slot] if slot < found else model.touch[c])
+        probes[1, slot] = unit[j]
+        for axis in range(observables):
+            stride, own = meshes.strides[c, axis], grid[place(j, axis, observables)]
+            node, vertex = j // stride % meshes.counts[c, axis], own
+            m = j + stride * ((node == 0) - (node == meshes.counts[c, axis] - 1))
+            low, high = grid[place(m - stride, axis, observables)], grid[place(m + stride, axis, observables)]
+            middle = grid[place(m, axis, observables)]
+            left, right = (y[m] - y[m - stride]) / (middle - low), (y[m + stride] - y[m]) / (high - middle)
+            if right > left:
+                vertex = min(max((low + middle - left * (high - low) / (right - left)) / 2, low), high)
+            probes[3 + axis, slot], probes[3 + axis, slot + PROBES] = own, vertex
+    return found + (not touched and (found == 0 or y[int(model.touch[c])] == 0))

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Array, Floats
+from ..kernel.assembly import interleaved
 from ..kernel.instructions import LANES
 from ..kernel.layout import Layout, padded
 from ..kernel.likelihood import Parameters
 from . import native, weights
+from .mesh import Mesh, simpson_weights
 from .native import (
     EVENTS,
     PROBES,
     ActiveSet,
     FitMemory,
     Guards,
+    Meshes,
     Model,
     Parts,
     Reduction,
@@ -30,6 +35,8 @@ from .secants import SECANTS
 
 #: While the Jacobian has no more entries than this, every row is guarded.
 _SMALL_JACOBIAN = 2000
+#: Envelopes in several observables are kept from one toy to the next, up to this many cells.
+_KEPT_CELLS = 500_000
 
 
 def zeros(*shape: int) -> Floats:
@@ -65,6 +72,41 @@ def structure(
     )
 
 
+def meshes(grids: list[Floats | Mesh]) -> Meshes:
+    counts, along = np.ones((len(grids), 3), dtype=np.int64), np.zeros(len(grids), dtype=np.int64)
+    observables, sides, volume, nodes, first, weight = [], [], [], [], [], []
+    for c, grid in enumerate(grids):
+        axes = list(grid.nodes) if isinstance(grid, Mesh) else [grid]
+        observables.append(len(axes))
+        counts[c, : len(axes)] = list(map(len, axes))
+        along[c] = np.argmax(counts[c])
+        sides.append(interleaved(grid.sides) if isinstance(grid, Mesh) else np.zeros(1))
+        volume.append(grid.sides.prod(axis=1) if isinstance(grid, Mesh) else np.zeros(1))
+        nodes.append(axes.pop(along[c]))
+        first.append(np.arange(counts[c].prod()).reshape(counts[c]).take(0, along[c]).ravel())
+        weight.append(np.ravel(functools.reduce(np.multiply.outer, map(simpson_weights, axes), np.ones(1))))
+    strides = np.c_[counts[:, 1] * counts[:, 2], counts[:, 2], np.ones(len(grids), dtype=np.int64)]
+    lines = np.array(list(map(len, first)))
+    return Meshes(
+        np.array(observables),
+        counts,
+        strides,
+        as_table(sides),
+        as_table(volume),
+        along,
+        as_table(nodes),
+        lines,
+        as_table(first),
+        as_table(weight),
+    )
+
+
+def as_table(arrays: Sequence[Array], width: int = 0) -> Array:
+    """Each array repeated to the length of the longest, or to `width`."""
+    width = width or max(map(len, arrays))
+    return np.array([np.resize(array, width) for array in arrays])
+
+
 def parts(layout: Layout, out: Floats) -> Parts:
     at, rows = layout.offsets, len(layout.rows)
     gradient, block, diagonal, means, weight, jacobian, slopes = np.split(out[: at.end], at[:-1])[1:]
@@ -91,7 +133,7 @@ def fit_memory(model: Model, layout: Layout) -> FitMemory:
             zeros(guards, width),
             zeros(guards),
             zeros(1 + dense, model.grid.shape[1]),
-            zeros(3, 2 * PROBES),
+            zeros(6, 2 * PROBES),
             np.array([2 * PROBES]),
         ),
         ActiveSet(
@@ -117,7 +159,8 @@ def fit_memory(model: Model, layout: Layout) -> FitMemory:
 
 
 def toy_memory(model: Model, layout: Layout, recipe: Recipe, stride: int, centres: int) -> ToyMemory:
-    size, channels = len(layout.order), len(model.kind)
+    size, channels, cells = len(layout.order), len(model.kind), model.meshes.volume.shape[1]
+    kept = 1 if cells == 1 or len(recipe.priors.drawn) else min(len(recipe.truth), 1 + _KEPT_CELLS // cells)
     return ToyMemory(
         zeros(4).view(np.uint64),
         zeros(native.VALUES, size),
@@ -130,4 +173,6 @@ def toy_memory(model: Model, layout: Layout, recipe: Recipe, stride: int, centre
         zeros(7, stride),
         zeros(stride).view(np.int64),
         zeros(weights.BY_POINT, -(-len(recipe.truth) // LANES) * LANES),
+        zeros(channels, kept, 4, cells),
+        zeros(channels, kept, 1 + size),
     )

@@ -40,6 +40,25 @@ class Structure(NamedTuple):
     other_channels: Array
 
 
+class Meshes(NamedTuple):
+    """How each channel's grid is laid out. One in several observables is a bundle of lines."""
+
+    observables: Array
+    #: For each observable: the number of nodes, and how far apart neighbours are in the grid.
+    counts: Array
+    strides: Array
+    #: The sides of the cell that begins at each point, laid out as the points are. Empty for one observable.
+    sides: Floats
+    volume: Floats
+    #: The observable along which the lines run, and its nodes.
+    along: Array
+    nodes: Floats
+    #: The number of lines; the first point of each, and its weight in a sum over the other observables.
+    lines: Array
+    first: Array
+    weight: Floats
+
+
 class Model(NamedTuple):
     """A compiled likelihood. Arrays run over channels, or over parameters."""
 
@@ -57,7 +76,8 @@ class Model(NamedTuple):
     grid: Floats
     grid_size: Array
     per_typical: Floats
-    #: The x at which the density first touches zero as s falls.
+    meshes: Meshes
+    #: The x at which the density first touches zero as s falls; or its place in a grid of several.
     touch: Floats
     #: Rows: lower bound, upper bound, natural step, start value.
     parameters: Floats
@@ -211,6 +231,10 @@ class ToyMemory(NamedTuple):
     scratch: Floats
     cell: Array
     by_point: Floats
+    #: For several observables, by channel and generating point: `on_grid`, the envelope and its running
+    #: sum; and the events under the envelope, then the values for which all that holds.
+    envelopes: Floats
+    envelope_keys: Floats
 
 
 @inlined
@@ -228,6 +252,12 @@ def evaluate_at(
     """One of the kernels that write rows, at the first `sizes[c]` values of x."""
     size, stride, constants = address(sizes, c), rows.shape[1], address(model.constants, 0)
     call(function, address(values, 0), 0, address(x, 0), 0, size, stride, address(rows, 0), constants)
+
+
+@inlined
+def place(event: int, axis: int, observables: int) -> int:
+    """Of one coordinate among events that are interleaved; see `kernel.assembly`."""
+    return (event & ~7) * observables + 8 * axis + (event & 7)
 
 
 @inlined

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from ..arrays import Array, Floats
-from .jit import as_bits, inlined, larger, routine
-from .native import AUXILIARY, EVENTS, Data, Model, ToyMemory, evaluate, evaluate_at
+from .jit import as_bits, inlined, larger, routine, vectorised
+from .native import AUXILIARY, EVENTS, Data, Model, ToyMemory, evaluate, evaluate_at, place
 from .randomness import fill_uniform, normal, poisson, quantile, uniform
 from .recipe import Priors
 
@@ -37,7 +37,13 @@ def draw_nuisances(priors: Priors, bounds: Floats, state: Array, values: Floats,
 
 @routine
 def draw_data(
-    model: Model, offsets: Floats, frequentist: bool, values: Floats, data: Data, memory: ToyMemory
+    model: Model,
+    offsets: Floats,
+    frequentist: bool,
+    point: int,
+    values: Floats,
+    data: Data,
+    memory: ToyMemory,
 ) -> int:
     channels, outcome = len(model.kind), DRAWN
     evaluate(model, model.means, values, data, memory.means)
@@ -45,6 +51,9 @@ def draw_data(
         data.centres[m] = memory.means[channels + m] - quantile(offsets[m], normal(memory.random))
     for c in range(channels):
         if model.kind[c] == AUXILIARY and not frequentist:
+            continue
+        if model.meshes.observables[c] > 1:
+            outcome = max(outcome, _draw_rows(model, c, point, values, data, memory))
             continue
         evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, memory.on_grid[c])
         if model.kind[c] == EVENTS:
@@ -105,6 +114,98 @@ def _draw_events(model: Model, c: int, values: Floats, data: Data, memory: ToyMe
                     excess = max(excess, found - bar[i])
                 x[kept], sensitivity[kept] = proposed[i], slope[i] / found
                 kept += chance[i] * bar[i] < found
+            if kept >= wanted:
+                break
+        data.sizes[c] = kept
+        if excess == 0:
+            return DRAWN_AGAIN if attempt else DRAWN
+        lift = 2 * (lift + excess)
+    return UNDEFINED
+
+
+@routine
+def _set_envelope(model: Model, c: int, lift: float, envelope: Floats) -> float:
+    """Above the highest corner of the cell that begins at each point. Returns the events under it."""
+    meshes, points, headroom, total = model.meshes, model.grid_size[c], 1.0, 0.0
+    density, height, cumulative, volume = envelope[0], envelope[2], envelope[3], meshes.volume[c]
+    for axis in range(meshes.observables[c]):
+        lower, stride = height if axis else density, meshes.strides[c, axis]
+        for j in range(points - stride):
+            height[j] = larger(lower[j], lower[j + stride])
+        headroom *= HEADROOM
+    for j in range(points):
+        height[j] = larger(height[j], 0.0) * headroom + lift if volume[j] > 0 else 0.0
+        cumulative[j] = total
+        total += height[j] * volume[j] + density[j] * 0.0
+    return total
+
+
+@vectorised
+def _copy_rows(source: Floats, target: Floats, size: int) -> None:
+    for row in range(2):
+        ours, theirs = source[row], target[row]
+        for j in range(size):
+            theirs[j] = ours[j]
+
+
+@inlined
+def _recall_envelope(model: Model, c: int, values: Floats, memory: ToyMemory, slot: int) -> float:
+    """Also sets `on_grid`. Both are made anew unless the last toy in this slot had the same values."""
+    envelope, key = memory.envelopes[c, slot], memory.envelope_keys[c, slot]
+    known = key[0] > 0
+    for i in range(len(values)):
+        known &= key[1 + i] == values[i]
+        key[1 + i] = values[i]
+    if known:
+        _copy_rows(envelope, memory.on_grid[c], model.grid_size[c])
+    else:
+        evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, memory.on_grid[c])
+        _copy_rows(memory.on_grid[c], envelope, model.grid_size[c])
+        key[0] = _set_envelope(model, c, 0.0, envelope)
+    return float(key[0])
+
+
+@routine
+def _draw_rows(model: Model, c: int, point: int, values: Floats, data: Data, memory: ToyMemory) -> int:
+    """As `_draw_events`, for events with several observables."""
+    state, scratch, grid, sides = memory.random, memory.scratch, model.grid[c], model.meshes.sides[c]
+    slot = point % memory.envelopes.shape[1]
+    total, envelope = _recall_envelope(model, c, values, memory, slot), memory.envelopes[c, slot]
+    value, slope, height, cumulative = scratch[0], scratch[1], envelope[2], envelope[3]
+    proposed, chance, cell, x, sensitivity = (
+        scratch[4],
+        scratch[6],
+        memory.cell,
+        data.x[c],
+        memory.sensitivity[c],
+    )
+    observables, wanted, lift = model.meshes.observables[c], model.fixed_size[c], 0.0
+    for attempt in range(60):
+        if attempt:
+            total, memory.envelope_keys[c, slot, 0] = _set_envelope(model, c, lift, envelope), 0.0
+        if not total < 1e12 or (total == 0 and wanted > 0):
+            return UNDEFINED
+        kept, excess = 0, 0.0
+        while True:
+            size = poisson(state, total) if wanted < 0 else wanted - kept
+            if (size + 16) * observables > len(x):
+                return NO_ROOM
+            fill_uniform(state, chance, size)
+            _find_cells(cumulative, model.grid_size[c], total, chance, cell, size)
+            fill_uniform(state, proposed, (size + 8) * observables)
+            for i in range(size):
+                at, corner = place(i, 0, observables), place(cell[i], 0, observables)
+                for k in range(0, 8 * observables, 8):
+                    proposed[at + k] = grid[corner + k] + proposed[at + k] * sides[corner + k]
+            data.sizes[c] = size
+            evaluate_at(model, model.density[c], values, proposed, data.sizes, c, scratch)
+            fill_uniform(state, chance, size)
+            for i in range(size):
+                at, to, bar = place(i, 0, observables), place(kept, 0, observables), height[cell[i]]
+                for k in range(0, 8 * observables, 8):
+                    x[to + k] = proposed[at + k]
+                excess, sensitivity[kept] = larger(value[i] - bar, excess), slope[i] / value[i]
+                kept += chance[i] * bar < value[i]
             if kept >= wanted:
                 break
         data.sizes[c] = kept

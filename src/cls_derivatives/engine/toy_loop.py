@@ -54,7 +54,7 @@ def _make_toys(
         if numbers[t] >= 0:
             copy(recipe.truth[toys.point[t]], values)
             factor = draw_nuisances(recipe.priors, model.parameters, toy.random, values, toy.values[SPARE])
-            outcome = draw_data(model, offsets, recipe.frequentist, values, data, toy)
+            outcome = draw_data(model, offsets, recipe.frequentist, toys.point[t], values, data, toy)
             if outcome == NO_ROOM:
                 return t
             if outcome == UNDEFINED:

@@ -6,7 +6,7 @@ import math
 
 from ..arrays import Floats
 from .jit import as_bits, as_real, inlined, larger, routine, vectorised
-from .native import AUXILIARY, EVENTS, SPARE, Data, Model, ToyMemory, evaluate, evaluate_at
+from .native import AUXILIARY, EVENTS, SPARE, Data, Meshes, Model, ToyMemory, evaluate, evaluate_at
 from .recipe import Priors, Recipe
 
 # Rows of ToyMemory.by_point. The density is PRODUCT × exp(LOG), and its derivative is
@@ -92,9 +92,9 @@ def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: Toy
                 # An event lies where this point's density is cut away, or where it just ends.
                 rows[PRODUCT, k], rows[DERIVATIVE, k] = 0.0, 0.0 if lowest < _ZERO else rows[DERIVATIVE, k]
             if not low <= distance <= high and rows[PRODUCT, k] > 0:
-                cut, cut_slope = _cut_away(model.grid[c], model.grid_size[c], unbinned, on_grid, distance)
+                cut, cut_slope = _cut_away(model, c, on_grid, distance)
             if cut > _LARGE_CUT and unbinned:
-                cut += _area(model.grid[c], model.grid_size[c], on_grid, distance)
+                cut += _area(model, c, on_grid, distance)
                 cut -= memory.means[c] + distance * rate
             if model.fixed_size[c] > 0:
                 cut_slope /= 1 + cut / model.fixed_size[c]
@@ -172,28 +172,42 @@ def _bins(
 
 
 @routine
-def _cut_away(
-    grid: Floats, size: int, unbinned: bool, on_grid: Floats, distance: float
-) -> tuple[float, float]:
+def _cut_away(model: Model, c: int, on_grid: Floats, distance: float) -> tuple[float, float]:
     """The events gained by cutting the density at zero, and the derivative of that with respect to s."""
     cut = slope = 0.0
-    if not unbinned:
-        for b in range(size):
+    if model.kind[c] != EVENTS:
+        for b in range(model.grid_size[c]):
             mean = on_grid[0, b] + distance * on_grid[1, b]
             if mean < _ZERO * abs(on_grid[0, b]):
                 cut, slope = cut - mean, slope - on_grid[1, b]
         return cut, slope
-    for j in range(0, size - 2, 2):
+    for line in range(model.meshes.lines[c]):
+        own, own_slope = _cut_from_line(model.meshes, c, line, on_grid, distance)
+        cut, slope = (
+            cut + own * model.meshes.weight[c, line],
+            slope + own_slope * model.meshes.weight[c, line],
+        )
+    return cut, slope
+
+
+@inlined
+def _cut_from_line(
+    meshes: Meshes, c: int, line: int, on_grid: Floats, distance: float
+) -> tuple[float, float]:
+    grid, stride = meshes.nodes[c], meshes.strides[c, meshes.along[c]]
+    cut = slope = 0.0
+    for n in range(0, meshes.counts[c, meshes.along[c]] - 2, 2):
+        j = meshes.first[c, line] + n * stride
         # Over each pair of cells the density is a parabola, y + b u + a u² for u from -1 to 1.
-        f0, f, f2 = on_grid[1, j], on_grid[1, j + 1], on_grid[1, j + 2]
+        f0, f, f2 = on_grid[1, j], on_grid[1, j + stride], on_grid[1, j + 2 * stride]
         y0, y, y2 = (
             on_grid[0, j] + distance * f0,
-            on_grid[0, j + 1] + distance * f,
-            on_grid[0, j + 2] + distance * f2,
+            on_grid[0, j + stride] + distance * f,
+            on_grid[0, j + 2 * stride] + distance * f2,
         )
-        if min(y0, y, y2) >= _ZERO * abs(on_grid[0, j + 1]):
+        if min(y0, y, y2) >= _ZERO * abs(on_grid[0, j + stride]):
             continue
-        a, b, half = (y0 + y2) / 2 - y, (y2 - y0) / 2, grid[j + 1] - grid[j]
+        a, b, half = (y0 + y2) / 2 - y, (y2 - y0) / 2, grid[n + 1] - grid[n]
         first = second = 1.0
         if max(y0, y, y2) > 0:
             q = -(b + math.copysign(math.sqrt(max(b * b - 4 * a * y, 0.0)), b)) / 2
@@ -209,14 +223,17 @@ def _cut_away(
     return cut, slope
 
 
-@inlined
-def _area(grid: Floats, size: int, on_grid: Floats, distance: float) -> float:
+@routine
+def _area(model: Model, c: int, on_grid: Floats, distance: float) -> float:
     """The uncut density's integral, under the same parabolas as `_cut_away` uses."""
-    area = 0.0
-    for j in range(0, size - 2, 2):
-        for row in range(2):
-            weighted = on_grid[row, j] + 4 * on_grid[row, j + 1] + on_grid[row, j + 2]
-            area += weighted * (grid[j + 1] - grid[j]) / 3 * (distance if row else 1.0)
+    meshes, area = model.meshes, 0.0
+    grid, stride = meshes.nodes[c], meshes.strides[c, meshes.along[c]]
+    for line in range(meshes.lines[c]):
+        for n in range(0, meshes.counts[c, meshes.along[c]] - 2, 2):
+            j, half = meshes.first[c, line] + n * stride, (grid[n + 1] - grid[n]) * meshes.weight[c, line]
+            for row in range(2):
+                weighted = on_grid[row, j] + 4 * on_grid[row, j + stride] + on_grid[row, j + 2 * stride]
+                area += weighted * half / 3 * (distance if row else 1.0)
     return area
 
 
@@ -245,10 +262,10 @@ def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: T
             may_be_cut = k < recipe.helpers or (len(drawn) > 0 and (other[0] < 0 or model.signed))
             for c in range(len(model.kind) if may_be_cut else 0):
                 evaluate_at(model, model.density[c], other, model.grid[c], model.grid_size, c, scratch)
-                cut = _cut_away(model.grid[c], model.grid_size[c], model.kind[c] == EVENTS, scratch, 0.0)[0]
+                cut = _cut_away(model, c, scratch, 0.0)[0]
                 if cut > _LARGE_CUT and model.kind[c] == EVENTS:
                     evaluate(model, model.means, other, data, memory.means)
-                    cut += _area(model.grid[c], model.grid_size[c], scratch, 0.0) - memory.means[c]
+                    cut += _area(model, c, scratch, 0.0) - memory.means[c]
                 size = model.fixed_size[c]
                 log -= size * math.log1p(cut / size) if size > 0 else cut
             here, beside = log if side == 0 else here, log

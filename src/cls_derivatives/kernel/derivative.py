@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .formula import ONE, ZERO, Formula, add_all, apply, in_order, total, where
+from .formula import ONE, ZERO, Formula, add_all, apply, column, convolution, entry, in_order, total, where
 
 Gradient = dict[int, Formula]
 _FLAT = ("floor", "less", "less_equal", "equal", "lookup")
@@ -29,6 +29,12 @@ class Differentiator:
             return {formula.data: ONE}
         if formula.op == "total":
             return {i: total(slope, formula.data) for i, slope in self(formula.args[0]).items()}
+        if formula.op == "column":
+            return {i: column(slope, formula.data) for i, slope in self(formula.args[0]).items()}
+        if formula.op == "convolution":
+            return self._of_convolution(formula)
+        if formula.op == "entry":
+            return {i: entry(slope, formula.args[1]) for i, slope in self._known[formula.args[0]].items()}
         if formula.op in _FLAT or not formula.args:
             return {}
         slopes = [self._known[arg] for arg in formula.args]
@@ -43,6 +49,15 @@ class Differentiator:
             }
         return {i: slope for i, slope in found.items() if slope is not ZERO}
 
+    def _of_convolution(self, formula: Formula) -> Gradient:
+        pairs: dict[int, list[Formula]] = {}
+        for a, b in zip(formula.args[::2], formula.args[1::2], strict=True):
+            for i, slope in self._known[a].items():
+                pairs.setdefault(i, []).extend((slope, b))
+            for i, slope in self._known[b].items():
+                pairs.setdefault(i, []).extend((a, slope))
+        return {i: convolution(*columns) for i, columns in sorted(pairs.items())}
+
     def _reverse(self, formula: Formula) -> Gradient:
         order = in_order([formula], lambda f: f.pointwise)
         moving: set[Formula] = set()
@@ -55,8 +70,8 @@ class Differentiator:
         for part in reversed(order):
             if part not in moving or part not in pull:
                 continue
-            if not part.pointwise:
-                for i, slope in self._known[part].items():
+            if not part.pointwise or part.op == "entry":
+                for i, slope in (self._forward(part) if part.pointwise else self._known[part]).items():
                     gradient[i] = gradient.get(i, ZERO) + _product(pull[part], slope)
                 continue
             for k, arg in enumerate(part.args):

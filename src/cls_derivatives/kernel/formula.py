@@ -223,6 +223,18 @@ def add_all(terms: Iterable[Term]) -> Formula:
     return sum(map(constant, terms), ZERO)
 
 
+def product(factors: Iterable[Formula]) -> Formula:
+    """With one exponential for all the factors that are one."""
+    result, exponent = ONE, ZERO
+    for factor in factors:
+        number, rest = _split(factor)
+        if rest.op == "exp":
+            result, exponent = result * number, exponent + rest.args[0]
+        else:
+            result *= factor
+    return result * apply("exp", exponent)
+
+
 def _add(a: Formula, b: Formula) -> Formula:
     if a.op == b.op == "constant":
         return constant(a.data + b.data)

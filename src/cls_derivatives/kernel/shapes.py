@@ -16,7 +16,6 @@ from ..model.pdfs import IntervalsPDF, PerEventGauss, Product
 from . import formula as f
 from .argus import argus
 from .convolution import convolved
-from .derivative import Differentiator
 from .formula import Evaluator, Formula, NotCompilable
 from .regions import boxes_of, fine_integral, in_terms_of, inside, integral, windows_of
 from .tables import over_parameters, steps, tabulated
@@ -61,7 +60,7 @@ class Shapes:
             pairs = zip(pdf.params.values(), pdf.pdfs, strict=True)
             return f.add_all(self.number(fraction) * of(part) for fraction, part in pairs)
         if factors := factors_of(pdf):
-            return math.prod(map(of, factors), start=f.ONE)
+            return f.product(map(of, factors))
         try:
             boxes = boxes_of(pdf.norm)
             if type(pdf) in (zfit.pdf.TruncatedPDF, IntervalsPDF):
@@ -147,7 +146,7 @@ class Shapes:
             return self._normalised(pdf, self._raw(pdf), boxes)
         if pdf.n_obs > 1:
             return self._traced(pdf, boxes)
-        if kind is zfit.pdf.FFTConvPDFV1 and moving and hasattr(Differentiator, "_of_convolution"):
+        if kind is zfit.pdf.FFTConvPDFV1 and moving:
             shape = convolved(pdf, window, lambda part: self._raw(part) if self._moves(part) else None)
         elif kind.__module__.startswith("zfit_physics.") and kind.__name__ == "Argus":
             m0, c, p = (self.number(pdf.params[name]) for name in ("m0", "c", "p"))

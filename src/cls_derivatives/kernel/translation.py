@@ -13,6 +13,7 @@ import tensorflow as tf
 from ..arrays import Floats
 from ..errors import InputError, available
 from ..model.losses import STANDARD_LOSSES, SimultaneousNLL, is_binned, weights_of
+from ..model.pdfs import goes_event_by_event
 from . import formula as f
 from .bins import bin_contents, zfit_contents
 from .blinding import Blind, hidden_parts
@@ -214,7 +215,6 @@ class Translation:
         expected = self._shapes.intensity(model) if extended else self._shapes.density(model) * total
         if len(windows) == 1:
             return Channel(name, expected, data[:, 0], windows[0], total, size)
-        raise NotCompilable(f"the PDF '{model.name}': it has {len(windows)} observables")
         if conditions := sorted(conditions_of(model)):
             expected *= self._as_observed(model, data, conditions)
         blind = part.windows if self.hidden and (part := self.hidden[c]) else {}
@@ -266,6 +266,8 @@ def _unnormalised(pdf: Any, x: Floats) -> Floats:
     """Zero where the density is, without zfit's slow integrals over several observables."""
     if pdf.n_obs == 1:
         return np.ravel(pdf.pdf(x))
+    if goes_event_by_event(pdf):
+        return np.ones(len(x))
     if not is_plain_sum(pdf):
         return np.ravel(pdf.pdf(x, norm=False))
     parts = [_unnormalised(part, x[:, [pdf.obs.index(name) for name in part.obs]]) for part in pdf.pdfs]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import zfit
 
 from ..config import Config
 from ..config.settings import Blind
@@ -20,6 +19,7 @@ from .channels import Channel, evaluating
 from .checks import check_channels
 from .losses import is_binned, loss_of, weights_of
 from .parameters import Parameters
+from .pdfs import goes_event_by_event
 from .shapes import ChannelBuilder
 from .user_loss import call_loss_function
 
@@ -113,7 +113,7 @@ def channels_of(
     """
     channels = []
     for i, (model, data) in enumerate(zip(loss.model or (), loss.data or (), strict=False)):
-        if model.n_obs > 3 or not model.norm.has_limits or _goes_event_by_event(model):
+        if model.n_obs > 3 or not model.norm.has_limits or goes_event_by_event(model):
             continue
         styles = observable if isinstance(observable, dict) else {model.obs[0]: observable}
         axes = [_axis(model, data, k, styles.get(name), blind) for k, name in enumerate(model.obs)]
@@ -129,13 +129,6 @@ def channels_of(
         name = "main" if len(loss.model) == 1 else f"channel {i + 1}"
         channels.append(Channel(name, axes, model, None if closed else observed, loss.is_extended, weights))
     return channels
-
-
-def _goes_event_by_event(pdf: Any) -> bool:
-    """zfit would take many minutes over a projection."""
-    return isinstance(pdf, zfit.pdf.ConditionalPDFV1) or any(
-        map(_goes_event_by_event, getattr(pdf, "pdfs", ()))
-    )
 
 
 def _axis(model: Any, data: Any, k: int, style: Observable | None, blind: Blind) -> Axis:

@@ -89,3 +89,9 @@ class PerEventGauss(zfit.pdf.BasePDF):
         )
         peak = tf.exp(-tf.square((own - mean) * per_width)) * per_width * (2 / math.sqrt(math.pi))
         return within(own, self._intervals) * peak / area
+
+
+def goes_event_by_event(pdf: Any) -> bool:
+    """Whether zfit evaluates it in a loop, and so would take minutes over many events."""
+    parts = getattr(pdf, "pdfs", ())
+    return isinstance(pdf, zfit.pdf.ConditionalPDFV1) or any(map(goes_event_by_event, parts))
