@@ -8,8 +8,9 @@ from scipy.stats import chi2, poisson
 
 from cls_derivatives.diagnostics.bias import bias
 from cls_derivatives.diagnostics.distributions import distributions
-from cls_derivatives.diagnostics.goodness_of_fit import goodness_of_fit
+from cls_derivatives.diagnostics.goodness_of_fit import _Bins, goodness_of_fit
 from cls_derivatives.diagnostics.sampling import Sampler, recipe_at
+from cls_derivatives.engine.mesh import simpson_weights
 from cls_derivatives.engine.recipe import stream_key
 from cls_derivatives.toys.make import Workers
 
@@ -67,3 +68,13 @@ def test_events_of_another_shape_are_found_out_and_those_of_the_model_are_not():
     assert np.mean(p) == pytest.approx(0.5, abs=3 / np.sqrt(12 * 8))
     falling = ramp(60.0, 60, np.linspace(0, 1, 60) ** 3)
     assert goodness_of_fit(falling, sampler).p_value == pytest.approx(1 / 31)
+
+
+def test_bins_over_an_uneven_mesh_expect_their_own_area():
+    nodes = np.array([0, 0.05, 0.1, 0.25, 0.4, 0.5, 0.6, 0.8, 1.0])
+    places = np.reshape(np.meshgrid(nodes, 2 * nodes, indexing="ij"), (2, -1)).T
+    cells = 500 * np.outer(simpson_weights(nodes), simpson_weights(2 * nodes)).ravel()
+    bins = _Bins.over(places, cells)
+    widths = [np.diff([0, *edges, end]) for edges, end in zip(bins.edges, (1, 2), strict=True)]
+    assert bins.count > 15
+    assert bins.shares @ cells == pytest.approx(500 * np.outer(*widths).ravel())

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import kl_div
 
 from ..arrays import Array, Floats
@@ -30,32 +32,45 @@ class _Bins:
     """One channel's: its own, or for events a grid with these inner edges along each observable."""
 
     edges: list[Floats] | None
-    #: The bin of each of the engine's cells.
-    of_cells: Array
+    #: The share of each of the engine's cells (columns) that lies in each bin (rows).
+    shares: csr_array
 
     @classmethod
     def over(cls, places: Floats, expected: Floats) -> _Bins:
-        """For events: about 2 n^0.4 bins, cut between cells into equal shares of each projection."""
+        """For events: about 2 n^0.4 bins, with equal shares of each projection.
+
+        A cut goes through a cell's place and divides it, which also suits cells that are the nodes of
+        Simpson's rule.
+        """
+        cells = np.arange(len(places))
         if places.ndim == 1:
-            return cls(None, np.arange(len(places)))
+            return cls(None, csr_array((np.ones(len(cells)), (cells, cells))))
         total = min(2 * expected.sum() ** 0.4, _MOST_BINS)
         count, edges = max(round(total ** (1 / places.shape[1])), 2), []
+        bins, shares = np.zeros((1, len(cells)), dtype=int), np.ones((1, len(cells)))
         for axis in places.T:
-            x, cell = np.unique(axis, return_inverse=True)
-            below = np.cumsum(np.bincount(cell, expected))
-            cuts = np.unique(np.searchsorted(below[:-1], below[-1] * np.arange(1, count) / count))
-            edges.append(((x[:-1] + x[1:]) / 2)[cuts[cuts < len(x) - 1]])
-        return cls(edges, _bin_of(places, edges))
+            x, node = np.unique(axis, return_inverse=True)
+            below = np.cumsum(np.bincount(node, expected))
+            cuts = np.searchsorted(below, below[-1] * np.arange(1, count) / count)
+            cuts = np.unique(np.clip(cuts, 1, len(x) - 2))
+            edges.append(x[cuts])
+            left = np.ones(len(x))
+            left[cuts] = (x[cuts] - x[cuts - 1]) / (x[cuts + 1] - x[cuts - 1])
+            sides = (np.searchsorted(cuts, node, side) for side in ("left", "right"))
+            bins = np.concatenate([bins * (len(cuts) + 1) + side for side in sides])
+            shares = np.concatenate([shares * left[node], shares * (1 - left[node])])
+        shape = (math.prod(len(own) + 1 for own in edges), len(cells))
+        return cls(edges, csr_array((shares.ravel(), (bins.ravel(), np.tile(cells, len(bins)))), shape))
 
     @property
     def count(self) -> int:
-        return int(np.prod([len(e) + 1 for e in self.edges])) if self.edges else len(self.of_cells)
+        return int(self.shares.shape[0])
 
     def deviance(self, data: Floats, cells: Floats) -> float:
         if self.edges:
             bins = _bin_of(data.reshape(-1, len(self.edges)), self.edges)
             data = np.bincount(bins, minlength=self.count).astype(float)
-        return _deviance(np.ravel(data), np.bincount(self.of_cells, cells, self.count).astype(float))
+        return _deviance(np.ravel(data), self.shares @ cells)
 
 
 def goodness_of_fit(experiment: Experiment, sampler: Sampler) -> GoodnessOfFit:
@@ -65,7 +80,11 @@ def goodness_of_fit(experiment: Experiment, sampler: Sampler) -> GoodnessOfFit:
     engine, places = experiment.engine, experiment.engine.places()
     if (best := _fitted(engine)) is None:
         raise failed_fit(experiment.poi)
-    bins = list(map(_Bins.over, places, _by_channel(np.maximum(engine.cells(best), 0.0), places)))
+    bins = list(
+        map(
+            _Bins.over, places, _by_channel(np.maximum(engine.cells(best), 0.0), [len(own) for own in places])
+        )
+    )
     recipe = recipe_at(experiment.frequentist(), best[None], [])
     size = sampler.toys or min(sampler.size(engine, recipe), _MOST_TOYS)
     spans = [range(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK)]
@@ -95,7 +114,7 @@ def _rows(
         own = engine if number < 0 else engine.with_toy_as_data(recipe, key, number, 0)
         if (values := _fitted(own)) is not None:
             data, centres, counts = own.observed()
-            cells = _by_channel(engine.cells(values), [one.of_cells for one in bins])
+            cells = _by_channel(engine.cells(values), [one.shares.shape[1] for one in bins])
             rows.append((sum(map(_Bins.deviance, bins, data, cells)), values, centres, counts))
     return rows
 
@@ -116,8 +135,8 @@ def _deviance(counts: Floats, means: Floats) -> float:
     return 2 * float(kl_div(counts, np.maximum(means, FLOOR)).sum())
 
 
-def _by_channel(cells: Floats, like: list[Array]) -> list[Floats]:
-    return np.split(cells, np.cumsum([len(one) for one in like])[:-1])
+def _by_channel(cells: Floats, sizes: list[int]) -> list[Floats]:
+    return np.split(cells, np.cumsum(sizes)[:-1])
 
 
 def _bin_of(points: Floats, edges: list[Floats]) -> Array:
