@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ..arrays import Array, Floats
+from ..kernel.quantiles import DEVIATES
 from .jit import as_bits, inlined, larger, routine, vectorised
 from .native import AUXILIARY, EVENTS, Data, Model, ToyMemory, evaluate, evaluate_at, place
 from .randomness import fill_uniform, normal, poisson, quantile, uniform
@@ -13,6 +14,7 @@ from .recipe import Priors
 DRAWN, DRAWN_AGAIN, NO_ROOM, UNDEFINED = range(4)
 #: The envelope lies this far above the larger end of each grid cell; the grid is made to suit.
 HEADROOM = 1.03
+_FIRST, _SECOND = DEVIATES[:2].tolist()
 
 
 @inlined
@@ -26,7 +28,8 @@ def draw_nuisances(priors: Priors, bounds: Floats, state: Array, values: Floats,
             z[k] = normal(state) + (priors.shift[k] if shifted else 0.0)
             exponent += priors.shift[k] * (z[k] - priors.shift[k] / 2)
             deviate = 0.0
-            for m in range(k + 1):
+            # A row has length one, so a one on the diagonal is all that it holds.
+            for m in range(k if priors.cholesky[k, k] == 1 else 0, k + 1):
                 deviate += priors.cholesky[k, m] * z[m]
             i = priors.drawn[k]
             values[i] = quantile(priors.tables[k], deviate)
@@ -48,7 +51,9 @@ def draw_data(
     channels, outcome = len(model.kind), DRAWN
     evaluate(model, model.means, values, data, memory.means)
     for m in range(len(offsets) if frequentist else 0):
-        data.centres[m] = memory.means[channels + m] - quantile(offsets[m], normal(memory.random))
+        # Most tables are the unit normal's, and hundreds of them would not stay in the cache.
+        z, is_normal = normal(memory.random), offsets[m, 0] == _FIRST and offsets[m, 1] == _SECOND
+        data.centres[m] = memory.means[channels + m] - (z if is_normal else quantile(offsets[m], z))
     for c in range(channels):
         if model.kind[c] == AUXILIARY and not frequentist:
             continue
