@@ -154,6 +154,7 @@ def test_simultaneous_binned_templates_with_morphing_and_per_bin_factors():
     compare(zfit.loss.ExtendedBinnedNLL(models, [histogram([11, 0, 7]), histogram([18, 25])]), mu)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("edges", [np.linspace(0, 10, 5), np.array([0, 4.5, 6, 10.0])])
 def test_binned_from_unbinned(edges):
     s, b, mean, width, slope = Parameter("s", 8.0), Parameter("b", 30.0), *parameters(5, 0.6, -0.2)
@@ -161,3 +162,11 @@ def test_binned_from_unbinned(edges):
     model = pdf.SumPDF([pdf.Gauss(mean, width, UNIT, extended=s), pdf.Exponential(slope, UNIT, extended=b)])
     data = zfit.Data(np.random.default_rng(2).uniform(0, 10, 37), obs=UNIT).to_binned(space)
     compare(zfit.loss.ExtendedBinnedNLL(model.to_binned(space), data), s, 1e-6)
+
+
+def test_a_constraint_without_a_centre_gets_a_warning_where_centres_fluctuate():
+    s, a, b = Parameter("s", 2.0), Parameter("a", 6.0, 0.1), Parameter("b", 2.2, 0.1)
+    terms = [constraint.SimpleConstraint(lambda: (a * b - 9) ** 2, [a, b]), CONSTRAINTS["log-normal"](a, b)]
+    loss = zfit.loss.ExtendedUnbinnedNLL(flat(s, a, b), spread(9), constraints=terms)
+    notes = [text for text in prepare(loss, s, ensemble="frequentist").warnings if "constraint" in text]
+    assert len(notes) == 1 and "on a, b has no centre" in notes[0]

@@ -204,3 +204,29 @@ def test_weighted_events_get_the_asymptotic_result_with_corrected_errors(write, 
 def test_what_cannot_be_meant_is_refused(write, signal, keys, message):
     with pytest.raises(InputError, match=message):
         read_inputs(load_config(write(signal, **keys)))
+
+
+@pytest.mark.validation
+def test_weighted_bins_and_events_agree_and_negative_weights_get_their_error(write):
+    def analysis(weight, likelihood):
+        data, observable = {"file": "a.root", "weight": weight}, {"range": [0, 10], "bins": 200}
+        return run(write(PEAK, likelihood=likelihood, data=data, observable=observable))
+
+    events, bins = (analysis("w", kind)["asymptotic"].limit().value for kind in ("unbinned", "binned"))
+    # Bins a sixteenth of the peak's width move the estimate by about 2% of its error.
+    assert events == pytest.approx(bins, rel=0.03)
+    with pytest.raises(InputError, match="negative"):
+        analysis("2 * y - 0.2", "binned")
+    events = analysis("2 * y - 0.2 + exp(-(x - 5)**2)", "unbinned")
+    # The scatter of the estimate, where each event is counted a Poisson number of times.
+    weights, peak = 2 * Y - 0.2 + np.exp(-((X - 5) ** 2)), stats.norm.pdf(X, 5, 0.8)
+    scores = np.array([peak, np.full(len(X), 0.1)])
+    found = np.tile([[50.0], [330.0]], 4000)
+    counted = weights * np.random.default_rng(1).poisson(1, (4000, len(X)))
+    for _ in range(8):
+        ratios = scores[:, None] / (found.T @ scores)
+        curvature = np.einsum("ite,jte,te->tij", ratios, ratios, counted)
+        found += np.linalg.solve(curvature, (np.einsum("ite,te->ti", ratios, counted) - 1)[..., None])[
+            ..., 0
+        ].T
+    assert events.fit.parameters["s"][1] == pytest.approx(found[0].std(), rel=0.04)

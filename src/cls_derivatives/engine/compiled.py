@@ -104,7 +104,9 @@ class CompiledEngine(Engine):
     def cost(self, recipe: Recipe) -> float:
         points = self._events * any(c.kind == EVENTS for c in self.channels) + 20 * len(self.channels)
         points += sum(3 * len(c.data) for c in self.channels if c.kind != EVENTS)
-        points += sum(len(_points(grid)) / 4 for grid in self._grids if isinstance(grid, Mesh))
+        # Drawn nuisance parameters give each toy a grid of its own.
+        share = 2.0 if len(recipe.priors.drawn) else 0.25
+        points += sum(len(_points(grid)) * share for grid in self._grids if isinstance(grid, Mesh))
         weighting = len(recipe.truth) * (recipe.reweight and not recipe.linear)
         evaluation = points * (3 + self.layout.wide / 2) + self._step_cost()
         return (8 + 2 * len(recipe.tested) + weighting) * evaluation * 1e-9

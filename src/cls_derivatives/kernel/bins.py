@@ -15,8 +15,8 @@ from ..arrays import Floats
 from ..model.channels import over_cells
 from . import formula as f
 from .formula import Evaluator, Formula, NotCompilable, Table, X
-from .regions import gauss_legendre, in_terms_of
-from .shapes import Shapes, blame
+from .regions import gauss_legendre
+from .shapes import Shapes, blame, factors_of, is_plain_sum
 
 _ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
 #: Of the Gauss rule in one bin.
@@ -26,14 +26,16 @@ _MOST_POINTS = 1024
 def bin_contents(shapes: Shapes, pdf: Any, extended: bool) -> Formula | list[Formula]:
     """Events a bin, or each bin's share if not extended."""
     if type(pdf) is BinnedFromUnbinnedPDF:
-        inner = pdf.pdfs[0]
-        if extended and inner.is_extended and inner.get_yield() is pdf.get_yield():
-            shape = shapes.intensity(inner)
-        else:
-            shape = shapes.density(inner) * (shapes.number(pdf.get_yield()) if extended else 1.0)
-        shapes.numerical = True
-        edges = [np.ravel(axis.edges) for axis in pdf.space.binning]
-        return _over_bins(in_terms_of(shape, inner.obs, pdf.obs), edges, shapes.start)
+        inner, shapes.numerical = pdf.pdfs[0], True
+        edges = {name: np.ravel(axis.edges) for name, axis in zip(pdf.obs, pdf.space.binning, strict=True)}
+        own_yields = extended and inner.is_extended and inner.get_yield() is pdf.get_yield()
+        total = shapes.number(pdf.get_yield()) if extended else f.ONE
+        if pdf.n_obs > 1 and own_yields and is_plain_sum(inner) and inner._automatically_extended:
+            return f.add_all(shapes.number(p.get_yield()) * _shares(shapes, p, edges) for p in inner.pdfs)
+        if pdf.n_obs > 1:
+            return total * _shares(shapes, inner, edges)
+        shape = shapes.intensity(inner) if own_yields else shapes.density(inner) * total
+        return _over_bins(shape, list(edges.values()), [X], shapes.start)
     if _adds_yields(pdf) and extended:
         parts = [bin_contents(shapes, part, True) for part in pdf.pdfs]
         size = max((len(part) for part in parts if isinstance(part, list)), default=0)
@@ -65,18 +67,32 @@ def _adds_yields(pdf: Any) -> bool:
     return type(pdf) is zfit.pdf.BinnedSumPDF and not pdf._original_fracs
 
 
-def _over_bins(shape: Formula, edges: list[Floats], start: Floats) -> Formula:
-    """The integral over bin number x. The last axis runs fastest."""
+def _shares(shapes: Shapes, pdf: Any, edges: dict[str, Floats]) -> Formula:
+    """Of bin number x, where the last axis runs fastest. A product is integrated factor by factor."""
+    if is_plain_sum(pdf):
+        pairs = zip(pdf.params.values(), pdf.pdfs, strict=True)
+        return f.add_all(shapes.number(fraction) * _shares(shapes, part, edges) for fraction, part in pairs)
+    factors = factors_of(pdf)
+    if factors and sum(part.n_obs for part in factors) == pdf.n_obs:
+        return math.prod((_shares(shapes, part, edges) for part in factors), start=f.ONE)
+    rest, numbers = X, {}
+    for name, own in reversed(edges.items()):
+        number, rest = rest, f.apply("floor", (rest + 0.5) / (len(own) - 1.0))
+        numbers[name] = number - rest * (len(own) - 1.0)
+    return _over_bins(
+        shapes.density(pdf), [edges[n] for n in pdf.obs], [numbers[n] for n in pdf.obs], shapes.start
+    )
+
+
+def _over_bins(shape: Formula, edges: list[Floats], numbers: list[Formula], start: Floats) -> Formula:
+    """The integral over the bin with these numbers on each axis."""
     orders = [_order(shape, edges, axis, start) for axis in range(len(edges))]
     if math.prod(orders) > _MOST_POINTS:
         raise NotCompilable("bins that are far wider than the shape in them")
-    rest, volume = X, f.ONE
+    volume = f.ONE
     rules: list[list[tuple[Formula, float]]] = []
     for axis in reversed(range(len(edges))):
-        number, low, width = rest, edges[axis][:-1], np.diff(edges[axis])
-        if axis:
-            rest = f.apply("floor", (number + 0.5) / len(width))
-            number = number - rest * float(len(width))
+        number, low, width = numbers[axis], edges[axis][:-1], np.diff(edges[axis])
         if np.allclose(width, width[0], rtol=1e-10, atol=0):
             step, first = f.constant(width.mean()), low[0] + number * width.mean()
         else:

@@ -61,6 +61,12 @@ def within(x: Any, intervals: Sequence[tuple[float, float]]) -> Any:
     return sum(tf.cast((x >= low) & (x <= high), tf.float64) for low, high in intervals)
 
 
+def _erf(z: Any) -> Any:
+    """Far out it is ±1 to the last digit, and the library is slow to find that."""
+    far = tf.abs(z) > 6.0
+    return tf.where(far, tf.sign(z), tf.math.erf(tf.where(far, tf.zeros_like(z), z)))
+
+
 class PerEventGauss(zfit.pdf.BasePDF):
     """A Gaussian in the first observable, normalised for each value of the others.
 
@@ -84,8 +90,7 @@ class PerEventGauss(zfit.pdf.BasePDF):
         mean, width = self._mean_and_width(columns | {name: p.value() for name, p in self._inputs.items()})
         own, per_width = columns[self.obs[0]], math.sqrt(0.5) / width
         area = sum(
-            tf.math.erf((high - mean) * per_width) - tf.math.erf((low - mean) * per_width)
-            for low, high in self._intervals
+            _erf((high - mean) * per_width) - _erf((low - mean) * per_width) for low, high in self._intervals
         )
         peak = tf.exp(-tf.square((own - mean) * per_width)) * per_width * (2 / math.sqrt(math.pi))
         return within(own, self._intervals) * peak / area
