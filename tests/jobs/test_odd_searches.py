@@ -232,3 +232,14 @@ def test_wide_priors_that_are_cut_or_skewed(analyse, constraint, prior):
     delta = stats.poisson.pmf(5000, b + s).mean(axis=0)
     assert within(result.delta(s), delta, result.delta.error(s), 0.005 * delta.max())
     assert np.max(result.delta.error(s)) < 0.05 * delta.max()
+
+
+@pytest.mark.parametrize(("dip", "n"), [(4, 20), (0.5, 10)])
+def test_destructive_interference(analyse, dip, n):
+    model = region(n, signal=part(f"s^2 - {dip} * s"), background=part(10))
+    analysis = analyse(model, 30_000, statistics=ALL, parameters={"s": {"value": 5, "min": 0}})
+    exact = count(n, 10)
+    for result in analysis.values():
+        assert agrees(result.limit(), dip / 2 + np.sqrt(dip**2 / 4 + exact.limit().value))
+        assert within(result.p0, exact.p0, result.p0_error)
+    assert any(f"Up to s = {dip:g} " in text for text in analysis.warnings)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 from scipy.special import xlogy
 
 from ..arrays import Floats
@@ -80,13 +80,42 @@ class Expectation:
             step, before = min(step * factor, most / 2), distance if factor > 2 else 0.0
         return step if distance > 0.1 else guess
 
+    def end_of_dip(self, values: Floats) -> float:
+        """Where a signal that first takes events away, by interference, has made up for that. Else zero."""
+        here = self.cells(values)
+
+        def added(s: float) -> float:
+            with np.errstate(all="ignore"):
+                return float((self.cells(moved(values, 0, s)) - here).sum())
+
+        s = np.unique(
+            np.minimum(self.step(values, 0) * np.geomspace(1e-6, 1e4, 41), self.parameters.upper[0])
+        )
+        totals = np.array([added(value) for value in s])
+        signs = np.sign(totals) * (np.abs(totals) > 1e-12 * np.abs(here).sum())
+        if not (signs > 0).any() or not (signs[: np.argmax(signs > 0)] < 0).any():
+            return 0.0
+        # A model with a fixed total adds nothing but rounding.
+        high = s[np.argmax(signs > 0)]
+        if (
+            np.nanmax(totals)
+            < 0.1 * np.abs(self.cells(moved(values, 0, s[np.nanargmax(totals)])) - here).sum()
+        ):
+            return 0.0
+        end = float(brentq(added, s[(signs < 0) & (s < high)][-1], high, xtol=1e-14 * high))
+        left, depth = (np.abs(self.cells(moved(values, 0, at)) - here).sum() for at in (end, end / 2))
+        # If some bins still have a signal there, it has a shape of its own and is no mere dip.
+        return end if left < 1e-4 * depth else 0.0
+
     def signal_step(self, values: Floats) -> float:
-        """`step` for an s at zero that may saturate, fall again, or be in any unit."""
-        step, here = self.step(values, 0), self.position(values)
+        """`step` for an s at zero that may dip, saturate, fall again, or be in any unit."""
+        step, here, dip = self.step(values, 0), self.position(values), self.end_of_dip(values)
 
         def distance(s: float) -> float:
             with np.errstate(all="ignore"):
-                return float(np.nan_to_num(np.linalg.norm(self.position(moved(values, 0, s)) - here)))
+                return (s > dip) * float(
+                    np.nan_to_num(np.linalg.norm(self.position(moved(values, 0, s)) - here))
+                )
 
         if abs(distance(step) - 1) < 0.01 and all(distance(step * u) < 1 for u in (0.9, 0.3, 0.03, 1e-4)):
             return step

@@ -186,6 +186,11 @@ class Experiment:
             notes.append(
                 f"Hybrid toys take {names} from the fit to the data at each {self.poi}, for lack of a prior."
             )
+        if dip := self.response.dip:
+            notes.append(
+                f"Up to {self.poi} = {dip:.4g} the signal takes events away. CLs tests for added events, so it "
+                "is given as one there, and δ and φ as zero."
+            )
         if not self.blind and self.linear and lowest > max(0.999 * self.s_min, -4 * self.step):
             notes.append(
                 f"'{self.poi}' has a lower limit of {lowest:g}, at which fits to deficits stop and δ ends. "

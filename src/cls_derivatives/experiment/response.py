@@ -70,12 +70,18 @@ class Response:
         self._expectation, self._start, self._step = expectation, terrain.start, float(terrain.steps[0])
         self._linear, self._upper = terrain.linear, float(expectation.parameters.upper[0])
         self._terrain, self._background = terrain, expectation.cells(terrain.start)
+        #: Up to this s the signal only takes events away, and counts as none.
+        self.dip = 0.0 if terrain.linear else expectation.end_of_dip(terrain.start)
 
     def events(self, s: Floats) -> Floats:
         """How far the expected events are from the background's, with the sign of s."""
         cells = (self._expectation.cells(moved(self._start, 0, value)) for value in s)
         with np.errstate(all="ignore"):
-            return np.sign(s) * np.array([np.abs(part - self._background).sum() for part in cells])
+            return (
+                np.sign(s)
+                * ((s < 0) | (s > self.dip))
+                * np.array([np.abs(part - self._background).sum() for part in cells])
+            )
 
     def further(self, s: float, factor: float) -> float:
         """A larger s, with up to `factor` times the signal."""
@@ -111,11 +117,12 @@ class Response:
         unit = self.events(np.array([self._step]))[0]
         nudges = 1e-4 * np.where(s == 0, self._step, np.abs(s))
         for k in np.flatnonzero(s == 0):
-            for _ in range(200):
-                change = self.events(nudges[k : k + 1])[0] / unit
-                if 1e-4 <= change <= 1e-3:
-                    break
-                nudges[k] *= 1.1 if change < 1e-4 else 0.5
+            low, high = self.dip or 1e-30 * self._step, self._step
+            for _ in range(40):
+                nudges[k] = np.sqrt(low * high)
+                low, high = (
+                    (nudges[k], high) if self.events(nudges[[k]])[0] < 3e-4 * unit else (low, nudges[k])
+                )
         return nudges
 
     def slopes(self, s: Floats) -> Floats:

@@ -93,7 +93,11 @@ class Search:
         return Scan(stored.plan, stored)
 
     def _wants_intervals(self, experiment: Experiment) -> bool:
-        return self.feldman_cousins and not experiment.blind and not len(experiment.response.winding)
+        return (
+            self.feldman_cousins
+            and not experiment.blind
+            and not (len(experiment.response.winding) or experiment.response.dip)
+        )
 
     def _unified(
         self,

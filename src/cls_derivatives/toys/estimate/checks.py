@@ -17,7 +17,13 @@ _MANY_TIED = 0.05
 
 def failed_checks(plan: Plan, tally: Tally, result: Result) -> list[str]:
     limits = [] if result.rises_again else result.limits() + result.expected_limits()
-    found = [*_bands(limits), *_levels(limits), *_floor(plan, limits), *_ties(plan, tally, result.name)]
+    found = [
+        *_bands(limits),
+        *_nested(result),
+        *_levels(limits),
+        *_floor(plan, limits),
+        *_ties(plan, tally, result.name),
+    ]
     if missing := [f"{band:+d}σ" for band in BANDS if band not in result.bands]:
         found.append(f"the expected curve at {', '.join(missing)} rests on too few toys to be given.")
     return [f"A check of the result from {result.name} failed: {text}" for text in found]
@@ -34,6 +40,21 @@ def _bands(limits: list[Limit]) -> list[str]:
         f"{low.value:.4g}. The statistic does not order the outcomes as their limits do; try another."
         for low, high in pairwise(bands)
         if _below(high, low)
+    ][:1]
+
+
+def _nested(result: Result) -> list[str]:
+    """Where CLs rises again: whatever a band excludes, the one below it must too."""
+    courses, level = result.curves.expected_courses, 1 - max(LEVELS)
+    return [
+        f"the expected range at {high:+d}σ reaches beyond that at {low:+d}σ. The signal's shape changes along "
+        f"{result.poi}, and the statistic does not order the outcomes for all of it; Q does."
+        for low, high in pairwise(sorted(courses))
+        for s in [courses[high].s]
+        if np.any(
+            (courses[high](s) + 4 * courses[high].error(s) < level)
+            & (courses[low](s) - 4 * courses[low].error(s) > level)
+        )
     ][:1]
 
 

@@ -83,7 +83,10 @@ def _laid_out(
     recipe = plan.recipe
     if not experiment.linear:
         events, nearby = experiment.response.events, recipe.nearby[:, 0]
-        fine = np.unique(np.concatenate([_subdivided(a, b) for a, b in pairwise(s)]))
+        fine = np.unique(
+            np.concatenate([_subdivided(a or experiment.response.dip, b) for a, b in pairwise(s)])
+        )
+        fine = np.union1d(fine, 0.0)
         response = np.array([fine, events(fine), experiment.response.slopes(fine)])
         secants = (events(nearby) - events(s)) / (nearby - s)
         plan = replace(plan, response=response, secants=secants)

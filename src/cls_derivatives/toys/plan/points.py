@@ -29,6 +29,8 @@ class Road:
     """A stretch of s, and the distance along it between the distributions of the toys."""
 
     def __init__(self, experiment: Experiment, fine: Floats) -> None:
+        if fine[0] < (dip := experiment.response.dip):
+            fine = np.union1d(fine[(fine <= 0) | (fine > dip * 1.0001)], dip)
         self._experiment, self._fine = experiment, fine
         truth = experiment.recipe(fine, fine[:0], False).truth
         positions = [experiment.expectation.position(values) for values in truth]
@@ -53,7 +55,8 @@ class Road:
         crowded = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2
         if not experiment.linear:
             crowded = np.r_[np.linspace(0, 1, 41), np.geomspace(1e-9, 0.02, 25)]
-        return cls(experiment, np.unique(np.r_[bottom * crowded, top * crowded]))
+        dip = experiment.response.dip
+        return cls(experiment, np.unique(np.r_[bottom * crowded, dip + (top - dip) * crowded]))
 
     def points(self, spacing: float, request: Request, bends: Sequence[float]) -> Floats:
         """With more points round each of `bends`, which δ follows."""
@@ -77,6 +80,7 @@ class Road:
         s[len(below) - 1] = max(fine[0], 0.0)
         s[-1] = fine[-1] if fine[-1] >= experiment.parameters.upper[0] else s[-1]
         wanted = np.unique([value for value in request.include if fine[0] <= value <= fine[-1]])
+        wanted = wanted[(wanted < 0) | (wanted > 1.01 * experiment.response.dip)]
         wanted = wanted if len(wanted) <= _MOST_REQUESTED else wanted[:0]
         if not experiment.linear:
             wanted = np.union1d(wanted, fine[turns(experiment.response.events(fine))])
