@@ -46,6 +46,9 @@ def test_hybrid_limits_come_with_frequentist_intervals_that_merge_and_cover(tmp_
         [found.low, found.high], [950 - sigma, 950 + sigma], np.r_[found.low_error, found.high_error], 1
     )
     assert merge([tmp_path / "out"])["R"].confidence_intervals([0.683]) == [found]
+    other = ["data.counts=[10000]", "feldman_cousins=false"]
+    run(config, tmp_path / "out", toys=5000, overrides=other, fresh=True, write=lambda *_: None)
+    assert merge([tmp_path / "out"])["R"].confidence_intervals() == []
     study = coverage(config)
     assert within(study.coverage["feldman_cousins"], 0.95, np.sqrt(0.95 * 0.05 / 300))
 

@@ -188,8 +188,8 @@ class Experiment:
             )
         if dip := self.response.dip:
             notes.append(
-                f"Up to {self.poi} = {dip:.4g} the signal takes events away. CLs tests for added events, so it "
-                "is given as one there, and δ and φ as zero."
+                f"Up to {self.poi} = {dip:.4g} the signal takes events away. CLs tests for added events, "
+                "so it is given as one there, and δ and φ as zero."
             )
         if not self.blind and self.linear and lowest > max(0.999 * self.s_min, -4 * self.step):
             notes.append(

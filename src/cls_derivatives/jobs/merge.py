@@ -51,9 +51,15 @@ def merge(
 def _merged(paths: list[Path], out: Path | None) -> Callable[[bool], Analysis]:
     """Pools and stores the toys. What it returns makes their analysis, with or without requiring a limit."""
     first, scan = _pooled(paths, out)
-    others = [own for path in paths if (own := path.parent / UNIFIED / FILE_NAME).is_file()]
+    others = [own for path in paths if _belongs(own := path.parent / UNIFIED / FILE_NAME, first)]
     unified = _pooled(others, out and out / UNIFIED)[1] if others else None
     return partial(Outline.unpack(first.context).analysis, scan, unified=unified)
+
+
+def _belongs(unified: Path, main: ToyFile) -> bool:
+    """Whether these toys for unified intervals are of the same search, and not left over from another."""
+    own = {key: main.fingerprint[key] for key in ("ensemble", "scan")} if unified.is_file() else {}
+    return bool(own) and not difference(ToyFile.open(unified).fingerprint | own, main.fingerprint)
 
 
 def _is_scan(folder: Path) -> bool:

@@ -47,8 +47,8 @@ def _nested(result: Result) -> list[str]:
     """Where CLs rises again: whatever a band excludes, the one below it must too."""
     courses, level = result.curves.expected_courses, 1 - max(LEVELS)
     return [
-        f"the expected range at {high:+d}σ reaches beyond that at {low:+d}σ. The signal's shape changes along "
-        f"{result.poi}, and the statistic does not order the outcomes for all of it; Q does."
+        f"the expected range at {high:+d}σ reaches beyond that at {low:+d}σ. The signal's shape changes "
+        f"along {result.poi}, and the statistic does not order the outcomes for all of it; Q does."
         for low, high in pairwise(sorted(courses))
         for s in [courses[high].s]
         if np.any(
