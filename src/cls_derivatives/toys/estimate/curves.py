@@ -142,12 +142,12 @@ class Estimate:
         with np.errstate(invalid="ignore"):
             return self._inflation * np.std(values[1:], axis=0)
 
-    def _measured_to(self, *minus_logs: Floats) -> int:
+    def _measured_to(self, cls: Floats, *minus_logs: Floats) -> int:
         """One past the last point of the stretch from s = 0 in which every replica has toys."""
         good = np.all([self.error(values) < _TOO_UNCERTAIN for values in minus_logs], axis=0)
         end = int(np.argmin(np.r_[good[self._plan.zero : self._axis.rising], False]))
-        # Toys at a large s may have so low an efficiency that the curve comes back up. It ends before that.
-        heights = minus_logs[0][0, self._plan.zero :][:end]
+        # Toys at a large s may have so low an efficiency that CLs comes back up. It ends before that.
+        heights = cls[0, self._plan.zero :][:end]
         back = np.flatnonzero(heights < np.maximum.accumulate(heights) - 1.5)
         return self._plan.zero + (int(np.argmax(heights[: back[0]])) + 1 if len(back) else end)
 
@@ -166,7 +166,7 @@ class Estimate:
         s, zero = self._axis.size, self._plan.zero
         with np.errstate(divide="ignore", invalid="ignore"):
             log_clb = np.log(self._clb)
-            end = self._measured_to(self.minus_log, log_clb)
+            end = self._measured_to(self.minus_log + log_clb, self.minus_log, log_clb)
         if end < zero + 2:
             raise self._too_few()
         # Below the lowest point at which toys fail, the tail is continued rather than set to zero.
@@ -187,7 +187,7 @@ class Estimate:
 
     def _expected_curves(self, band: int) -> tuple[list[Curve], list[Curve]]:
         cls, clsb = self._bands[band]
-        part = slice(self._plan.zero, self._measured_to(clsb))
+        part = slice(self._plan.zero, self._measured_to(cls, clsb))
         size, floor = self._axis.size[part], None if self._floor is None else self._floor[part]
         if len(size) < 2:
             return [], []
