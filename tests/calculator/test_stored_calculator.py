@@ -1,4 +1,4 @@
-"""format_1.yaml.xz is `to_yaml` of version 0.1.0, after `pvalue` and `upperlimit` with the calls below."""
+"""Each format_N.yaml.xz is a `to_yaml` file of that format, made after `pvalue` and `upperlimit` with the calls below."""
 
 import lzma
 from pathlib import Path
@@ -19,9 +19,10 @@ LIMITS = {
 }
 
 
-def test_a_file_of_format_1_opens_whole_and_gives_its_limits(tmp_path):
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_stored_file_opens_whole_and_gives_its_limits(tmp_path, number):
     path = tmp_path / "toys.yaml"
-    path.write_bytes(lzma.decompress((Path(__file__).parent / "format_1.yaml.xz").read_bytes()))
+    path.write_bytes(lzma.decompress((Path(__file__).parent / f"format_{number}.yaml.xz").read_bytes()))
     loss, s = counting(3, 3.0)
     calculator = FrequentistCalculator.from_yaml(
         path, loss, Minuit(), ntoysnull=1000, ntoysalt=1000, workers=1

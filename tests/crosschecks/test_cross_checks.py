@@ -80,6 +80,7 @@ def test_asymptotic_limit_with_a_gaussian_background(tmp_path):
     assert limit_of(check, 0.9).value == pytest.approx(1.453, abs=5e-4)
 
 
+@pytest.mark.validation
 def test_with_an_uncertain_efficiency_phi_is_not_the_marginal_posterior(tmp_path):
     """Combine's simple counting experiment."""
     signal, background = (

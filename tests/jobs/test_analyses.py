@@ -131,6 +131,7 @@ def test_a_blind_analysis_never_opens_the_data(tmp_path, ensemble):
         assert median.value == pytest.approx(formula.value, rel=0.1)
 
 
+@pytest.mark.validation
 def test_rare_decay_agrees_with_roostats():
     analysis = run(CONFIGS / "bmumu.yaml", toys=20_000)
     assert (analysis.toys["engine"], analysis.toys["failed"]) == ("compiled", 0)

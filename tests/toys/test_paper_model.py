@@ -143,7 +143,8 @@ def test_frequentist_qtilde_agrees_with_roostats():
 
 
 @pytest.mark.parametrize(
-    ("statistic", "ensemble", "toys"), [("R", "hybrid", 40_000), ("qtilde", "frequentist", 8000)]
+    ("statistic", "ensemble", "toys"),
+    [("R", "hybrid", 40_000), pytest.param("qtilde", "frequentist", 8000, marks=pytest.mark.validation)],
 )
 def test_errors_match_the_scatter_over_seeds(statistic, ensemble, toys):
     model = experiment("sys", f"ensemble={ensemble}")
@@ -161,7 +162,10 @@ def test_errors_match_the_scatter_over_seeds(statistic, ensemble, toys):
     assert np.all((low < chi2) & (chi2 < high)), chi2 / 19
 
 
-@pytest.mark.parametrize(("statistic", "ensemble"), [("R", "hybrid"), ("Q", "frequentist")])
+@pytest.mark.parametrize(
+    ("statistic", "ensemble"),
+    [("R", "hybrid"), pytest.param("Q", "frequentist", marks=pytest.mark.validation)],
+)
 def test_pooled_estimator_agrees_with_the_plain_one(statistic, ensemble):
     model = experiment("sys_deficit", f"ensemble={ensemble}")
     scan = Scan(make_plan(model, Request([statistic])))
@@ -177,6 +181,7 @@ def test_pooled_estimator_agrees_with_the_plain_one(statistic, ensemble):
     assert errors[0] < errors[1] / 2
 
 
+@pytest.mark.validation
 def test_fine_bins_approach_the_unbinned_model():
     unbinned = analysed("nosys", "excess", 400_000)["R"].limit()
     coarse, fine = (

@@ -151,8 +151,9 @@ def test_unusable_files(tmp_path, content, words):
         merge([tmp_path])
 
 
-def test_toys_of_format_1_still_open(tmp_path):
-    stored = Path(__file__).parent / "format_1.clstoys.xz"
+@pytest.mark.parametrize("number", [1, 2])
+def test_toys_of_every_format_open(tmp_path, number):
+    stored = Path(__file__).parent / f"format_{number}.clstoys.xz"
     (tmp_path / FILE_NAME).write_bytes(lzma.decompress(stored.read_bytes()))
     analysis = merge([tmp_path])
     assert analysis.toys["total"] == 3200

@@ -17,7 +17,8 @@ def example(folder: Annotated[Path, typer.Argument(help="Where to put them.")]) 
     from ..config.examples import examples_folder
 
     source = examples_folder()
-    files = sorted(path.relative_to(source) for kind in ("*.yaml", "*.root") for path in source.rglob(kind))
+    kinds = ("*.yaml", "*.root", "*.json")
+    files = sorted(path.relative_to(source) for kind in kinds for path in source.rglob(kind))
     try:
         missing = [file for file in files if not (folder / file).exists()]
         for file in files:
