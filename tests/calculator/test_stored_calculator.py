@@ -1,4 +1,4 @@
-"""Each format_N.yaml.xz is a `to_yaml` file of that format, made after `pvalue` and `upperlimit` with the calls below."""
+"""Each format_N.yaml.xz is `to_yaml` in that format, after the calls of `pvalue` and `upperlimit` below."""
 
 import lzma
 from pathlib import Path
