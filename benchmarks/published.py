@@ -1,6 +1,7 @@
 """Our speed on published models beside pyhf's, in the same run: part of `make benchmark`.
 
 Ours is through `cls-derivatives run` on one core: the extra toys over the extra CPU time between two runs.
+Those toys are fitted at every s. pyhf's kind, tested at one s, is timed on the engine.
 """
 
 from __future__ import annotations
@@ -12,7 +13,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from compare import HERE, measured, table
+from compare import HERE, measured, plain_rate, table
+
+from cls_derivatives.jobs.model import read_config
+from cls_derivatives.jobs.published import fit_published
 
 MODELS = HERE.parents[1] / "shared" / "data" / "models" / "pyhf"
 TO_ONE_PERCENT = ("--set", "precision.limit=0.01", "--set", "precision.delta=0.5")
@@ -66,10 +70,10 @@ def main() -> None:
             "toys_per_cpu_second"
         ]
         ours = our_rate(*pair, options.toys)
-        rows.append([name, f"{ours:,.0f}", f"{peer:.1f}", f"{ours / peer:,.0f}"])
-    table(
-        "q-tilde toys a second on one core", ["Model", "Ours, every s", "pyhf on JAX, one s", "Ratio"], rows
-    )
+        alike = plain_rate(fit_published(read_config(pair[0], (), None, patch=pair[1]))[0], 1.0)
+        for kind, rate in (("every s", ours), ("one s", alike)):
+            rows.append([f"{name}, {kind}", f"{rate:,.0f}", f"{peer:.1f}", f"{rate / peer:,.0f}"])
+    table("q-tilde toys a second on one core", ["Model", "Ours", "pyhf on JAX, one s", "Ratio"], rows)
     rows = []
     for name in ("sbottom_A", "sleptons"):
         toys, _, wall, memory = run(*files(options.models, name), "--workers", "2", *TO_ONE_PERCENT)
