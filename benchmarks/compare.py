@@ -87,10 +87,10 @@ def pooled_rate(model: Experiment, statistic: str, workers: int = 1, **options) 
     return rate(lambda toys: Scan(plan).run(model.engine, 1, toys, Workers(workers)), **options)
 
 
-def plain_rate(model: Experiment, s: float) -> float:
+def plain_rate(model: Experiment, s: float, precise: bool = True) -> float:
     """The peers' kind of toy: drawn at s or at 0, and tested at s alone."""
     recipe = model.recipe(np.array([0.0, s]), np.array([s]), reweight=False)
-    return rate(lambda n: model.engine.toys(recipe, stream_key(1), np.arange(n), np.arange(n) % 2, True))
+    return rate(lambda n: model.engine.toys(recipe, stream_key(1), np.arange(n), np.arange(n) % 2, precise))
 
 
 def hepstats_rate() -> float:

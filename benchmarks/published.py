@@ -1,7 +1,8 @@
 """Our speed on published models beside pyhf's, in the same run: part of `make benchmark`.
 
 Ours is through `cls-derivatives run` on one core: the extra toys over the extra CPU time between two runs.
-Those toys are fitted at every s. pyhf's kind, tested at one s, is timed on the engine.
+Those toys are fitted at every s. pyhf's kind, tested at one s, is timed on the engine, with the
+tolerance that `run` uses.
 """
 
 from __future__ import annotations
@@ -70,7 +71,9 @@ def main() -> None:
             "toys_per_cpu_second"
         ]
         ours = our_rate(*pair, options.toys)
-        alike = plain_rate(fit_published(read_config(pair[0], (), None, patch=pair[1]))[0], 1.0)
+        alike = plain_rate(
+            fit_published(read_config(pair[0], (), None, patch=pair[1]))[0], 1.0, precise=False
+        )
         for kind, rate in (("every s", ours), ("one s", alike)):
             rows.append([f"{name}, {kind}", f"{rate:,.0f}", f"{peer:.1f}", f"{rate / peer:,.0f}"])
     table("q-tilde toys a second on one core", ["Model", "Ours", "pyhf on JAX, one s", "Ratio"], rows)
