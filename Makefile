@@ -7,9 +7,7 @@ INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode
 run: .venv/.package
 	$(BIN)/python scripts/run_limit.py configs/sys.yaml
 
-# Compiling the toy loop first spares every test process from doing it.
 test: .venv/.dev
-	$(BIN)/python -m cls_derivatives.search.warm_up
 	$(BIN)/python -m pytest -n 2
 
 lint: .venv/.dev

@@ -129,7 +129,7 @@ assert "scipy" not in sys.modules
 app = typer.Typer()
 app.command()(count)
 app(["--observed", "1", "--background", "0.5", "--out", {str(tmp_path)!r}], standalone_mode=False)
-assert not {{"tensorflow", "numba", "zfit"}} & set(sys.modules)
+assert not {{"tensorflow", "llvmlite", "zfit"}} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert "4.3581" in done.stdout

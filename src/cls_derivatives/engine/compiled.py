@@ -371,8 +371,8 @@ class CompiledEngine(Engine):
             memory = fit_memory(model, self.layout)
             toy = toy_memory(model, self.layout, recipe, stride, len(self.centres))
             rest = toys.select(slice(done, None))
-            done += toy_loop.run_toys(
-                toy_loop.Job(model, recipe, self.offsets, data, memory, toy, key, numbers[done:], rest)
+            done += toy_loop.make_toys(
+                model, recipe, self.offsets, data, memory, toy, key, numbers[done:], rest
             )
             if done == len(numbers):
                 return toys, data, toy

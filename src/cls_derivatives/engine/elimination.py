@@ -15,7 +15,7 @@ import math
 from ..arrays import Floats
 from ..kernel.layout import WIDTH
 from .cholesky import factorise, solve
-from .jit import inlined, larger, routine
+from .jit import inlined, routine
 from .lanes import add_multiple, clear, dot, if_less, least, load, most, set_multiple, spread, store, total
 from .native import CAUTION, CURVATURE, GRADIENT, ROOM_ABOVE, ROOM_BELOW, STEP, FitMemory, Model
 
@@ -29,7 +29,7 @@ def eliminate(model: Model, memory: FitMemory) -> None:
     structure, parts, kept = model.structure, memory.parts, memory.reduction
     _invert_diagonal(model, memory)
     for r in range(len(parts.jacobian)):
-        expected = 1 / larger(parts.means[r], 1e-6 / structure.per_typical[r])
+        expected = 1 / most(parts.means[r], 1e-6 / structure.per_typical[r])
         kept.root[r] = math.sqrt(expected if memory.search.expected else parts.weights[r])
     _couple(model, memory)
     for i in range(memory.search.first, structure.dense):

@@ -17,7 +17,7 @@ from .curvature import (
     stiffen,
 )
 from .guards import has_negative_row, set_guards
-from .jit import inlined, larger, routine
+from .jit import inlined, routine
 from .lanes import clear, if_less, largest, least, load, most, set_multiple, spread, store, total
 from .native import (
     CAUTION,
@@ -148,9 +148,7 @@ def _is_done(model: Model, memory: FitMemory, lowest: float) -> bool:
     search = memory.search
     # A statistic needs only relative precision, so a fit far above the `lowest` NLL may end sooner.
     # Hundreds of parameters leave flat stretches, though, on which it must not end.
-    tolerance = model.tolerance * min(
-        larger(4 * (search.nll - lowest), 1.0), 3.0 if has_rows(memory) else 20.0
-    )
+    tolerance = model.tolerance * min(most(4 * (search.nll - lowest), 1.0), 3.0 if has_rows(memory) else 20.0)
     return not search.expected and max(abs(search.slope), search.bend) < 2 * tolerance
 
 
@@ -199,7 +197,7 @@ def _accept_or_shorten(model: Model, data: Data, memory: FitMemory) -> bool:
         if has_rows(memory):
             blame(model, memory)
         shrink = 0.5 * search.length * descent / (search.length * descent - rise) if finite else 0.3
-        search.length *= min(larger(shrink, 0.1), 0.5)
+        search.length *= min(most(shrink, 0.1), 0.5)
         if not -search.length * descent >= 1e-3 * model.tolerance:
             return False
 

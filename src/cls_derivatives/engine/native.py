@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..arrays import Array, Floats
-from .jit import call, inlined
-from .views import address
+from .jit import address, call, inlined
 
 EVENTS, BINS, AUXILIARY = 0, 1, 2
 #: Points of an unbinned channel at which the fit keeps the density from going negative.

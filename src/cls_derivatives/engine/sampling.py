@@ -6,7 +6,8 @@ import math
 
 from ..arrays import Array, Floats
 from ..kernel.quantiles import DEVIATES
-from .jit import as_bits, inlined, larger, routine, vectorised
+from .jit import as_bits, inlined, routine, vectorised
+from .lanes import most
 from .native import AUXILIARY, EVENTS, Data, Model, ToyMemory, evaluate, evaluate_at, place
 from .randomness import fill_uniform, normal, poisson, quantile, uniform
 from .recipe import Priors
@@ -95,7 +96,7 @@ def _draw_events(model: Model, c: int, values: Floats, data: Data, memory: ToyMe
     for attempt in range(60):
         total = 0.0
         for j in range(cells):
-            height[j] = larger(larger(density[j], density[j + 1]), 0.0) * HEADROOM + lift + density[j] * 0.0
+            height[j] = most(most(density[j], density[j + 1]), 0.0) * HEADROOM + lift + density[j] * 0.0
             cumulative[j] = total
             total += height[j] * (grid[j + 1] - grid[j])
         if not total < 1e12 or (total == 0 and wanted > 0):
@@ -136,10 +137,10 @@ def _set_envelope(model: Model, c: int, lift: float, envelope: Floats) -> float:
     for axis in range(meshes.observables[c]):
         lower, stride = height if axis else density, meshes.strides[c, axis]
         for j in range(points - stride):
-            height[j] = larger(lower[j], lower[j + stride])
+            height[j] = most(lower[j], lower[j + stride])
         headroom *= HEADROOM
     for j in range(points):
-        height[j] = larger(height[j], 0.0) * headroom + lift if volume[j] > 0 else 0.0
+        height[j] = most(height[j], 0.0) * headroom + lift if volume[j] > 0 else 0.0
         cumulative[j] = total
         total += height[j] * volume[j] + density[j] * 0.0
     return total
@@ -209,7 +210,7 @@ def _draw_rows(model: Model, c: int, point: int, values: Floats, data: Data, mem
                 at, to, bar = place(i, 0, observables), place(kept, 0, observables), height[cell[i]]
                 for k in range(0, 8 * observables, 8):
                     x[to + k] = proposed[at + k]
-                excess, sensitivity[kept] = larger(value[i] - bar, excess), slope[i] / value[i]
+                excess, sensitivity[kept] = most(value[i] - bar, excess), slope[i] / value[i]
                 kept += chance[i] * bar < value[i]
             if kept >= wanted:
                 break

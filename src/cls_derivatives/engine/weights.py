@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 
 from ..arrays import Floats
-from .jit import as_bits, as_real, inlined, larger, routine, vectorised
+from .jit import as_bits, as_real, inlined, routine, vectorised
+from .lanes import least, most
 from .native import AUXILIARY, EVENTS, SPARE, Data, Meshes, Model, ToyMemory, evaluate, evaluate_at
 from .recipe import Priors, Recipe
 
@@ -39,7 +40,7 @@ def set_weights(
     top = -math.inf
     for k in range(points):
         if rows[PRODUCT, k] > 0:
-            top = larger(top, rows[LOG, k])
+            top = most(top, rows[LOG, k])
     _exponentiate(rows[LOG], top)
     total = 0.0
     for k in range(points):
@@ -71,9 +72,9 @@ def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: Toy
                 rows, points, memory.on_grid[c, 1], sensitivity, data.counts[c], size, memory.scratch[0]
             )
             sensitivity = memory.scratch[0]
-        most = least = 0.0
+        greatest = smallest = 0.0
         for i in range(size):
-            most, least = larger(most, sensitivity[i]), -larger(-least, -sensitivity[i])
+            greatest, smallest = most(greatest, sensitivity[i]), least(smallest, sensitivity[i])
         for i in range(size, size + 8):
             sensitivity[i] = 0.0
         for i in range(0, size, 8):
@@ -83,11 +84,11 @@ def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: Toy
         on_grid, low, high = memory.on_grid[c], -math.inf, math.inf
         for j in range(model.grid_size[c]):
             root = -on_grid[0, j] / on_grid[1, j]
-            low = larger(root if on_grid[1, j] > 0 else low, low)
-            high = -larger(-root if on_grid[1, j] < 0 else -high, -high)
+            low = most(root if on_grid[1, j] > 0 else low, low)
+            high = least(root if on_grid[1, j] < 0 else high, high)
         for k in range(points):
             distance, cut, cut_slope = rows[DISTANCE, k], 0.0, 0.0
-            lowest = 1 + distance * (most if distance < 0 else least)
+            lowest = 1 + distance * (greatest if distance < 0 else smallest)
             if lowest < -_ZERO:
                 # An event lies where this point's density is cut away, or where it just ends.
                 rows[PRODUCT, k], rows[DERIVATIVE, k] = 0.0, 0.0 if lowest < _ZERO else rows[DERIVATIVE, k]
@@ -131,7 +132,7 @@ def _times(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, float
 def _exponentiate(logs: Floats, top: float) -> None:
     """exp(logs - top) to 1e-11, in a form that vectorises; the library's exp does not."""
     for k in range(len(logs)):
-        power = -larger(-larger(logs[k] - top, -700.0), -600.0) * (1 / math.log(2))
+        power = least(most(logs[k] - top, -700.0), 600.0) * (1 / math.log(2))
         rounded = power + _ROUNDER
         r = (power - (rounded - _ROUNDER)) * math.log(2)
         series = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * (1 / 362880))))
@@ -286,9 +287,9 @@ def _drift(priors: Priors, bounds: Floats, own: int, row: int, values: Floats) -
     log, drift = 0.0, priors.drift
     for n in range(len(priors.drawn)):
         i, limit, scale = priors.drawn[n], drift[len(drift) - 2, n], drift[len(drift) - 1, n]
-        inside = larger((values[i] - limit) / scale, 1e-12)
+        inside = most((values[i] - limit) / scale, 1e-12)
         w = inside + math.log(-math.expm1(-inside)) + (drift[row, n] - drift[own, n]) / scale
         soft = math.log1p(math.exp(-abs(w)))
-        values[i] = limit + scale * (larger(w, 0.0) + soft)
-        log -= larger(-w, 0.0) + soft if bounds[0, i] <= values[i] <= bounds[1, i] else math.inf
+        values[i] = limit + scale * (most(w, 0.0) + soft)
+        log -= most(-w, 0.0) + soft if bounds[0, i] <= values[i] <= bounds[1, i] else math.inf
     return log

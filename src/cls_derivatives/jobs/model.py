@@ -21,7 +21,6 @@ from ..experiment import Experiment
 from ..posteriors.analysis import FitSummary
 from ..published.models import kind_of
 from ..search import Outline
-from ..search.warm_up import warming_up
 
 if TYPE_CHECKING:
     from ..calculator import FrequentistCalculator
@@ -95,13 +94,12 @@ def fit_model(config: Config, **options: Any) -> FittedModel:
         ("TF_ENABLE_ONEDNN_OPTS", "0"),
     ):
         os.environ.setdefault(name, quiet)
-    with warming_up():
-        import zfit
+    import zfit
 
-        from ..calculator import FrequentistCalculator
-        from ..model.build import build_model
+    from ..calculator import FrequentistCalculator
+    from ..model.build import build_model
 
-        built = build_model(config, inputs)
+    built = build_model(config, inputs)
     calculator = FrequentistCalculator(
         built.loss,
         zfit.minimize.Minuit(),

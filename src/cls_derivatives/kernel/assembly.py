@@ -16,7 +16,16 @@ import numpy as np
 
 from ..arrays import Floats
 from .formula import ARRAYS, OVER_POINTS, WEIGHT, Formula, Table, in_order, length
-from .instructions import CONVOLVE, CONVOLVED_AT_ONCE, EXPONENT_ONE, LANES, MANTISSA, Arithmetic, literal
+from .instructions import (
+    ATTRIBUTES,
+    CONVOLVE,
+    CONVOLVED_AT_ONCE,
+    EXPONENT_ONE,
+    LANES,
+    MANTISSA,
+    Arithmetic,
+    literal,
+)
 
 _VECTOR = f"<{LANES} x double>"
 _LIBM = {"erfc": "erfc", "atan": "atan", "sin": "sin", "cos": "cos", "lgamma": "lgamma"}
@@ -69,9 +78,7 @@ class Module:
             padded = np.r_[values, np.full(LANES, values[-1])]
             items = ", ".join(f"double {literal(value)}" for value in padded)
             lines.append(f"{name} = private constant [{len(padded)} x double] [{items}]")
-        lines.append(
-            'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
-        )
+        lines.append(ATTRIBUTES)
         lines += [CONVOLVE] if any("@convolve(" in text for text in self._functions) else []
         return "\n".join(lines + self._functions)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 #: The same on every processor, so that sums are taken in the same order.
 LANES = 8
+ATTRIBUTES = 'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
 MANTISSA, EXPONENT_ONE = (1 << 52) - 1, 1023 << 52
 _LN2_HIGH = float(np.float32(math.log(2)))
 _LN2_LOW = -1.904654299957768e-09  # ln 2 - _LN2_HIGH

@@ -18,24 +18,34 @@ _COMPILING = threading.Lock()
 
 
 class MachineCode:
-    """A loaded module. Its functions live as long as this object."""
+    """A loaded module. Its functions live as long as this object.
 
-    def __init__(self, text: str) -> None:
+    Kernels are written much as they are to run. Other text needs LLVM to `optimise` it first.
+    """
+
+    def __init__(self, text: str, optimise: bool = False) -> None:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+        cpu, features = _processor()
         target = llvm.Target.from_triple(llvm.get_process_triple())
         # Scheduling time grows faster than the code, so very long modules get less effort.
-        effort = 2 if len(text) < 3_000_000 else 0
+        effort = 2 if optimise or len(text) < 3_000_000 else 0
         machine = target.create_target_machine(cpu=cpu, features=features, opt=effort, jit=True)
-        key = hashlib.sha256(f"{llvm.llvm_version_info} {cpu} {features} {text}".encode()).hexdigest()
+        key = hashlib.sha256(
+            f"{llvm.llvm_version_info} {cpu} {features} {optimise} {text}".encode()
+        ).hexdigest()
         code = _read(key)
         if code is None:
             module = llvm.parse_assembly(text)
             module.triple, module.data_layout = target.triple, str(machine.target_data)
-            passes = llvm.create_new_module_pass_manager()
+            module.verify()
+            # Over a few parameters, unrolled loops run slower and compile far slower.
+            tuning = llvm.create_pipeline_tuning_options(2)
+            tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
+            builder = llvm.create_pass_builder(machine, tuning)
+            passes = builder.getModulePassManager() if optimise else llvm.create_new_module_pass_manager()
             passes.add_instruction_combine_pass()
-            passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(2)))
+            passes.run(module, builder)
             code = machine.emit_object(module)
             _write(key, code)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
@@ -44,6 +54,13 @@ class MachineCode:
 
     def address(self, name: str) -> int:
         return int(self._engine.get_function_address(name))
+
+
+def _processor() -> tuple[str, str]:
+    """Its name and its features."""
+    if chosen := os.environ.get("CLS_DERIVATIVES_CPU"):
+        return chosen, ""
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
 @functools.lru_cache(maxsize=8)

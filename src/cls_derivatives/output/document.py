@@ -23,7 +23,7 @@ from .labels import plain_label
 from .scan_folder import described
 
 _PACKAGES = ("cls-derivatives", "numpy", "scipy", "matplotlib", "mplhep", "uproot")
-_TOY_PACKAGES = ("zfit", "hepstats", "tensorflow", "numba", "llvmlite", "iminuit", "emcee")
+_TOY_PACKAGES = ("zfit", "hepstats", "tensorflow", "llvmlite", "iminuit", "emcee")
 
 
 def as_analysis(found: Analysis | Result) -> Analysis:

@@ -14,10 +14,10 @@ from ...kernel.quantiles import quantile_table
 from ...published.models.binned import BinnedModel, Constraint
 from ..base import Engine
 from ..compiled import ChannelData, CompiledEngine
+from ..jit import Packed
 from ..native import AUXILIARY, BINS
 from ..recipe import Recipe
-from ..views import fields_type, packed
-from .kernel import PROGRAM, function_for
+from .kernel import PROGRAM, evaluate
 from .slots import arrange, inputs_of_values
 from .tables import aligned, known_values, scratch, tables_of
 from .taming import tamed
@@ -82,10 +82,9 @@ class BinnedEngine(CompiledEngine):
     def _constants(self) -> Floats:
         own = self._by_thread
         if not hasattr(own, "constants"):
-            own.scratch = scratch(self._tables, self._known, self.layout)
-            own.packed = packed(self._tables), packed(own.scratch)
-            function = function_for(fields_type(self._tables), fields_type(own.scratch))
-            own.constants = np.array([function.address, *(words.ctypes.data for words in own.packed)])
+            shared = self._tables, scratch(self._tables, self._known, self.layout)
+            own.packed = [Packed(fields) for fields in shared]
+            own.constants = np.array([evaluate.address(*[0] * 6, *shared), *(p.address for p in own.packed)])
         return np.asarray(own.constants).view(float)
 
 

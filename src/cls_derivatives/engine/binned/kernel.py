@@ -6,38 +6,38 @@ serves as all kernels; `PROGRAM` gives it their names.
 
 from __future__ import annotations
 
-import functools
 import math
-from pathlib import Path
-from typing import Any
-
-import numba
 
 from ...arrays import Floats
 from ...kernel.layout import WIDTH
 from ...kernel.likelihood import FLOOR
-from ..jit import OPTIONS, as_bits, checksum, inlined
+from ..jit import Entry, as_bits, inlined, reals_at
 from ..lanes import load, store
 from ..native import copy
-from ..views import reals_at
 from .jacobian import set_jacobian
 from .means import LIVE, RAW, set_means
 from .tables import SEEN, Scratch, Tables
 
 _KERNELS = ("fit", "value", "means", "density0", "density1")
 _FIT, _VALUE, _MEANS, _BINS, _COUNTS = range(len(_KERNELS))
+_ARGUMENTS = ("{}", "%values", "%centres", "%counts", "%stride", "%out", "%tables", "%work")
+_PACKING = "\n".join(
+    f"  %p{n} = getelementptr i64, ptr %packed, i64 {n}\n  store i64 {word}, ptr %p{n}"
+    for n, word in enumerate(_ARGUMENTS)
+)
 _ENTRY = """
 define void @{}(i64 %values, i64 %centres, i64 %x, i64 %counts, i64 %n, i64 %stride, i64 %out,
     ptr %constants) {{
-  %three = load [3 x ptr], ptr %constants
-  %function = extractvalue [3 x ptr] %three, 0
-  %tables = extractvalue [3 x ptr] %three, 1
-  %work = extractvalue [3 x ptr] %three, 2
-  call void %function(i64 {}, i64 %values, i64 %centres, i64 %counts, i64 %stride, i64 %out,
-    ptr %tables, ptr %work)
+  %three = load {{ptr, i64, i64}}, ptr %constants
+  %function = extractvalue {{ptr, i64, i64}} %three, 0
+  %tables = extractvalue {{ptr, i64, i64}} %three, 1
+  %work = extractvalue {{ptr, i64, i64}} %three, 2
+  %packed = alloca [8 x i64]
+PACKING
+  call i64 %function(ptr %packed)
   ret void
-}}"""
-#: Its constants are the addresses of `function_for`'s result, of the packed tables and of the packed scratch.
+}}""".replace("PACKING", _PACKING)
+#: Its constants are the addresses of `evaluate`, of the packed tables and of the packed scratch.
 PROGRAM = "".join(_ENTRY.format(name, number) for number, name in enumerate(_KERNELS))
 
 
@@ -162,29 +162,10 @@ def _add_gradient_of_bins(tables: Tables, work: Scratch, out: Floats) -> None:
         out[tables.gradient + i] += work.residuals[tables.owner[i]] * out[tables.slopes + i]
 
 
-@functools.cache
-def function_for(tables_type: Any, scratch_type: Any) -> Any:
-    """Compiled once after installation. The types are the same for every model."""
-    here = Path(__file__)
-    shared = [here.parents[1] / f"{name}.py" for name in ("jit", "views", "lanes", "native")]
-    sources = checksum([*sorted(here.parent.glob("*.py")), *shared])
-
-    def run(
-        kernel: int,
-        values: int,
-        centres: int,
-        counts: int,
-        stride: int,
-        out: int,
-        tables: Tables,
-        work: Scratch,
-    ) -> None:
-        # Numba's cache watches this file alone, but it does key on what a function closes over.
-        if len(sources) > 0:
-            copy(reals_at(values, tables.size), work.known)
-            _evaluate(
-                kernel, reals_at(centres, 0), reals_at(counts, 0), stride, reals_at(out, 0), tables, work
-            )
-
-    signature = numba.void(*[numba.int64] * 6, tables_type, scratch_type)
-    return numba.cfunc(signature, cache=True, **OPTIONS)(run)
+@Entry
+def evaluate(
+    kernel: int, values: int, centres: int, counts: int, stride: int, out: int, tables: Tables, work: Scratch
+) -> None:
+    """The arrays come as addresses."""
+    copy(reals_at(values, tables.size), work.known)
+    _evaluate(kernel, reals_at(centres, 0), reals_at(counts, 0), stride, reals_at(out, 0), tables, work)

@@ -7,9 +7,8 @@ import math
 from ...arrays import Floats
 from ...kernel.layout import WIDTH
 from ...published.models.binned import Operation
-from ..jit import inlined, routine
+from ..jit import inlined, part, routine
 from ..lanes import if_less, least, load, most, product, spread, store, total
-from ..views import part
 from .tables import BASIS, EVEN, EVEN_BEND, EVEN_SLOPE, INNER, INSIDE, NIL, ODD, ODD_SLOPE, Scratch, Tables
 
 # Columns of Scratch.by_sample: the product of its log-normals, its scale, 1 / the sum of its clipped shape.
@@ -68,7 +67,7 @@ def _formulas(tables: Tables, work: Scratch) -> None:
 @inlined
 def _operate(operation: int, a: float, b: float) -> tuple[float, float, float]:
     """The result, and its derivatives with respect to a and b."""
-    if operation == _ADD or operation == _SUBTRACT:  # noqa: SIM109  Numba would build the tuple
+    if operation == _ADD or operation == _SUBTRACT:  # noqa: SIM109  compiled code has no `in`
         sign = 1.0 if operation == _ADD else -1.0
         return a + sign * b, 1.0, sign
     if operation == _MULTIPLY:

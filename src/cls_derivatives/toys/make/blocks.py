@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 
 from ...arrays import Array, Floats
 from ...engine.base import Engine
+from ...engine.jit import Entry, inlined
 from ...engine.recipe import FAILED, REDRAWN, RETRIED, SCAN, Toys, stream_key
 from ..plan import GROUPS, Plan
 from ..statistics import depends_on_s
@@ -72,12 +72,11 @@ def add_toys(sums: dict[str, Floats], plan: Plan, toys: Toys) -> None:
         )
 
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 _MADE, _WEIGHT, _SQUARED = tally.MADE, tally.WEIGHT, tally.WEIGHT_SQUARED
 _PLAIN, _PLAIN_BACKGROUND, _PLAIN_BELOW = tally.PLAIN, tally.PLAIN_BACKGROUND, tally.PLAIN_BELOW
 
 
-@_compiled
+@Entry
 def _count_points(sums: Floats, point: Array, weight: Floats) -> None:
     for t in range(len(point)):
         if point[t] >= 0:
@@ -87,7 +86,7 @@ def _count_points(sums: Floats, point: Array, weight: Floats) -> None:
             sums[_SQUARED, k] += weight[t, k] ** 2
 
 
-@numba.njit(inline="always")
+@inlined
 def _bin(edges: Floats, row: int, value: float) -> int:
     found, left = 0, edges.shape[1]
     while left > 1:
@@ -97,12 +96,12 @@ def _bin(edges: Floats, row: int, value: float) -> int:
     return found + int(edges[row, found] < value)
 
 
-@numba.njit(inline="always")
+@inlined
 def _side(observed: Floats, k: int, value: float) -> int:
     return ABOVE if value > observed[1, k] else BELOW if value < observed[0, k] else TIED
 
 
-@_compiled
+@Entry
 def _count_fixed(
     sums: Floats,
     values: Floats,
@@ -126,7 +125,7 @@ def _count_fixed(
             sums[_PLAIN_BELOW, point[t]] += side == BELOW
 
 
-@_compiled
+@Entry
 def _count_moving(
     sums: Floats,
     values: Floats,

@@ -1,0 +1,91 @@
+"""A routine that Python can call, compiled with all that it calls."""
+
+from __future__ import annotations
+
+import ast
+import ctypes
+import functools
+import inspect
+import threading
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any
+
+from ...kernel.instructions import ATTRIBUTES
+from ...kernel.machine import MachineCode
+from .body import Body, Globals
+from .kinds import INT, NOTHING, Fields, Kind, Packed, Value, kind_of
+from .marks import INLINING, VECTORISED, inlined
+from .statements import RESULT, Statements
+
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+_TRANSLATING = threading.Lock()
+
+
+@functools.cache
+def _definitions(module: ModuleType) -> dict[str, ast.FunctionDef]:
+    return {n.name: n for n in ast.parse(inspect.getsource(module)).body if isinstance(n, ast.FunctionDef)}
+
+
+class _Module:
+    """Has a copy of a routine for each set of argument kinds that it is called with."""
+
+    def __init__(self) -> None:
+        self.shared = Globals()
+        self.functions: list[str] = []
+        self._written: dict[Any, tuple[str, Kind]] = {}
+
+    def call(self, body: Body, function: Any, arguments: Sequence[Value]) -> Value:
+        key = function, tuple(argument.kind for argument in arguments)
+        if key not in self._written:
+            self._written[key] = self._write(*key)
+        name, kind = self._written[key]
+        return body.make(kind, f"call {kind} @{name}({', '.join(map(str, arguments))})")
+
+    def _write(self, function: Any, kinds: tuple[Kind, ...]) -> tuple[str, Kind]:
+        if function not in INLINING:
+            raise TypeError(f"{function!r} is not marked for compiling.")
+        definition = _definitions(inspect.getmodule(function))[function.__name__]
+        arguments = {a.arg: Value(k, f"%a.{a.arg}") for a, k in zip(definition.args.args, kinds, strict=True)}
+        variables: dict[str, Kind] = {}
+        while True:
+            body = Statements(self.shared, function.__globals__, variables, self.call)
+            for name, value in arguments.items():
+                body.assign(name, value)
+            text = body.write(definition.body, function in VECTORISED)
+            if not body.widened:
+                break
+        name, inputs = f"{function.__name__}.{len(self.functions)}", ", ".join(map(str, arguments.values()))
+        head = f"define internal {variables[RESULT]} @{name}({inputs}) {INLINING[function]} #0"
+        self.functions.append(f"{head} {{\n{text}\n}}")
+        return name, variables[RESULT]
+
+
+def translate(function: Callable[..., Any], kinds: tuple[Kind, ...]) -> str:
+    """LLVM text whose function `entry` takes the arguments `Packed`, and returns a whole number."""
+    module, names = _Module(), tuple(map(str, range(len(kinds))))
+    body, packed = Body(module.shared), Value(Fields(names, kinds), "%packed")
+    result = module.call(body, function, [body.field(packed, name) for name in names])
+    body.lines.append(f"ret {'i64 0' if result.kind == NOTHING else body.cast(result, INT)}")
+    entry = [f"define i64 @entry({packed}) #0 {{", *body.lines, "}"]
+    return "\n".join([*module.functions, *entry, ATTRIBUTES, str(module.shared)])
+
+
+class Entry:
+    """It is compiled when first needed, and runs without the GIL."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = inlined(function)
+        self._compiled: dict[tuple[Kind, ...], MachineCode] = {}
+
+    def address(self, *arguments: Any) -> int:
+        """Of the machine code for arguments like these."""
+        kinds = tuple(map(kind_of, arguments))
+        with _TRANSLATING:
+            if kinds not in self._compiled:
+                self._compiled[kinds] = MachineCode(translate(self._function, kinds), optimise=True)
+            return self._compiled[kinds].address("entry")
+
+    def __call__(self, *arguments: Any) -> int:
+        packed = Packed(arguments)
+        return int(_SIGNATURE(self.address(*arguments))(packed.address))
