@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import hashlib
 import os
-import tempfile
+import platform
 import threading
 from pathlib import Path
 
+import llvmlite
 import llvmlite.binding as llvm
 
-#: The cache keeps this many of the most recently compiled models.
-CACHED_MODELS = 200
+from ..errors import InputError
+from .cache import cached
+
+#: The standard levels of x86-64, each with the features that it adds to the one before.
+_LEVELS = {
+    "x86-64": "sse2",
+    "x86-64-v2": "cx16 popcnt sahf sse3 ssse3 sse4.1 sse4.2",
+    "x86-64-v3": "avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave",
+    "x86-64-v4": "avx512bw avx512cd avx512dq avx512f avx512vl",
+}
+_OTHER_NAMES = {"haswell": "x86-64-v3"}
 _COMPILING = threading.Lock()
 
 
@@ -31,23 +39,12 @@ class MachineCode:
         # Scheduling time grows faster than the code, so very long modules get less effort.
         effort = 2 if optimise or len(text) < 3_000_000 else 0
         machine = target.create_target_machine(cpu=cpu, features=features, opt=effort, jit=True)
-        key = hashlib.sha256(
-            f"{llvm.llvm_version_info} {cpu} {features} {optimise} {text}".encode()
-        ).hexdigest()
-        code = _read(key)
-        if code is None:
-            module = llvm.parse_assembly(text)
-            module.triple, module.data_layout = target.triple, str(machine.target_data)
-            module.verify()
-            # Over a few parameters, unrolled loops run slower and compile far slower.
-            tuning = llvm.create_pipeline_tuning_options(2)
-            tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
-            builder = llvm.create_pass_builder(machine, tuning)
-            passes = builder.getModulePassManager() if optimise else llvm.create_new_module_pass_manager()
-            passes.add_instruction_combine_pass()
-            passes.run(module, builder)
-            code = machine.emit_object(module)
-            _write(key, code)
+        # This file says how to compile, so it is part of what the code depends on.
+        tools = f"{llvmlite.__version__} {llvm.llvm_version_info} {Path(__file__).read_text('utf-8')}"
+        code = cached(
+            f"{tools} {target.triple} {cpu} {features} {optimise} {text}",
+            lambda: _object_code(text, optimise, machine),
+        )
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
@@ -56,11 +53,36 @@ class MachineCode:
         return int(self._engine.get_function_address(name))
 
 
+def _object_code(text: str, optimise: bool, machine: llvm.TargetMachine) -> bytes:
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    # Over a few parameters, unrolled loops run slower and compile far slower.
+    tuning = llvm.create_pipeline_tuning_options(2)
+    tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
+    builder = llvm.create_pass_builder(machine, tuning)
+    passes = builder.getModulePassManager() if optimise else llvm.create_new_module_pass_manager()
+    passes.add_instruction_combine_pass()
+    passes.run(module, builder)
+    return bytes(machine.emit_object(module))
+
+
 def _processor() -> tuple[str, str]:
-    """Its name and its features."""
-    if chosen := os.environ.get("CLS_DERIVATIVES_CPU"):
-        return chosen, ""
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    """Its name and its features. LLVM aborts on a name that it does not know, so only levels are taken."""
+    chosen, features = os.environ.get("CLS_DERIVATIVES_CPU"), llvm.get_host_cpu_features()
+    if not chosen:
+        return llvm.get_host_cpu_name(), features.flatten()
+    level = _OTHER_NAMES.get(chosen, chosen)
+    if level not in _LEVELS:
+        names = ", ".join(_LEVELS | _OTHER_NAMES)
+        raise InputError(f"CLS_DERIVATIVES_CPU must be one of {names}, not '{chosen}'.")
+    needed = " ".join(list(_LEVELS.values())[: list(_LEVELS).index(level) + 1]).split()
+    if lacking := [name for name in needed if not features.get(name)]:
+        raise InputError(
+            f"CLS_DERIVATIVES_CPU asks for {chosen}, but the processor of {platform.node()} lacks "
+            f"{', '.join(lacking)}. Choose a lower level, or unset it."
+        )
+    return level, ""
 
 
 @functools.lru_cache(maxsize=8)
@@ -71,29 +93,3 @@ def _compiled(text: str) -> MachineCode:
 def compiled(text: str) -> MachineCode:
     with _COMPILING:
         return _compiled(text)
-
-
-def cache_folder() -> Path:
-    chosen = os.environ.get("CLS_DERIVATIVES_CACHE")
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111  never raises
-    return Path(chosen) if chosen else Path(home) / "cls_derivatives"
-
-
-def _read(key: str) -> bytes | None:
-    try:
-        stored = (cache_folder() / f"{key}.kernel").read_bytes()
-    except OSError:
-        return None
-    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
-
-
-def _write(key: str, code: bytes) -> None:
-    # The cache only saves time, so a folder that cannot be written is no error.
-    with contextlib.suppress(OSError):
-        folder = cache_folder()
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with tempfile.NamedTemporaryFile(dir=folder, suffix=".kernel", delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        Path(file.name).replace(folder / f"{key}.kernel")
-        for old in sorted(folder.glob("*.kernel"), key=lambda path: path.stat().st_mtime)[:-CACHED_MODELS]:
-            old.unlink()
