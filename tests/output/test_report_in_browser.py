@@ -7,6 +7,11 @@ from diagnosed import HOSTILE, crowded_analysis
 
 from cls_derivatives import save
 
+#: The page is a file, so the browser needs neither a graphics card nor the network.
+OFFLINE = [
+    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+    *("--disable-background-networking", "--disable-component-update"),
+]
 #: What a reader would find wrong with the page.
 FAULTS = """() => {
     const width = document.documentElement.clientWidth, faults = [];
@@ -34,12 +39,14 @@ FAULTS = """() => {
 @pytest.fixture(scope="module")
 def browser():
     api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
-    installed = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
+    installed = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     with api.sync_playwright() as driver:
         try:
             # Without one of the system's, Playwright looks for its own.
-            launched = driver.chromium.launch(executable_path=next(filter(None, installed), None))
+            launched = driver.chromium.launch(executable_path=installed, args=OFFLINE)
         except api.Error as error:
+            if installed:
+                raise
             pytest.skip(
                 f"no browser: install chromium, or run `playwright install chromium` ({str(error)[:80]})"
             )
