@@ -43,38 +43,47 @@ def start_from_data(
         # The first of equally good fits, so that a parameter without effect keeps the user's value.
         return min(among, key=lambda f: round(getattr(f.record, nll)[0] - getattr(fits[0].record, nll)[0], 3))
 
-    best, warnings = lowest(fits, "nll_best"), []
-    zero = lowest(fits, "nll_zero")
+    best, zero = lowest(fits, "nll_best"), lowest(fits, "nll_zero")
     nominal = _nearest_to_nominal(engine, expectation, zero, fits)
     start = (nominal.zero if at_zero else best.best).copy()
-    if at_zero and (gap := nominal.record.nll_zero[0] - zero.record.nll_zero[0]) > 0.01:
-        i = int(np.argmax(np.abs(nominal.zero - zero.zero) / engine.terrain.steps))
-        warnings.append(
-            f"Without signal the likelihood has two minima of nearly one depth. The one nearer to the "
-            f"constraints' centres is used, with {names[i]} = {nominal.zero[i]:.3g}; the other, at "
-            f"{zero.zero[i]:.3g}, is lower by {gap:.2g} and would move the limits a little."
-        )
+    warnings = _about_twins(engine, nominal, zero) if at_zero else []
     if loose:
         best = lowest([fit for fit in fits if fit.best[0] > 0] or fits, "nll_best")
         start[loose] = best.best[loose]
+    engine = engine.on(expectation.terrain(start, linear, [best.best]))
+    if _failed(fit := engine.fit(_NOTHING)):
+        raise failed_fit(names[0])
+    return engine, warnings + _about_fit(engine, fit, best, loose, 0.01 if nominal is zero else _EQUALLY_GOOD)
+
+
+def _about_twins(engine: Engine, used: Fit, lowest: Fit) -> list[str]:
+    if not (gap := used.record.nll_zero[0] - lowest.record.nll_zero[0]) > 0.01:
+        return []
+    i = int(np.argmax(np.abs(used.zero - lowest.zero) / engine.terrain.steps))
+    return [
+        f"Without signal the likelihood has two minima of nearly one depth. The one nearer to the "
+        f"constraints' centres is used, with {engine.parameters.names[i]} = {used.zero[i]:.3g}; the other, "
+        f"at {lowest.zero[i]:.3g}, is lower by {gap:.2g} and would move the limits a little."
+    ]
+
+
+def _about_fit(engine: Engine, used: Fit, best: Fit, loose: list[int], tolerance: float) -> list[str]:
+    """`best` is the lowest of the fits from other start values."""
+    names, warnings = engine.parameters.names, []
+    if loose:
         warnings.append(
             f"Only the signal depends on {', '.join(names[i] for i in loose)}, with no "
             "constraint. Every fit starts at the data's largest excess and finds the nearest maximum, so "
             "p-values are local and limits are loose. Constrain it, or fix it and scan over it."
         )
-    engine = engine.on(expectation.terrain(start, linear, [best.best]))
-    if _failed(fit := engine.fit(_NOTHING)):
-        raise failed_fit(names[0])
-    warnings += _held_by_limits(engine, [fit.best, fit.zero])
-    if (gap := fit.record.nll_best[0] - best.record.nll_best[0]) > (
-        0.01 if nominal is zero else _EQUALLY_GOOD
-    ):
+    warnings += _held_by_limits(engine, [used.best, used.zero])
+    if (gap := used.record.nll_best[0] - best.record.nll_best[0]) > tolerance:
         warnings.append(
             f"The likelihood has several minima: one at {names[0]} = {best.best[0]:.4g} is lower by "
             f"{gap:.2g} than the one used. Data and toys are fitted alike, so p-values hold, but limits "
             "may be weaker."
         )
-    return engine, warnings
+    return warnings
 
 
 def start_blind(
@@ -87,22 +96,22 @@ def start_blind(
         # The hidden data are empty, so all that they add to the NLL is their expected count.
         return float(engine.nll(values)[0] - hidden @ engine.cells(values))
 
-    free: list[int] = []
-    for _ in range(_ROUNDS):
+    settled = False
+    for _ in range(_ROUNDS + 1):
         engine = engine.on(terrain := expectation.terrain(start, linear, []))
-        seen = np.diag(expectation.information(start, terrain.steps, 1 - hidden))
+        information = expectation.information(start, terrain.steps, 1 - hidden)
+        if settled:
+            break
+        seen = np.diag(information)
         free = [i for i in range(1, len(start)) if seen[i] > 1e-12]
         steps = terrain.steps / np.sqrt(np.clip(seen, 1e-6, 1.0))
         start = expectation.minimised(_from(visible_nll, start), start, steps, free)[1]
-        if np.all(np.abs(start - terrain.start) <= 1e-3 * steps):
-            break
+        settled = bool(np.all(np.abs(start - terrain.start) <= 1e-3 * steps))
     else:
         raise failed_fit(names[0])
     if not np.isfinite(visible_nll(start)):
         raise failed_fit(names[0])
-    engine = engine.on(terrain := expectation.terrain(start, linear, []))
-    information = expectation.information(start, terrain.steps, 1 - hidden)[1:, 1:]
-    variances = np.diag(np.linalg.inv(information + 1e-8 * np.eye(len(information))))
+    variances = np.diag(np.linalg.inv(information[1:, 1:] + 1e-8 * np.eye(len(start) - 1)))
     basis = "the visible data and the constraints" if hidden.min() < 1 else "the model and its constraints"
     warnings = [f"The analysis is blind. The expectation without signal rests on {basis}."]
     if unknown := [i + 1 for i in np.flatnonzero(variances > 1e5)]:
