@@ -10,6 +10,7 @@ from counted import B, S, binned, uncertain
 from diagnosed import EVERYTHING, HOSTILE, crowded_analysis
 
 from cls_derivatives import InputError, load, merge, save
+from cls_derivatives.posteriors.diagnostics import Diagnostics
 from cls_derivatives.search import Search
 from cls_derivatives.toys.make import Workers
 
@@ -46,7 +47,19 @@ def test_a_merge_keeps_them_from_whichever_job_has_them(tmp_path):
     merge([tmp_path / "a", tmp_path / "b"], tmp_path / "both", write=lambda *_: None)
     # With other workers too, the figures are the same.
     alone = search.run(uncertain(), 1, Workers(1)).diagnostics
-    assert alone.bias and merge([tmp_path / "both"]).diagnostics == alone
+    merged = merge([tmp_path / "both"])
+    assert alone.bias and replace(merged.diagnostics, warnings=[]) == alone
+    assert sum("diagnostics are not pooled" in text for text in merged.all_warnings) == 1
+    assert not merge([tmp_path / "b"]).diagnostics.warnings
+
+
+def test_a_merge_keeps_the_warnings_of_the_diagnostics_that_it_keeps():
+    made = crowded_analysis().diagnostics
+    first = Diagnostics(bias=made.bias, warnings=["about the bias"])
+    second = Diagnostics(goodness_of_fit=made.goodness_of_fit, warnings=["a poor fit"])
+    merged = first.completed_by(second).completed_by(replace(second, warnings=["of a fit that is not shown"]))
+    assert merged.warnings[:-1] == ["about the bias", "a poor fit"]
+    assert not Diagnostics(made.pulls).completed_by(Diagnostics(made.pulls)).warnings
 
 
 def test_a_blind_run_shows_nothing_observed():

@@ -146,7 +146,8 @@ def _pool(paths: list[Path]) -> tuple[ToyFile, Scan]:
             owners[seed] = stored.path
         scan.tally.include(stored.tally)
         scan.warnings += stored.warnings
-        first.context = Outline.with_diagnostics_of(first.context, stored.context)
+        if stored is not first:
+            first.context = Outline.with_diagnostics_of(first.context, stored.context)
     return first, scan
 
 

@@ -5,11 +5,16 @@ They hold only JSON's types, with None for what is unknown. An `_error` is a Mon
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field, is_dataclass, replace
 from functools import cache
 from typing import Any, get_args, get_origin, get_type_hints
 
 Number = float | None
+_BY_TOYS = ("impacts", "distributions", "bias", "goodness_of_fit", "injection")
+_NOT_POOLED = (
+    "The diagnostics are not pooled: each has the toys of the first job that made it, and the signal values "
+    "that followed from that job's limits. For more precise ones, give one job more `diagnostic_toys`."
+)
 
 
 @dataclass(frozen=True)
@@ -182,8 +187,12 @@ class Diagnostics:
     warnings: list[str] = field(default_factory=list)
 
     def completed_by(self, other: Diagnostics) -> Diagnostics:
-        """With those of `other` that are missing here."""
-        return Diagnostics(**{name: own or getattr(other, name) for name, own in vars(self).items()})
+        """For a merge: with those of `other` that are missing here, and what it says about them."""
+        taken = {name: getattr(other, name) for name in _BY_TOYS if not getattr(self, name)}
+        whole = replace(self, pulls=self.pulls or other.pulls, **taken)
+        made = any(getattr(whole, name) for name in _BY_TOYS)
+        notes = self.warnings + other.warnings * (any(taken.values()) or not made) + [_NOT_POOLED] * made
+        return replace(whole, warnings=list(dict.fromkeys(notes)))
 
     @classmethod
     def unpack(cls, packed: dict[str, Any] | None) -> Diagnostics:
