@@ -54,6 +54,8 @@ def _short(value: float | None, form: str) -> str:
 
 
 def _pulls(pulls: list[Record], poi: str) -> tuple[str, list[Table]]:
+    if all(one["nominal"] is None for one in pulls):
+        return "No parameter has a constraint of its own, so none has a pull.", []
     text = (
         "A pull is the distance of the fitted value from the constraint's centre, in widths of the "
         "constraint. The last column is the fitted error in those widths: well below one, the data say more "
@@ -81,16 +83,24 @@ def _impacts(impacts: Record, poi: str) -> tuple[str, list[Table]]:
     kind = "median expected" if impacts["expected"] else "observed"
     text = (
         f"How far the {kind} CLs limit on {poi} at 95% moves when one parameter is held a standard deviation "
-        "from its best fit. For statistical errors only, all constrained parameters are held at the best fit."
+        "from its best fit."
     )
+    constrained = impacts["statistical_limit"] != impacts["limit"]
+    if constrained:
+        text += " For statistical errors only, all constrained parameters are held at the best fit."
+    else:
+        text += " No parameter is constrained, so all errors are statistical."
     if impacts["toys"]:
-        text += f" Each limit rests on {impacts['toys']:,} toys of {impacts['statistic']}, of one seed."
+        text += (
+            f" Each limit here rests on {impacts['toys']:,} toys of {impacts['statistic']}, of one seed, so "
+            "that with all errors differs a little from the result above."
+        )
     if not impacts["toys"] or any(one["method"] != "toys" for one in impacts["parameters"]):
         text += " Asymptotic figures are an approximation, by the formulae for q-tilde."
     limits = [
         ["Limit", poi],
         ["With all errors", _of(impacts, "limit")],
-        ["With statistical errors only", _of(impacts, "statistical_limit")],
+        *[["With statistical errors only", _of(impacts, "statistical_limit")]] * constrained,
     ]
     rows = [
         [one["name"], *(_shift(one, side) for side in ("shift_down", "shift_up")), one["method"]]
@@ -119,8 +129,8 @@ def _distributions(distributions: list[Record], poi: str) -> tuple[str, list[Tab
 def _bias(bias: list[Record], poi: str) -> tuple[str, list[Table]]:
     text = (
         f"The fitted {poi} in {bias[0]['toys']:,} toys for each true value. A pull is the signed root of the "
-        "profile likelihood ratio; ideally its mean is 0 and its width 1. With few events neither is, and "
-        "limits from toys allow for that."
+        "profile likelihood ratio; ideally its mean is 0 and its width 1. With few events neither is: a fit "
+        "stops where the density would turn negative, and such toys pile up. Limits from toys allow for that."
     )
     keys = ("bias", "spread", "pull_mean", "pull_width")
     rows = [[f"{one['s']:.4g}", *(_of(one, key) for key in keys)] for one in bias]
