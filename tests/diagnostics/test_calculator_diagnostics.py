@@ -22,7 +22,9 @@ def with_control(n):
 def test_hidden_counts_change_no_diagnostic(names):
     options = {"diagnostics": names, "inject": 4, "diagnostic_toys": 500}
     losses = [with_control(n) for n in (3, 40)]
-    few, many = (calculator(loss, blind=True).scan(s, toys=2000, **options).diagnostics for loss, s in losses)
+    analyses = [calculator(loss, blind=True).scan(s, toys=2000, **options) for loss, s in losses]
+    assert analyses[0].fit == analyses[1].fit and analyses[0].fit.spectra[0].counts is None
+    few, many = (analysis.diagnostics for analysis in analyses)
     assert few == many and few.injection.limit().value > 4
     assert (few.pulls[0].nominal, few.pulls[0].width) == pytest.approx((9, 3))
 

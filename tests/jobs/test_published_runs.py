@@ -44,7 +44,8 @@ def test_a_counting_card_gives_the_poisson_limit(card, ensemble):
     analysis = run(card, toys=30_000, overrides=["statistics=[R, Q, q, qtilde]", f"ensemble={ensemble}"])
     assert all(close(result.limit(), 5.3954 / 2) for result in analysis.values())
     assert any("above the asymptotic one" in text for text in analysis["qtilde"].warnings)
-    assert analysis.fit.spectra[0].counts == [3]
+    (spectrum,) = analysis.fit.spectra
+    assert spectrum.counts == [3] and spectrum.stacked == list(spectrum.components)[1:]
 
 
 def test_jobs_resume_merge_and_combine(card, tmp_path):

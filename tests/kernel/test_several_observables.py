@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import uproot
 import zfit
 import zfit.z.numpy as znp
 from scipy import stats
@@ -12,7 +13,12 @@ from zfit_models import CONFIGS, UNIT, calculator
 
 from cls_derivatives import run
 from cls_derivatives.calculator.preparation import prepare
+from cls_derivatives.config import load_config
 from cls_derivatives.engine.recipe import REDRAWN, fit_only, stream_key
+from cls_derivatives.jobs.model import fit_model
+from cls_derivatives.model.build import channels_of
+from cls_derivatives.model.channels import evaluating
+from cls_derivatives.model.spectra import spectra
 
 SCORE, ERROR = zfit.Space("y", 0.0, 1.0), zfit.Space("e", 0.2, 0.8)
 RANDOM = np.random.default_rng(4)
@@ -34,7 +40,7 @@ def exponential(x, slope, top):
 
 
 def check(loss, s, names, density):
-    """The NLL and the drawn events, against density(events, values) in SciPy."""
+    """The NLL and the drawn events, against density(events, values) in SciPy or zfit."""
     engine = prepare(loss, s, engine="compiled").engine
     assert engine.parameters.names == names
     events, (low, high) = np.asarray(loss.data[0].value()), map(np.ravel, loss.model[0].space.v1.limits)
@@ -78,6 +84,81 @@ def test_products_with_a_histogram_in_either_order():
         )
 
     check(loss, s, names, density)
+
+
+def by_zfit(loss, s):
+    """The names of the floating parameters, and zfit's own density as a function of their values."""
+    floating, model = [s, *(p for p in loss.get_params() if p is not s)], loss.model[0]
+
+    def density(events, values):
+        with evaluating(dict(zip(floating, values, strict=True))):
+            # Factor by factor, as zfit would integrate a product by Monte Carlo.
+            return sum(
+                float(part.get_yield().value())
+                * np.prod(
+                    [np.ravel(one.pdf(events[:, model.obs.index(*one.obs)])) for one in part.pdfs], axis=0
+                )
+                for part in model.pdfs
+            )
+
+    return [p.name for p in floating], density
+
+
+SIMULATED = np.random.default_rng(6).beta(4, 2, 300)
+KDES = {
+    "KDE1DimGrid": lambda: pdf.KDE1DimGrid(SIMULATED, obs=SCORE, bandwidth=0.08),
+    "KDE1DimExact": lambda: pdf.KDE1DimExact(SIMULATED[:60], obs=SCORE, bandwidth="silverman", padding=0.2),
+    "KDE1DimFFT": lambda: pdf.KDE1DimFFT(SIMULATED, obs=SCORE, bandwidth=0.08, weights=SIMULATED),
+}
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.validation] * (kind != "KDE1DimFFT")) for kind in KDES]
+)
+def test_a_kde_and_a_histogram_as_fixed_factors(kind):
+    s, b, mean = Parameter("s", 3.0), Parameter("b", 30.0), Parameter("m", 5.0)
+    signal = pdf.ProductPDF([pdf.Gauss(mean, 0.4, UNIT), KDES[kind]()], extended=s)
+    background = pdf.ProductPDF([pdf.Exponential(-0.2, UNIT), steps([5.0, 3, 2, 1])], extended=b)
+    constraint = zfit.constraint.GaussianConstraint(mean, 5.1, sigma=0.05)
+    loss = zfit.loss.ExtendedUnbinnedNLL(
+        pdf.SumPDF([signal, background]), zfit.Data(EVENTS[:, :2], obs=UNIT * SCORE), constraints=constraint
+    )
+    check(loss, s, *by_zfit(loss, s))
+
+
+def test_a_kde_and_a_histogram_as_factors_in_a_config(tmp_path):
+    with uproot.recreate(tmp_path / "a.root") as file:
+        for name, columns in (("data", {"x": EVENTS[:, 0], "y": EVENTS[:, 1]}), ("signal", {"y": SIMULATED})):
+            file.mktree(name, dict.fromkeys(columns, "float64"))
+            file[name].extend(columns)
+    kde = {"shape": "kde", "source": {"file": "a.root", "tree": "signal"}, "bandwidth": 0.08}
+    binned = {"shape": "histogram", "source": {"counts": [4, 2, 1, 1]}}
+    factors = {
+        "s": {"x": {"shape": "gauss", "mu": 5, "sigma": 0.4}, "y": kde},
+        "b": {"x": {"shape": "exponential", "slope": "k"}, "y": binned},
+    }
+    config = {
+        "poi": "s",
+        "data": {"file": "a.root", "tree": "data"},
+        "observables": {"x": {"range": [0, 10]}, "y": {"range": [0, 1]}},
+        "components": {n: {"shape": "product", "yield": n, "factors": own} for n, own in factors.items()},
+        "parameters": {"s": {"value": 3}, "b": {"value": 30}, "k": {"value": -0.2}},
+    }
+    (tmp_path / "a.yaml").write_text(json.dumps(config))
+    built = fit_model(load_config(tmp_path / "a.yaml")).built
+    names, theirs = by_zfit(built.loss, built.poi)
+    grid = np.linspace(0, 1, 2001)
+    mirrored = (
+        stats.norm.pdf(grid[:, None], np.r_[SIMULATED, -SIMULATED, 2 - SIMULATED], 0.08).sum(axis=1) / 300
+    )
+
+    def density(events, values):
+        (x, y), v = events.T, dict(zip(names, values, strict=True))
+        signal = v["s"] * normal(x, 5, 0.4) * np.interp(y, grid, mirrored)
+        return signal + v["b"] * exponential(x, v["k"], 10) * np.array([2, 1, 0.5, 0.5])[(4 * y).astype(int)]
+
+    values = 1.02 * check(built.loss, built.poi, names, density).parameters.start
+    assert theirs(EVENTS[:, :2], values) == pytest.approx(density(EVENTS[:, :2], values), rel=1e-3)
 
 
 class Smeared(pdf.ZPDF):
@@ -133,6 +214,24 @@ def test_a_conditional_model_draws_the_errors_from_the_data():
     assert stats.kstest((drawn[:, 0] - 5) / (1.1 * drawn[:, 1]), "norm").pvalue > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::zfit.util.warnings.ExperimentalFeatureWarning")
+def test_the_spectra_of_a_conditional_pdf():
+    scale, data = Parameter("scale", 1.0), zfit.Data(EVENTS[:, ::2], obs=UNIT * ERROR)
+
+    def drawn(loss, errors):
+        found = spectra(channels_of(loss), {"scale": 1.5})
+        averaged = normal(np.array(found[0].x)[:, None], 5, 1.5 * errors).mean(axis=1)
+        assert found[0].total == pytest.approx(30 * averaged * 10 / 24, abs=0.02)
+        return [spectrum.projection for spectrum in found]
+
+    assert drawn(zfit.loss.UnbinnedNLL(conditional(scale), data), EVENTS[:, 2]) == ["x"]
+    whole = pdf.ProductPDF([conditional(scale), pdf.Uniform(0.2, 0.8, ERROR)])
+    assert drawn(zfit.loss.UnbinnedNLL(whole, data), np.linspace(0.2005, 0.7995, 600)) == [
+        "x",
+        "e",
+    ]
+
+
 @pytest.mark.validation
 def test_three_observables():
     s, b, space = Parameter("s", 3.0), Parameter("b", 30.0), UNIT * SCORE * ERROR
@@ -155,7 +254,9 @@ def test_a_box_in_two_observables_is_a_count():
     s, events = Parameter("s", 2.0), np.c_[[1.0, 2, 2.5, 7, 1], [0.1, 0.5, 0.3, 0.2, 0.9]]
     model = pdf.SumPDF([box(10 / 3, 0.6, s), box(10.0, 1.0, 15.0)])
     loss = zfit.loss.ExtendedUnbinnedNLL(model, zfit.Data(events, obs=UNIT * SCORE))
-    limit = calculator(loss, engine="compiled").scan(s, ["R"], 60_000)["R"].limit()
+    analysis = calculator(loss, engine="compiled").scan(s, ["R"], 60_000)
+    assert [(one.projection, sum(one.counts)) for one in analysis.fit.spectra] == [("x", 5), ("y", 5)]
+    limit = analysis["R"].limit()
     assert abs(limit.value - 5.3954) < 3 * limit.error < 0.15
 
 
@@ -163,10 +264,10 @@ def test_a_box_in_two_observables_is_a_count():
 def test_the_bump_against_brute_force(mass, shared):
     points = json.loads((shared / "bump" / "reference.json").read_text())["two_observables"]
     point = next(point for point in points if point["mass"] == mass)
-    overrides = [f"parameters.M={mass}", "engine=compiled"]
+    overrides = [f"parameters.M={mass}", "engine=compiled", "feldman_cousins=true"]
     analysis = run(CONFIGS / "two_observables.yaml", toys=40_000, overrides=overrides)
     result = analysis["qtilde"]
-    assert [spectrum.channel for spectrum in analysis.fit.spectra] == ["main, mass", "main, bdt"]
+    assert [spectrum.projection for spectrum in analysis.fit.spectra] == ["mass", "bdt"]
     for spectrum in analysis.fit.spectra:
         assert np.trapezoid(spectrum.total, spectrum.x) / np.diff(spectrum.edges)[0] == pytest.approx(
             117, 1e-3
@@ -176,6 +277,10 @@ def test_the_bump_against_brute_force(mass, shared):
             if above:
                 error = np.hypot(curve.error(s), np.sqrt(max(p * (1 - p), 1e-4) / point["toys"]))
                 assert abs(curve(s) - p) < 3.5 * error
+    s, unified = np.array(point["s"], dtype=float), result.p_feldman_cousins
+    # The reference has values of zero, so its binomial error is taken at our value.
+    errors = np.hypot(unified.error(s), np.sqrt(unified(s) * (1 - unified(s)) / point["toys"]))
+    assert np.all(np.abs(unified(s) - point["feldman_cousins_p"]) < 3.5 * errors)
 
 
 @pytest.mark.validation

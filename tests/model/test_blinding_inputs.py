@@ -26,7 +26,7 @@ def build(folder, **keys):
     config = load_config(folder / "a.yaml")
     built = build_model(config, read_inputs(config))
     told = [config.model_dump(mode="json"), built.provenance["events"], built.warnings]
-    return built, told + [asdict(spectrum) for spectrum in spectra(built, {})]
+    return built, told + [asdict(spectrum) for spectrum in spectra(built.channels, {})]
 
 
 def write(folder, events):
@@ -82,7 +82,7 @@ def test_a_window_hides_its_events(tmp_path, data, likelihood, window, kept):
     assert built.blind == {"m": window}
     (events,) = built.loss.data
     assert (np.sum(events.values()) if likelihood == "binned" else events.num_entries) == kept
-    (spectrum,) = spectra(built, {})
+    (spectrum,) = spectra(built.channels, {})
     assert spectrum.counts == [1, 1, 1, 0, None, None, 0, 1, 0, 1]
     assert list(np.flatnonzero(np.isnan(pulls(spectrum)))) == [4, 5]
     assert "Blind" in spectrum_figure(spectrum, False).axes[0].get_legend_handles_labels()[1]

@@ -143,13 +143,13 @@ def test_shapes_unbinned_and_binned(build, shape, density):
         values = unbinned.loss.model[0].ext_pdf(EVENTS)
     np.testing.assert_allclose(values, 3 * density(EVENTS - 5) / fine.mean() / 10, rtol=1e-6)
     counts = 3 * fine.reshape(5, -1).sum(axis=1) / fine.sum()
-    np.testing.assert_allclose(spectra(binned, {})[0].total, counts, rtol=1e-6)
+    np.testing.assert_allclose(spectra(binned.channels, {})[0].total, counts, rtol=1e-6)
 
 
 def test_a_kde_follows_the_weights_and_keeps_its_edges(build):
     source = {"file": "a.root", "tree": "mc", "weight": "2 + cos(x * pi() / 10)"}
     built = build({"a": {"shape": "kde", "source": source, "yield": "s"}})
-    (spectrum,) = spectra(built, {})
+    (spectrum,) = spectra(built.channels, {})
     # At an edge, the estimate's own statistical error is 1%.
     np.testing.assert_allclose(
         spectrum.total, (2 + np.cos(np.array(spectrum.x) * np.pi / 10)) / 10, rtol=0.03
@@ -189,7 +189,7 @@ def test_a_model_without_yields(build, likelihood):
     components = {"b": {"shape": "uniform"}, "a": {"shape": "gauss", "mu": 5, "sigma": 0.5, "fraction": "s"}}
     built = build(components, parameters={"s": {"value": 0.25}}, likelihood=likelihood)
     assert not built.loss.is_extended
-    np.testing.assert_allclose(spectra(built, {})[0].components["b"], 0.75 * 4 / 5)
+    np.testing.assert_allclose(spectra(built.channels, {})[0].components["b"], 0.75 * 4 / 5)
 
 
 def test_template_morphing(build):
@@ -200,7 +200,7 @@ def test_template_morphing(build):
     share = 0.25 + 0.25 * (0.375 + 0.125 * 203 / 256)
     between = 40 * 1.5**0.5 * np.array([share, 1 - share])
     for t, expected in ((0, nominal), (1, up), (-1, down), (2, [67.5, 22.5]), (0.5, between)):
-        np.testing.assert_allclose(spectra(built, {"t": t})[0].total, expected)
+        np.testing.assert_allclose(spectra(built.channels, {"t": t})[0].total, expected)
     assert nll(built, t=1) - nll(built) == pytest.approx(
         0.5 - stats.poisson.logpmf([9, 31], up).sum() + stats.poisson.logpmf([9, 31], nominal).sum()
     )
@@ -275,7 +275,7 @@ def test_impossible_shapes_are_refused(build, shape, message):
 
 def test_spectra_leave_the_parameters_alone_and_hide_blind_data():
     built = load(ROOT / "configs" / "sys.yaml", "blind=true", "data.file=absent.root")
-    (spectrum,) = spectra(built, {"s": -2.0, "N_b": 40.0})
+    (spectrum,) = spectra(built.channels, {"s": -2.0, "N_b": 40.0})
     assert spectrum.counts is None
     assert np.trapezoid(spectrum.total, spectrum.x) / 5 == pytest.approx(38, rel=1e-5)
     assert float(built.poi.value()) == 5
@@ -300,7 +300,7 @@ def broken():
 def test_a_loss_from_a_function(tmp_path):
     (tmp_path / "mine.py").write_text(LOSS)
     (path := tmp_path / "a.yaml").write_text("poi: s\nloss: mine.py:make\nobservable: {bins: 2}")
-    (spectrum,) = spectra(load(path), {"b": 6})
+    (spectrum,) = spectra(load(path).channels, {"b": 6})
     assert (spectrum.counts, list(spectrum.components)) == ([1, 1], ["peak", "flat"])
     np.testing.assert_allclose(spectrum.components["flat"], 3)
     for override, message in [

@@ -13,6 +13,9 @@ from cls_derivatives import InputError, SimultaneousNLL, load, run, save
 from cls_derivatives.config import load_config
 from cls_derivatives.events import read_inputs
 from cls_derivatives.jobs.model import fit_model
+from cls_derivatives.kernel.translation import Translation
+from cls_derivatives.model.build import channels_of
+from cls_derivatives.model.spectra import spectra
 
 RANDOM = np.random.default_rng(7)
 X, Y, E = RANDOM.uniform(0, 10, 400), RANDOM.uniform(0, 1, 400), RANDOM.uniform(0.2, 0.8, 400)
@@ -119,6 +122,24 @@ def test_a_binned_channel_beside_an_unbinned_one(write):
     model = fit_model(load_config(write(channels={"search": fitted, "control": counted})))
     assert model.experiment.best_fit == pytest.approx([95, 305], rel=1e-4)
     assert [spectrum.x is None for spectrum in model.outline().fit.spectra] == [False, True]
+
+
+def test_the_spectrum_of_a_truncated_sum():
+    s, b = zfit.Parameter("s", 2.0), zfit.Parameter("b", 3.0)
+    model = flat(s, b).to_truncated([zfit.Space("x", 0, 4), zfit.Space("x", 6, 10)])
+    (spectrum,) = spectra(channels_of(zfit.loss.ExtendedUnbinnedNLL(model, spread(4))), {"b": 22.0})
+    assert np.interp([2, 5, 8], spectrum.x, spectrum.total) == pytest.approx([1, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("start", "observation", "warned"),
+    [(1.0, 1.0, True), (28, 30, True), (1.0, 0.0, False), (2.5, 1.0, False)],
+)
+def test_a_median_given_to_zfits_log_normal_is_pointed_out(start, observation, warned):
+    s, b = zfit.Parameter("s", 2.0), zfit.Parameter("b", start)
+    constraint = zfit.constraint.LogNormalConstraint(b, observation, 0.1)
+    loss = zfit.loss.ExtendedUnbinnedNLL(flat(s, b), spread(3), constraints=constraint)
+    assert any("give its logarithm" in note for note in Translation(loss, s).penalties.notes) == warned
 
 
 def test_a_sum_of_losses_is_the_count_with_a_control_region():

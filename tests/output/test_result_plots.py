@@ -1,4 +1,5 @@
 import json
+from itertools import pairwise
 
 import matplotlib
 import numpy as np
@@ -8,7 +9,7 @@ from cls_derivatives import Analysis, Result, count, save
 from cls_derivatives.curves.curve import Curves
 from cls_derivatives.output.coverage import coverage_table, save_coverage
 from cls_derivatives.output.curve_plots import plot_range
-from cls_derivatives.output.spectrum_plot import poisson_interval, pulls
+from cls_derivatives.output.spectrum_plot import poisson_interval, pulls, spectrum_figure
 from cls_derivatives.output.style import literal
 from cls_derivatives.posteriors.analysis import FitSummary, Spectrum
 from cls_derivatives.posteriors.coverage import Coverage
@@ -31,6 +32,25 @@ def test_error_bars_and_pulls():
     assert [*low, *high] == pytest.approx([0, 0.173, 1.841, 3.300], abs=5e-4)
     uneven = Spectrum("a", "m", [0, 1, 3], [2, 0], [0, 0.999, 1, 3], [2, 2, 4, 4])
     assert pulls(uneven) == pytest.approx([0, -np.sqrt(8)], abs=1e-6)
+
+
+def test_backgrounds_are_stacked_over_numbered_bins():
+    parts = {f"b{n}": [n, 2.0 * n, 0.5] for n in range(1, 10)}
+    total = np.sum(list(parts.values()), axis=0)
+    components = {"signal": [1, 1, 1], **parts}
+    spectrum = Spectrum(
+        "a", "Bin", [0, 1, 2, 3], [40, 90, 5], None, total + 1, components, stacked=list(parts)
+    )
+    axes, bottom = spectrum_figure(spectrum, False).axes
+    filled = [patch.get_data() for patch in axes.patches if patch.get_fill()]
+    assert filled[0].values == pytest.approx(total) and filled[-1].baseline == pytest.approx(0)
+    assert all(upper.baseline == pytest.approx(lower.values) for upper, lower in pairwise(filled))
+    assert {"b9", "3 others", "signal"} < {text.get_text() for text in axes.get_legend().get_texts()}
+    assert [(t.get_position()[0], t.get_text()) for t in bottom.get_xticklabels()] == [
+        (0.5, "1"),
+        (1.5, "2"),
+        (2.5, "3"),
+    ]
 
 
 def test_the_range_shows_the_peak():

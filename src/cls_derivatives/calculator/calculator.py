@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,15 @@ from ..errors import ClsWarning, InputError
 from ..experiment import Experiment
 from ..hypotheses import Sweep
 from ..kernel.blinding import Blind
-from ..posteriors.analysis import Analysis
+from ..model.build import channels_of
+from ..model.spectra import spectra
+from ..posteriors.analysis import Analysis, FitSummary
 from ..posteriors.result import Result
-from ..search import Search
+from ..search import Outline, Search
 from ..toys.make import Workers
 from ..toys.statistics import tie_width
 from .bank import Bank
+from .counts import with_counts_as_bins
 from .hypotheses import Hypotheses
 from .preparation import Experiments
 
@@ -128,7 +132,19 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         if hypotheses is not None:
             models = Hypotheses(self._experiments, getattr(poi, "parameter", poi), hypotheses)
             return self._bank.sweep(models, Sweep(search, global_toys, models.labels), theory)
-        return self._bank.analyse(self.experiment(poi), search)
+        experiment = self.experiment(poi)
+        if "outline" not in options:
+            search = replace(search, outline=self._outline(experiment))
+        return self._bank.analyse(experiment, search)
+
+    def _outline(self, experiment: Experiment) -> Outline:
+        blind, unread = (self._experiments.options[key] for key in ("blind", "unread"))
+        values = dict(zip(experiment.parameters.names, experiment.best_fit, strict=True))
+        try:
+            channels = channels_of(with_counts_as_bins(self.loss), blind, poi=experiment.poi, unread=unread)
+            return Outline(fit=FitSummary({}, spectra(channels, values)))
+        except Exception as error:  # users' own PDFs may raise anything, and a plot must not cost the result
+            return Outline(warnings=[f"The fit is not drawn: {type(error).__name__}: {error}"])
 
     def derived_result(self, test: Any, reach: float = 1e-3) -> Result:
         """δ, φ and the rest for an `UpperLimit`, from toys that each inform every s."""

@@ -11,9 +11,8 @@ from .fields import Number, Section, one_or_more
 if TYPE_CHECKING:
     from .settings import Config
 
-#: The LHC's conventions; and a precision that suits models with hundreds of parameters.
+#: The LHC's conventions.
 _DEFAULTS = {"poi": "", "ensemble": "frequentist", "statistics": ["qtilde"], "cross_checks": ["asymptotic"]}
-PRECISION: dict[str, Any] = {"limit": 0.01, "delta": 0.03}
 
 
 class PublishedModel(Section):

@@ -6,7 +6,7 @@ import contextlib
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,12 +15,13 @@ import numpy as np
 
 from ..config import Config, load_config
 from ..config.reading import checked_config
-from ..errors import ClsWarning, InputError
+from ..errors import ClsWarning, InputError, SlowModelWarning
 from ..events import read_inputs
 from ..experiment import Experiment
 from ..posteriors.analysis import FitSummary
 from ..published.models import kind_of
 from ..search import Outline
+from ..toys.scan import Precision
 
 if TYPE_CHECKING:
     from ..calculator import FrequentistCalculator
@@ -48,7 +49,7 @@ class FittedModel:
         fit = None
         if not self.config.hypotheses:
             values = dict(zip(self.experiment.parameters.names, self.experiment.best_fit, strict=True))
-            fit = FitSummary({}, spectra(self.built, values))
+            fit = FitSummary({}, spectra(self.built.channels, values))
         return Outline(
             self.config.title,
             self.built.poi_label,
@@ -80,6 +81,10 @@ def read_config(
         raise InputError(f"--{flag} applies to a published model, but this config defines its own.")
     checked = checked_config({"model": settings.model.model_dump() | options}, "The options", (), None)
     return settings.model_copy(update={"model": checked.model})
+
+
+def asked_precision(config: Config, usual: Precision) -> Precision:
+    return replace(usual, **config.precision.model_dump(exclude_unset=True))
 
 
 def fit_model(config: Config, **options: Any) -> FittedModel:
@@ -115,6 +120,12 @@ def fit_model(config: Config, **options: Any) -> FittedModel:
 @contextlib.contextmanager
 def without_warnings() -> Iterator[None]:
     """A job's warnings are part of its result. Only the notice of a slow model cannot wait for that."""
-    with warnings.catch_warnings(record=False):
-        warnings.filterwarnings("ignore", "(?!The model runs on the slow)", ClsWarning)
+    with warnings.catch_warnings():
+        own = [rule for rule in warnings.filters if issubclass(SlowModelWarning, rule[2])]
+        warnings.simplefilter("ignore", ClsWarning)
+        warnings.simplefilter("default", SlowModelWarning)
+        # The user's filters still decide about that notice.
+        for action, message, _, module, line in reversed(own):
+            text, place = (getattr(pattern, "pattern", pattern or "") for pattern in (message, module))
+            warnings.filterwarnings(action, text, SlowModelWarning, place, line)  # type: ignore[arg-type]
         yield

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,11 +19,16 @@ from ..experiment import Experiment
 from ..experiment.expectation import Expectation
 from ..experiment.response import has_negative_side
 from ..hypotheses import SCAN_PRECISION, Hypothesis, Place, Sweep, grid_of
-from ..posteriors.analysis import Analysis, FitSummary, Spectrum
+from ..posteriors.analysis import NUMBERED, Analysis, FitSummary, Spectrum
 from ..published.models import BinnedModel, patch_names, read_model
 from ..published.models.binned import Constraint
 from ..search import Outline, Search
 from ..toys.make import Workers
+from ..toys.scan import Precision
+from .model import asked_precision
+
+#: What suits a model with hundreds of parameters.
+_PRECISION = Precision(0.01, 0.03)
 
 
 def search_published(config: Config, search: Search, seed: int, workers: Workers, progress: bool) -> Analysis:
@@ -39,7 +45,8 @@ def search_published(config: Config, search: Search, seed: int, workers: Workers
         cases = [(Place(values), {"mass": [values["mass"]]}) for values in grid_of({"mass": given.mass})]
     else:
         experiment, outline = fit_published(config)
-        return replace(search, outline=outline).run(experiment, seed, workers, progress)
+        search = replace(search, precision=asked_precision(config, _PRECISION), outline=outline)
+        return search.run(experiment, seed, workers, progress)
     hypotheses = [
         Hypothesis(
             # A signal strength of one is what the model itself predicts.
@@ -48,8 +55,7 @@ def search_published(config: Config, search: Search, seed: int, workers: Workers
         )
         for place, keys in cases
     ]
-    precision = replace(SCAN_PRECISION, **config.precision.model_dump(exclude_unset=True))
-    search = replace(search, precision=precision, outline=_outline(config))
+    search = replace(search, precision=asked_precision(config, SCAN_PRECISION), outline=_outline(config))
     return Sweep(search, config.global_toys).run(hypotheses, seed, workers, progress)
 
 
@@ -112,32 +118,36 @@ def _adjusted(model: BinnedModel, config: Config) -> BinnedModel:
     return replace(model, parameters=rows, poi=poi)
 
 
-def _signal_bins(model: BinnedModel) -> Array:
-    """Every bin of the channels whose expectation depends on the parameter of interest."""
+def _have_signal(model: BinnedModel, contents: Callable[[Floats], Floats], first: Array) -> Array:
+    """Whether each stretch of the contents, from one `first` to the next, depends on the POI."""
     values = np.tile(model.parameters.start, (3, 1))
     values[:, model.poi] = 0.0, 0.37, 1.0
-    reached = np.ptp([model.expected(row) for row in values], axis=0) > 0
+    return np.logical_or.reduceat(np.ptp([contents(row) for row in values], axis=0) > 0, first[:-1])
+
+
+def _signal_bins(model: BinnedModel) -> Array:
+    """Every bin of the channels whose expectation depends on the parameter of interest."""
     first = model.channels.first_bin
-    return np.repeat(np.logical_or.reduceat(reached, first[:-1]), np.diff(first))
+    return np.repeat(_have_signal(model, model.expected, first), np.diff(first))
 
 
 def _spectra(model: BinnedModel, values: Floats, hidden: Array) -> list[Spectrum]:
     total, yields, samples, found = model.expected(values), model.yields(values), model.samples, []
+    is_signal = _have_signal(model, model.yields, samples.first_cell)
     for c, (name, edges) in enumerate(zip(model.channels.name, model.channels.edges, strict=True)):
         bins = slice(*model.channels.first_bin[c : c + 2])
-        parts = {
-            samples.name[k]: yields[slice(*samples.first_cell[k : k + 2])].tolist()
-            for k in np.flatnonzero(samples.channel == c)
-        }
+        own = np.flatnonzero(samples.channel == c)
+        parts = {samples.name[k]: yields[slice(*samples.first_cell[k : k + 2])].tolist() for k in own}
         found.append(
             Spectrum(
                 name,
-                "Bin" if edges is None else "Observable",
+                NUMBERED if edges is None else "Observable",
                 (np.arange(len(total[bins]) + 1.0) if edges is None else edges).tolist(),
                 None if hidden[bins].any() else model.observed[bins].tolist(),
                 None,
                 total[bins].tolist(),
                 parts,
+                stacked=[samples.name[k] for k in own if not is_signal[k]],
             )
         )
     return found

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..config import Config
 from ..config.hypotheses import scan_options
-from ..config.published import PRECISION
 from ..hypotheses import SCAN_PRECISION
 from ..output.folder import save
 from ..posteriors.analysis import Analysis
@@ -17,7 +15,7 @@ from ..search import Search
 from ..toys.make import Workers
 from ..toys.scan import Precision, check_run
 from ..toys.store import locked
-from .model import fit_model, read_config, without_warnings
+from .model import asked_precision, fit_model, read_config, without_warnings
 
 
 def run(
@@ -50,11 +48,8 @@ def run(
     toys = settings.toys if toys is None else toys
     check_run(seed, toys)
     workers, scheduler = settings.workers if workers is None else workers, scheduler or settings.scheduler
-    usual = SCAN_PRECISION if settings.hypotheses else Precision()
-    asked = (PRECISION if settings.model else {}) | settings.precision.model_dump(exclude_unset=True)
     with locked(out) as folder, without_warnings():
         options: dict[str, Any] = {
-            "precision": replace(usual, **asked),
             "folder": folder,
             "fresh": fresh,
             "estimator": settings.estimator,
@@ -77,7 +72,9 @@ def run(
 
                 analysis = asymptotic_analysis(model)
             else:
-                options |= scan_options(settings) | {"outline": model.outline()}
+                usual = SCAN_PRECISION if settings.hypotheses else Precision()
+                options |= scan_options(settings)
+                options |= {"precision": asked_precision(settings, usual), "outline": model.outline()}
                 analysis = model.calculator.scan(model.built.poi, settings.statistics, toys, **options)
         if folder:
             write(analysis, folder.path)

@@ -64,7 +64,8 @@ def asymptotic_analysis(model: FittedModel) -> Analysis:
     values = dict(zip(likelihood.parameters.names, fit.best.tolist(), strict=True))
     errors = [float(error) if np.isfinite(error) else None for error in fit.errors]
     summary = FitSummary(
-        dict(zip(values, zip(values.values(), errors, strict=True), strict=True)), spectra(built, values)
+        dict(zip(values, zip(values.values(), errors, strict=True), strict=True)),
+        spectra(built.channels, values),
     )
     return Analysis({NAME: result}, config.title, notes, summary, None, model.provenance)
 

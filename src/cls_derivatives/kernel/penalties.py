@@ -54,6 +54,7 @@ class Penalties:
             sigma = np.asarray(constraint.distribution.scale, dtype=float) * np.ones(len(logs))
             self._normal(logs, constraint.observation, np.diag(sigma**2))
             self.constraints.fixed.extend(logs)
+            self._note_medians(constraint, logs, sigma)
         elif kind is AsymmetricConstraint:
             self._asymmetric(constraint)
         elif kind is PoissonConstraint:
@@ -68,6 +69,18 @@ class Penalties:
             )
         else:
             self._custom(f.add_all(self._trace(constraint.value)))
+
+    def _note_medians(self, constraint: Any, logs: list[Formula], sigma: Floats) -> None:
+        """A start value near the observation, and far from the median, shows that the two were confused."""
+        starts = Evaluator(logs)(self._parameters.start)
+        given = [float(np.asarray(value).item()) for value in constraint.observation]
+        for p, start, centre, width in zip(constraint._ordered_params, starts, given, sigma, strict=True):
+            if centre > 0 and abs(start - centre) > max(width, 2 * abs(start - np.log(centre))):
+                self.notes.append(
+                    f"zfit's LogNormalConstraint takes its observation, {centre:g}, as the mean of "
+                    f"ln({p.name}), and so does this result. If it is meant as the median of {p.name}, "
+                    "give its logarithm."
+                )
 
     def _add(self, mean: Formula, observed: float, term: Any, offsets: Floats | None = None) -> None:
         measurements = self.constraints.measurements

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,6 @@ from .channels import Channel, evaluating
 from .checks import check_channels
 from .losses import is_binned, loss_of, weights_of
 from .parameters import Parameters
-from .pdfs import goes_event_by_event
 from .shapes import ChannelBuilder
 from .user_loss import call_loss_function
 
@@ -106,6 +106,7 @@ def channels_of(
     blind: Blind = False,
     observable: Observable | dict[str, Observable] | None = None,
     poi: str | None = None,
+    unread: Sequence[int] = (),
 ) -> list[Channel]:
     """The channels of any loss that can be drawn, without what `blind` hides.
 
@@ -113,7 +114,7 @@ def channels_of(
     """
     channels = []
     for i, (model, data) in enumerate(zip(loss.model or (), loss.data or (), strict=False)):
-        if model.n_obs > 3 or not model.norm.has_limits or goes_event_by_event(model):
+        if model.n_obs > 3 or not model.norm.has_limits:
             continue
         styles = observable if isinstance(observable, dict) else {model.obs[0]: observable}
         axes = [_axis(model, data, k, styles.get(name), blind) for k, name in enumerate(model.obs)]
@@ -125,7 +126,7 @@ def channels_of(
             seen = ~hidden_events(list(observed.T), windows)
             observed = observed[seen] if len(axes) > 1 else observed[seen, 0]
             weights = None if weights is None else weights[seen]
-        closed = blind and not any(windows) and (poi is None or _depends(model, poi))
+        closed = blind and (i in unread or (not any(windows) and (poi is None or _depends(model, poi))))
         name = "main" if len(loss.model) == 1 else f"channel {i + 1}"
         channels.append(Channel(name, axes, model, None if closed else observed, loss.is_extended, weights))
     return channels

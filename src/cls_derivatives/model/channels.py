@@ -108,25 +108,30 @@ def _split(pdf: Any, size: float | None, top: bool) -> Iterator[tuple[Any, float
     if isinstance(pdf, zfit.pdf.BinnedFromUnbinnedPDF):
         inner = pdf.pdfs[0]
         own_yield = size is None and not (inner.is_extended and inner.get_yield() is pdf.get_yield())
-        yield from _split(inner, float(pdf.get_yield().value()) if own_yield else size, top)
+        yield from _split(inner, _number(pdf.get_yield()) if own_yield else size, top)
         return
     if isinstance(pdf, _SUMS) and size is None and _adds_yields(pdf):
         for part in pdf.pdfs:
             yield from _split(part, None, False)
         return
-    size = float(pdf.get_yield().value()) if size is None else size
+    size = _number(pdf.get_yield()) if size is None else size
     if isinstance(pdf, _SUMS) and top:
         for fraction, part in zip(pdf.params.values(), pdf.pdfs, strict=True):
-            yield from _split(part, size * float(fraction.value()), False)
+            yield from _split(part, size * _number(fraction), False)
     else:
         yield pdf, size
+
+
+def _number(parameter: Any) -> float:
+    """A composed one, such as the yield of a truncated PDF, may be an array of one element."""
+    return float(np.ravel(parameter.value())[0])
 
 
 def _adds_yields(pdf: Any) -> bool:
     if pdf._original_fracs or not all(part.is_extended for part in pdf.pdfs):
         return False
-    total = sum(float(part.get_yield().value()) for part in pdf.pdfs)
-    return bool(np.isclose(total, float(pdf.get_yield().value()), rtol=1e-12, atol=0, equal_nan=True))
+    total = sum(_number(part.get_yield()) for part in pdf.pdfs)
+    return bool(np.isclose(total, _number(pdf.get_yield()), rtol=1e-12, atol=0, equal_nan=True))
 
 
 @contextlib.contextmanager

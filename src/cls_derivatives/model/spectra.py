@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..arrays import Floats
 from ..events.blinding import hidden_bins, hidden_cells, hidden_events
+from ..kernel.formula import Evaluator, NotCompilable
+from ..kernel.regions import in_terms_of
+from ..kernel.shapes import Shapes, conditions_of
+from ..kernel.tracing import Tracer
 from ..posteriors.analysis import Spectrum
-from .build import BuiltModel
 from .channels import Channel, evaluating
+from .pdfs import goes_event_by_event
 
 #: By the number of observables: the points of a curve, and the panels over each other observable.
 _POINTS, _PANELS = (400, 400, 200), (0, 64, 12)
 
 
-def spectra(built: BuiltModel, values: Mapping[str, float]) -> list[Spectrum]:
+def spectra(channels: Sequence[Channel], values: Mapping[str, float]) -> list[Spectrum]:
     """Every observable of every channel, with the named parameters at these values for the while."""
-    parameters = built.loss.get_params(floating=None, is_yield=None)
+    parameters = [p for channel in channels for p in channel.model.get_params(floating=None, is_yield=None)]
+    found = []
     with evaluating({p: float(values[p.name]) for p in parameters if p.name in values}):
-        return [_spectrum(channel, k) for channel in built.channels for k in range(len(channel.axes))]
+        for channel in channels:
+            given = conditions_of(channel.model)
+            if given and (channel.observed is None or not len(channel.observed)):
+                continue
+            with contextlib.suppress(NotCompilable):
+                found += [_spectrum(channel, k) for k, a in enumerate(channel.axes) if a.name not in given]
+    return found
 
 
 def _spectrum(channel: Channel, k: int) -> Spectrum:
@@ -39,7 +51,7 @@ def _spectrum(channel: Channel, k: int) -> Spectrum:
     hidden = hidden_bins(edges, axis.hidden) if axis.hidden else np.zeros(len(edges) - 1, dtype=bool)
     blank = hidden | ~axis.open_bins
     return Spectrum(
-        channel.name if len(channel.axes) == 1 else f"{channel.name}, {axis.name}",
+        channel.name,
         axis.label,
         edges.tolist(),
         None if counts is None or blank.all() else np.where(blank, np.array(None), counts).tolist(),
@@ -48,6 +60,7 @@ def _spectrum(channel: Channel, k: int) -> Spectrum:
         {label: curve.tolist() for label, curve in curves.items()},
         list(axis.hidden) if axis.hidden and hidden.any() else None,
         None if variances is None else np.sqrt(variances).tolist(),
+        projection=axis.name if len(channel.axes) > 1 else "",
     )
 
 
@@ -74,17 +87,34 @@ def _projected(channel: Channel, k: int, x: Floats, windows: list) -> dict[str, 
     for n, axis in enumerate(channel.axes):
         panels = np.linspace(*axis.window, _PANELS[len(channel.axes) - 1] + 1)
         ends = np.unique(np.clip(np.r_[panels, np.ravel(axis.parts), axis.hidden or ()], *axis.window))
-        lines.append(x if n == k else np.ravel(ends[:-1, None] + np.outer(np.diff(ends), nodes + 1) / 2))
-        volume = np.multiply.outer(
-            volume, np.ones(len(x)) if n == k else np.outer(np.diff(ends), weights).ravel()
-        )
+        line = np.ravel(ends[:-1, None] + np.outer(np.diff(ends), nodes + 1) / 2)
+        lengths = np.outer(np.diff(ends), weights).ravel()
+        if n == k:
+            line, lengths = x, np.ones(len(x))
+        elif axis.name in conditions_of(channel.model) and channel.observed is not None:
+            # The model says nothing of this observable, so it is averaged over the observed values.
+            shares, lengths = (np.arange(len(line)) + 0.5) / len(line), np.ones(len(line))
+            line = np.quantile(channel.observed[:, n], shares, method="inverted_cdf")
+        lines.append(line)
+        volume = np.multiply.outer(volume, lengths)
     columns = [grid.ravel() for grid in np.meshgrid(*lines, indexing="ij")]
     seen, sizes, found = ~hidden_events(columns, windows), channel.sizes, {}
-    for label, y in channel.expected(np.transpose(columns)).items():
+    for label, y in _densities(channel, np.transpose(columns)).items():
         whole, part = (
             np.moveaxis(own.reshape(volume.shape) * volume, k, 0).reshape(len(x), -1).sum(axis=1)
             for own in (y, y * seen)
         )
         # The known yield makes up for a rule that is coarse beside a narrow peak.
         found[label] = part * (sizes[label] / (np.trapezoid(whole, x) or 1.0))
+    return found
+
+
+def _densities(channel: Channel, x: Floats) -> dict[str, Floats]:
+    """Each component's at the rows of x, in any unit. By its formula, where zfit would take minutes."""
+    if not goes_event_by_event(channel.model):
+        return channel.expected(x)
+    nothing, found = np.zeros(0), {}
+    for label, pdf in channel.components.items():
+        density = in_terms_of(Shapes(Tracer([]), [], nothing).density(pdf), pdf.obs, channel.model.obs)
+        found[label] = np.broadcast_to(Evaluator([density])(nothing, x=x)[0], len(x))
     return found

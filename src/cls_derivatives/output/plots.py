@@ -52,16 +52,14 @@ def analysis_plots(analysis: Analysis) -> tuple[dict[str, bytes], dict[str, str]
         caption = "The Feldman–Cousins p-value. An interval holds the values above its line."
         add("feldman_cousins", caption, partial(unified_figure, unified))
     spectra = analysis.fit.spectra if analysis.fit else []
-    stems = file_stems(spectrum.channel for spectrum in spectra)
-    for spectrum in spectra:
-        several = len(spectra) > 1
+    several = len({spectrum.channel for spectrum in spectra}) > 1
+    places = [" ".join(filter(None, [one.channel * several, one.projection])) for one in spectra]
+    stems = file_stems(places)
+    for place, spectrum in zip(places, spectra, strict=True):
         caption = "The model" if spectrum.counts is None else "The data and the best fit"
-        name = f"fit_{stems[spectrum.channel]}" if several else "fit"
-        add(
-            name,
-            f"{caption} in {spectrum.channel}." if several else f"{caption}.",
-            partial(spectrum_figure, spectrum, several),
-        )
+        caption += f" in {spectrum.channel}" * several
+        caption += f", projected onto {spectrum.projection}." if spectrum.projection else "."
+        add(f"fit_{stems[place]}" if place else "fit", caption, partial(spectrum_figure, spectrum, several))
     for figure in diagnostic_figures(analysis):
         add(*figure)
     return render(drawings), captions

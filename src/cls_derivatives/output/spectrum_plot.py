@@ -5,13 +5,18 @@ from __future__ import annotations
 from itertools import cycle
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import gammaincinv, kl_div, ndtr
 
 from ..arrays import Floats
-from ..posteriors.analysis import Spectrum
+from ..posteriors.analysis import NUMBERED, Spectrum
 from .style import COLOURS, MARGINS, canvas, entry, legend_above, literal, name_axis
+
+#: Pale, so that lines and points show in front of them.
+_FILLS = ("#92dadd", "#ffd487", "#c9a6e3", "#b9ac70", "#a8d8a0", "#e6a9a0", "#b8c2c1")
 
 
 def poisson_interval(counts: Floats) -> tuple[Floats, Floats]:
@@ -48,9 +53,11 @@ def spectrum_figure(spectrum: Spectrum, name_channel: bool) -> Figure:
         axes.plot([], [], " ", label=entry(spectrum.channel))
 
     curves = [("Blind: model" if spectrum.counts is None else "Fit", spectrum.total, COLOURS[0], "-")]
-    styles = zip(spectrum.components.items(), cycle(COLOURS[1:]), cycle(["--", ":", "-."]), strict=False)
+    lines = {name: values for name, values in spectrum.components.items() if name not in spectrum.stacked}
+    styles = zip(lines.items(), cycle(COLOURS[1:]), cycle(["--", ":", "-."]), strict=False)
     curves += [(name, values, colour, dash) for (name, values), colour, dash in styles]
     heights = np.concatenate([np.array(values, dtype=float) for _, values, _, _ in curves])
+    heights = np.r_[heights, _draw_stack(axes, spectrum)]
     if spectrum.counts is not None:
         counts = np.array(spectrum.counts, dtype=float)
         errors = spectrum.errors
@@ -88,7 +95,26 @@ def spectrum_figure(spectrum: Spectrum, name_channel: bool) -> Figure:
     axes.set_xlim(edges[0], edges[-1])
     legend_above(axes, lowest, highest, 1.0 if bottom is axes else 0.77)
     unit = spectrum.label.rpartition("[")[2][:-1] if spectrum.label.endswith("]") else ""
-    per = f"{widths[0]:.3g} {literal(unit)}" if unit and np.allclose(widths, widths[0], atol=0) else "bin"
+    has_width = np.allclose(widths, widths[0], atol=0) and (unit or spectrum.x is not None)
+    per = f"{widths[0]:.3g} {literal(unit)}".strip() if has_width else "bin"
     name_axis(axes.yaxis, f"Events / {per}")
     name_axis(bottom.xaxis, literal(spectrum.label))
+    if spectrum.label == NUMBERED:
+        ticks = np.array(MaxNLocator(12, steps=[1, 2, 5, 10], integer=True).tick_values(0, len(widths)))
+        ticks = ticks[(ticks >= 1) & (ticks <= len(widths))]
+        bottom.set_xticks(edges[0] + ticks - 0.5, [f"{tick:.0f}" for tick in ticks])
+        bottom.set_xticks([], minor=True)
     return figure
+
+
+def _draw_stack(axes: Axes, spectrum: Spectrum) -> Floats:
+    """The largest component on top, and the smallest ones as one. Gives every height that is reached."""
+    layers = [(name, np.array(spectrum.components[name], dtype=float)) for name in spectrum.stacked]
+    layers.sort(key=lambda layer: -np.abs(layer[1]).sum())
+    if len(layers) > len(_FILLS):
+        rest = layers[len(_FILLS) - 1 :]
+        layers[len(_FILLS) - 1 :] = [(f"{len(rest)} others", np.sum([y for _, y in rest], axis=0))]
+    tops = np.cumsum([y for _, y in layers[::-1]], axis=0)[::-1]
+    for (name, y), top, colour in zip(layers, tops, _FILLS, strict=False):
+        axes.stairs(top, spectrum.edges, baseline=top - y, fill=True, color=colour, lw=0, label=entry(name))
+    return np.ravel(tops)

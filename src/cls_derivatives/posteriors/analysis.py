@@ -9,6 +9,9 @@ from typing import Any
 from .diagnostics import Diagnostics
 from .result import Result
 
+#: The label of a spectrum whose bins have only numbers, counted from one.
+NUMBERED = "Bin"
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -27,6 +30,10 @@ class Spectrum:
     hidden: list[float] | None = None
     #: Of the counts, if they are sums of weights.
     errors: list[float] | None = None
+    #: The components that are drawn on top of each other, and not as lines.
+    stacked: list[str] = field(default_factory=list)
+    #: The observable's name, if the channel has others, which are integrated out.
+    projection: str = ""
 
 
 @dataclass(frozen=True)
