@@ -126,7 +126,10 @@ def _fitted(engine: Engine) -> Floats | None:
 
 def _of_constraints(constraints: Constraints, values: Floats, centres: Floats, counts: Floats) -> Floats:
     """Their part of the deviance. Every array has a column a toy."""
-    penalty = Evaluator([formula.add_all(m.term for m in constraints.measurements)])(values, centres)[0]
+    terms = Evaluator([formula.add_all(m.term for m in constraints.measurements)])
+    # A custom term need not be zero at its least.
+    saturated = Evaluator(m.mean for m in constraints.measurements)(values)
+    penalty = terms(values, centres)[0] - terms(values, saturated)[0]
     means = Evaluator(mean for mean, _ in constraints.counts)(values)
     return np.asarray(2 * (penalty + sum(map(kl_div, counts, (np.maximum(m, FLOOR) for m in means)))))
 

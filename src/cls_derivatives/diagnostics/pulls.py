@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import brentq
 
 from ..arrays import Array, Floats
 from ..experiment import Experiment
@@ -65,9 +65,8 @@ def _before_fit(experiment: Experiment, values: Floats) -> tuple[Floats, Floats]
         return np.full(len(values), np.nan), np.full(len(values), np.nan)
     here = np.array(means(values), dtype=float)
     counts = np.array([count for _, count in constraints.counts], dtype=float)
-    peaks = [_peak(constraints, m, values, here[m]) for m in range(len(constraints.measurements))]
-    goals = np.r_[[peak for peak, _ in peaks], counts]
-    widths = np.r_[[width for _, width in peaks], np.sqrt(np.maximum(counts, 1.0))]
+    measured = [_width(constraints, m, values, here[m]) for m in range(len(constraints.measurements))]
+    goals, widths = np.r_[constraints.centres, counts], np.r_[measured, np.sqrt(np.maximum(counts, 1.0))]
 
     def misfits(columns: Floats) -> Floats:
         found = np.array([np.broadcast_to(mean, columns.shape[1]) for mean in means(columns)])
@@ -94,18 +93,17 @@ def _before_fit(experiment: Experiment, values: Floats) -> tuple[Floats, Floats]
     return nominal * known + 0.0, width * known
 
 
-def _peak(constraints: Constraints, m: int, values: Floats, mean: float) -> tuple[float, float]:
-    """The mean at which a measurement's term is least, and how far towards `mean` it has risen by a half."""
+def _width(constraints: Constraints, m: int, values: Floats, mean: float) -> float:
+    """How far from its centre towards `mean` a measurement's term has risen by a half."""
     measurement = constraints.measurements[m]
     if measurement.offsets is None:
-        return measurement.observed, 1.0
+        return 1.0
     term, (low, high) = Evaluator([measurement.term]), np.interp([-3, 3], DEVIATES, measurement.offsets)
 
     def height(offset: float) -> float:
         return float(np.nan_to_num(term(values, {m: mean - offset})[0], nan=1e30, posinf=1e30))
 
     precision = 1e-10 * (high - low)
-    peak = minimize_scalar(height, bounds=(low, high), method="bounded", options={"xatol": precision}).x
-    end, goal = high if mean - measurement.observed > peak - 1e4 * precision else low, height(peak) + 0.5
-    edge = brentq(lambda x: height(x) - goal, peak, end, xtol=precision) if height(end) > goal else np.nan
-    return measurement.observed + peak, float(np.nan_to_num(abs(edge - peak), nan=(high - low) / 6))
+    end, goal = high if mean - measurement.observed > -1e4 * precision else low, height(0.0) + 0.5
+    edge = brentq(lambda x: height(x) - goal, 0.0, end, xtol=precision) if height(end) > goal else np.nan
+    return float(np.nan_to_num(abs(edge), nan=(high - low) / 6))

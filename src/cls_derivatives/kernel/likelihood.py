@@ -53,7 +53,10 @@ class Channel:
 
 @dataclass(frozen=True)
 class Measurement:
-    """A constraint as a measurement of `mean`; `term` is its NLL, a formula of that and of its centre."""
+    """A constraint as a measurement of `mean`; `term` is its NLL, a formula of that and of its centre.
+
+    The term is least where the two are equal, so Asimov data have the means as their centres.
+    """
 
     mean: Formula
     term: Formula

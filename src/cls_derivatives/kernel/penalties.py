@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -135,13 +136,24 @@ class Penalties:
             if np.abs(basis @ fitted - y).max() < 1e-9 and observed > 0:
                 self._poisson([value * (rate / x.mean())], [round(observed, 7)])
                 return True
-        self._add(value, 0.0, lambda shifted: f.substitute(penalty, value, shifted), table)
+        mode = _lowest(lambda at: evaluate({index: at})[0], table)
+        self._add(value, mode, lambda offset: f.substitute(penalty, value, offset + mode), table - mode)
         if np.ptp(np.diff(x)) > 1e-3 * np.diff(x).mean():
             self.frequentist_notes.append(
                 f"The custom constraint on {self._parameters.names[index]} is taken as a measurement whose "
                 "error does not depend on the true value: toys move it sideways and keep its shape."
             )
         return True
+
+
+def _lowest(penalty: Callable[[Floats], Floats], table: Floats) -> float:
+    """Where the penalty is least; the middle, if it is flat there."""
+    x = table
+    for _ in range(3):
+        y = np.nan_to_num(penalty(x), nan=np.inf, posinf=np.inf)
+        least = np.flatnonzero(y == y.min())
+        x = np.linspace(x[max(least[0] - 1, 0)], x[min(least[-1] + 1, len(x) - 1)], 1001)
+    return float(x[500])
 
 
 def _summands(term: Formula) -> list[Formula]:
