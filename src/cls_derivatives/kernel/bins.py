@@ -79,9 +79,17 @@ def _shares(shapes: Shapes, pdf: Any, edges: dict[str, Floats]) -> Formula:
     for name, own in reversed(edges.items()):
         number, rest = rest, f.apply("floor", (rest + 0.5) / (len(own) - 1.0))
         numbers[name] = number - rest * (len(own) - 1.0)
-    return _over_bins(
-        shapes.density(pdf), [edges[n] for n in pdf.obs], [numbers[n] for n in pdf.obs], shapes.start
-    )
+    shape = shapes.density(pdf)
+    if pdf.n_obs == 1 and not f.parameters_of(shape):
+        return f.lookup(Table(_fixed_shares(shape, edges[pdf.obs[0]])), numbers[pdf.obs[0]])
+    return _over_bins(shape, [edges[n] for n in pdf.obs], [numbers[n] for n in pdf.obs], shapes.start)
+
+
+def _fixed_shares(shape: Formula, edges: Floats) -> Floats:
+    """Found once, so the rule can be fine enough for a histogram whose steps lie inside the bins."""
+    u, weights = gauss_legendre(0.0, 1.0, max(2**17 // len(edges), 1), 2)
+    x = edges[:-1, None] + np.outer(np.diff(edges), u)
+    return np.broadcast_to(Evaluator([shape])(np.zeros(0), x=x)[0], x.shape) @ weights * np.diff(edges)
 
 
 def _over_bins(shape: Formula, edges: list[Floats], numbers: list[Formula], start: Floats) -> Formula:
