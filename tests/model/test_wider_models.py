@@ -101,6 +101,17 @@ def test_a_product_in_bins(write):
     assert len(run(path, toys=3000).fit.spectra) == 2
 
 
+def test_a_histogram_factor_whose_steps_lie_inside_the_bins(write):
+    axes = {"x": {"range": [0, 10], "bins": 5}, "y": {"range": [0, 1], "bins": 4}}
+    steps = {"shape": "histogram", "source": {"counts": [1, 0, 9, 2, 0, 30, 5]}}
+    path = write(product(x=PEAK, y=steps), observables=axes, likelihood="binned")
+    edges = [np.linspace(0, 10, 6), np.linspace(0, 1, 5)]
+    below = np.interp(edges[1], np.linspace(0, 1, 8), np.cumsum([0, 1, 0, 9, 2, 0, 30, 5]) / 47)
+    means = 80 * np.outer(np.diff(stats.norm.cdf(edges[0], 5, 0.8)), np.diff(below)) + 15
+    counts = np.histogram2d(X, Y, edges)[0]
+    assert nll(path, s=80, b=300) == pytest.approx(np.sum(means - counts * np.log(means)), abs=2e-3)
+
+
 def test_a_blind_window_in_one_of_two_observables(write):
     model = fit_model(load_config(write(product(x=PEAK, y=FLAT), observables=PLANE, blind={"x": [3.3, 6.1]})))
     seen = np.sum((X < 3.3) | (X >= 6.1))
@@ -184,6 +195,22 @@ def test_weighted_events_get_the_asymptotic_result_with_corrected_errors(write, 
     weighted = zfit.loss.ExtendedUnbinnedNLL(flat(s, 3.0), zfit.Data(X[:3], obs=UNIT, weights=Y[:3]))
     with pytest.raises(InputError, match="event weights"):
         calculator(weighted).scan(s, ["R"], 100)
+
+
+@pytest.mark.parametrize("likelihood", ["unbinned", pytest.param("binned", marks=pytest.mark.validation)])
+def test_a_fraction_does_not_depend_on_the_scale_of_the_weights(write, likelihood):
+    def limits(scale):
+        path = write(
+            components={"s": PEAK | {"fraction": "s"}, "b": FLAT},
+            parameters={"s": {"value": 0.02}, "b": 0},
+            data={"file": "a.root", "weight": f"{scale} * w"},
+            observable={"range": [0, 10], "bins": 20},
+            likelihood=likelihood,
+        )
+        result = run(path)["asymptotic"]
+        return result.limit().value, result.limit(band=0).value
+
+    assert limits(0.005) == pytest.approx(limits(1), rel=2e-3)
 
 
 @pytest.mark.parametrize(

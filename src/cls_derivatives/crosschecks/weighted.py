@@ -68,13 +68,11 @@ class WeightedFit:
             start = self._fit(start, self._nuisances)[1]
             if np.all(np.abs(start - self._terrain.start) <= 0.01 * self._terrain.steps):
                 break
-        self._lowest, self.best = min(
-            (
-                self._fit(moved(start, 0, min(s, engine.parameters.upper[0])), [0, *self._nuisances])
-                for s in self._terrain.steps[0] * np.array([0.0, 1.0, 5.0])
-            ),
-            key=lambda fit: fit[0],
-        )
+        # A natural step is that of unit weights, so with small ones it may lead beyond what is possible.
+        signals = np.minimum(self._terrain.steps[0] * np.array([0.01, 1.0, 5.0]), engine.parameters.upper[0])
+        others = [other for s in signals if np.isfinite(self._nll(other := moved(start, 0, s)))]
+        fits = [self._fit(values, [0, *self._nuisances]) for values in (start, *others)]
+        self._lowest, self.best = min(fits, key=lambda fit: fit[0])
 
     @property
     def errors(self) -> Floats:

@@ -151,8 +151,8 @@ class Translation:
         gaps = self._penalty_gaps
         for values in trials:
             with self.at(values), _eagerly():
-                for model, channel in zip(self.loss.model, likelihood.channels, strict=False):
-                    ours, theirs = self._both(model, channel, values)
+                for c, model in enumerate(self.loss.model):
+                    ours, theirs = self._both(model, likelihood.channels[c], values, self._size(c))
                     gap = np.abs(ours - theirs).max() / np.abs(theirs).max(initial=1e-300)
                     if np.isfinite(theirs).all() and not gap < tolerance:
                         raise NotCompilable(
@@ -175,8 +175,9 @@ class Translation:
             return float(np.sum(means - np.asarray(counts, dtype=float) * np.log(means + 1e-300)))
         return float(np.sum(constraint.value()))
 
-    def _both(self, model: Any, channel: Channel, values: Floats) -> tuple[Floats, Floats]:
-        size = channel.fixed_size
+    def _both(
+        self, model: Any, channel: Channel, values: Floats, size: float | None
+    ) -> tuple[Floats, Floats]:
         if channel.window:
             x = spread_points(windows_of(boxes_of(model.norm)), 400)
             if channel.axes:
@@ -185,7 +186,7 @@ class Translation:
                 heights = np.broadcast_to(Evaluator([channel.expected])(values, x=x)[0], len(x))  # type: ignore[list-item]
                 x = np.r_[x[:30], x[np.argsort(heights)[-3000::100]]]
             theirs = self._shapes.reference(model, x, values) * np.ravel(
-                model.get_yield().value() if size is None else max(size, 1)
+                model.get_yield().value() if size is None else size
             )
             x = x if channel.axes else x[:, 0]
             theirs = theirs * Evaluator([self._conditions.get(id(model), f.ONE)])(values, x=x)[0]
@@ -197,21 +198,28 @@ class Translation:
         ours = Evaluator(expected if isinstance(expected, list) else [expected])(values, x=x)
         return np.ravel(ours), theirs
 
+    def _size(self, c: int) -> float | None:
+        """The events of a model that is not extended, or the sum of their weights; one if there are none."""
+        data, weights = self.data[c], self.weights[c]
+        size = data.sum() if data.ndim == 1 else len(data) if weights is None else weights.sum()
+        if size < 0 and not self.loss.is_extended:
+            raise InputError(f"The weights of data set {c} add up to {size:g}, so they describe no shape.")
+        return None if self.loss.is_extended else float(size or 1)
+
     def _channel(self, c: int, model: Any) -> Channel:
         data, extended = self.data[c], self.loss.is_extended
         name = f"'{model.name}'" if len(self.data) == 1 else f"{c} ('{model.name}')"
         if is_binned(self.loss.data[c]):
             size = None if extended else int(data.sum())
-            bins, factor = bin_contents(self._shapes, model, extended), float(size or 1)
+            bins, factor = bin_contents(self._shapes, model, extended), self._size(c) or 1.0
             expected = bins * factor if isinstance(bins, Formula) else [part * factor for part in bins]
             return Channel(name, expected, data, fixed_size=size)
         try:
             windows = windows_of(boxes_of(model.norm))
         except NotCompilable as reason:
             raise NotCompilable(f"the PDF '{model.name}': {reason}") from None
-        weights = self.weights[c]
-        size = None if extended else len(data) if weights is None else round(weights.sum())
-        total = self._shapes.number(model.get_yield()) if size is None else f.constant(max(size, 1))
+        size = None if extended else len(data)
+        total = self._shapes.number(model.get_yield()) if extended else f.constant(self._size(c))
         expected = self._shapes.intensity(model) if extended else self._shapes.density(model) * total
         if len(windows) == 1:
             return Channel(name, expected, data[:, 0], windows[0], total, size)
