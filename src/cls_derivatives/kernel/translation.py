@@ -219,7 +219,7 @@ class Translation:
         except NotCompilable as reason:
             raise NotCompilable(f"the PDF '{model.name}': {reason}") from None
         size = None if extended else len(data)
-        total = self._shapes.number(model.get_yield()) if extended else f.constant(self._size(c))
+        total = self._shapes.number(model.get_yield()) if extended else f.constant(self._size(c) or 1.0)
         expected = self._shapes.intensity(model) if extended else self._shapes.density(model) * total
         if len(windows) == 1:
             return Channel(name, expected, data[:, 0], windows[0], total, size)
