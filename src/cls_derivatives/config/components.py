@@ -1,169 +1,16 @@
-"""The components of a model. Shapes and their arguments have zfit's meaning."""
+"""The components of a model: a shape, simulation, or several of them put together."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..errors import available
-from .fields import Bins, PerBin, Positive, Section, Value
+from .fields import Bins, PerBin, Points, Positive, Section, Value
+from .shapes import Analytic, Part
 from .sources import Source
-
-#: What an argument is, where that limits its values.
-ROLES = {"yield": "yield", "factor": "yield", "fraction": "fraction"}
-ROLES |= dict.fromkeys(("sigma", "sigmal", "sigmar", "lambd", "delta"), "width")
-ROLES |= dict.fromkeys(("alphal", "alphar"), "threshold") | dict.fromkeys(("n", "nl", "nr"), "power")
-
-
-class Part(Section):
-    """What every component has."""
-
-    zfit_class: ClassVar[str] = ""
-    roles: ClassVar[dict[str, str]] = {}
-
-    yield_: Value | None = Field(None, alias="yield")
-    """Events expected in the window."""
-    fraction: Value | None = None
-    """The share of the sum that holds this component. One component of that sum has none."""
-    label: str | None = None
-
-    def arguments(self) -> dict[str, Any]:
-        """The shape's own keys."""
-        return {key: value for key, value in self if key not in (*Part.model_fields, "shape")}
-
-    def values(self) -> Iterator[tuple[str, float | str, str | None]]:
-        """Each key that holds a number or formula, with its value and role."""
-        for key, value in ({"yield": self.yield_, "fraction": self.fraction} | self._own_values()).items():
-            for item in value if isinstance(value, list) else [value]:
-                if item is not None:
-                    yield key, item, (ROLES | self.roles).get(key)
-
-    def _own_values(self) -> dict[str, Any]:
-        return self.arguments() if self.zfit_class else {}
-
-    @property
-    def is_extended(self) -> bool:
-        return self.yield_ is not None
-
-
-class Gauss(Part):
-    zfit_class = "Gauss"
-    shape: Literal["gauss"]
-    mu: Value
-    sigma: Value
-
-
-class BifurGauss(Part):
-    zfit_class = "BifurGauss"
-    shape: Literal["bifur_gauss"]
-    mu: Value
-    sigmal: Value
-    sigmar: Value
-
-
-class CrystalBall(Part):
-    zfit_class = "CrystalBall"
-    roles: ClassVar = {"alpha": "signed threshold"}
-    shape: Literal["crystal_ball"]
-    mu: Value
-    sigma: Value
-    alpha: Value
-    n: Value
-
-
-class DoubleCB(Part):
-    zfit_class = "DoubleCB"
-    shape: Literal["double_cb"]
-    mu: Value
-    sigma: Value
-    alphal: Value
-    nl: Value
-    alphar: Value
-    nr: Value
-
-
-class GeneralizedCB(Part):
-    zfit_class = "GeneralizedCB"
-    shape: Literal["generalized_cb"]
-    mu: Value
-    sigmal: Value
-    alphal: Value
-    nl: Value
-    sigmar: Value
-    alphar: Value
-    nr: Value
-
-
-class GaussExpTail(Part):
-    zfit_class = "GaussExpTail"
-    roles: ClassVar = {"alpha": "signed threshold"}
-    shape: Literal["gauss_exp_tail"]
-    mu: Value
-    sigma: Value
-    alpha: Value
-
-
-class JohnsonSU(Part):
-    zfit_class = "JohnsonSU"
-    shape: Literal["johnson_su"]
-    mu: Value
-    lambd: Value
-    gamma: Value
-    delta: Value
-
-
-class Cauchy(Part):
-    zfit_class = "Cauchy"
-    roles: ClassVar = {"gamma": "width"}
-    shape: Literal["cauchy"]
-    m: Value
-    gamma: Value
-    """Half the width at half maximum."""
-
-
-class Voigt(Part):
-    zfit_class = "Voigt"
-    roles: ClassVar = {"gamma": "width"}
-    shape: Literal["voigt"]
-    m: Value
-    sigma: Value
-    gamma: Value
-    """Half the natural width."""
-
-
-class Exponential(Part):
-    zfit_class = "Exponential"
-    shape: Literal["exponential"]
-    slope: Value
-    """The density is proportional to exp(slope x)."""
-
-
-class Uniform(Part):
-    shape: Literal["uniform"]
-
-
-class Chebyshev(Part):
-    zfit_class = "Chebyshev"
-    shape: Literal["chebyshev"]
-    coeffs: list[Value] = Field(min_length=1, max_length=20)
-    """From order 1; that of order 0 is 1."""
-
-
-class Legendre(Part):
-    zfit_class = "Legendre"
-    shape: Literal["legendre"]
-    coeffs: list[Value] = Field(min_length=1, max_length=20)
-    """From order 1; that of order 0 is 1."""
-
-
-class Bernstein(Part):
-    zfit_class = "Bernstein"
-    roles: ClassVar = {"coeffs": "yield"}
-    shape: Literal["bernstein"]
-    coeffs: list[Value] = Field(min_length=2, max_length=20)
-    """All of them. Fix one, since only their ratios matter."""
 
 
 class Kde(Part):
@@ -262,6 +109,35 @@ class Product(Part):
         return self
 
 
+class Convolution(Part):
+    """A shape that is smeared with a resolution."""
+
+    shape: Literal["convolution"]
+    physics: Component
+    """The shape before smearing, over the window widened by 'reach' on each side."""
+    resolution: Component
+    """The distribution of the measured value minus the true one."""
+    reach: Positive
+    """The resolution is cut off at this distance from zero."""
+    points: Points | None = None
+    """Of the grid over the resolution. By default as many as the start values need."""
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        return {"physics": self.physics, "resolution": self.resolution}
+
+    @model_validator(mode="after")
+    def _only_shapes(self) -> Self:
+        for name, own in self.parts.items():
+            refused = Template | Product | Convolution
+            for _, part in walk({name: own}, ""):
+                if isinstance(part, refused) or (name == "resolution" and isinstance(part, Kde | Histogram)):
+                    raise ValueError(f"the {name} cannot hold a '{part.shape}'.")
+            if own.is_extended or own.fraction is not None:
+                raise ValueError(f"the {name} takes no 'yield' or 'fraction'; give that to the convolution.")
+        return self
+
+
 def by_yields(components: dict[str, Any]) -> bool:
     """Whether the components add by yields. Raises unless they add by yields or by fractions."""
     with_yield = [name for name, part in components.items() if part.is_extended]
@@ -277,14 +153,16 @@ def by_yields(components: dict[str, Any]) -> bool:
     )
 
 
-def walk(components: dict[str, Any], prefix: str, key: str = "components") -> Iterator[tuple[str, Part]]:
+def walk(components: dict[str, Any], prefix: str, key: str = "components.") -> Iterator[tuple[str, Part]]:
     """Every component at any depth, with its dotted key."""
     for name, part in components.items():
-        yield f"{prefix}{key}.{name}", part
+        yield (at := f"{prefix}{key}{name}"), part
         if isinstance(part, Sum):
-            yield from walk(part.components, f"{prefix}{key}.{name}.")
+            yield from walk(part.components, f"{at}.")
         elif isinstance(part, Product):
-            yield from walk(part.factors, f"{prefix}{key}.{name}.", "factors")
+            yield from walk(part.factors, f"{at}.", "factors.")
+        elif isinstance(part, Convolution):
+            yield from walk(part.parts, f"{at}.", "")
 
 
 def tag_reader(key: str, union: Any, default: str | None = None) -> BeforeValidator:
@@ -306,9 +184,5 @@ def tag_reader(key: str, union: Any, default: str | None = None) -> BeforeValida
     return BeforeValidator(read)
 
 
-_Peak = Gauss | BifurGauss | CrystalBall | DoubleCB | GeneralizedCB | GaussExpTail | JohnsonSU | Cauchy
-_Smooth = Exponential | Uniform | Chebyshev | Legendre | Bernstein
-_Shape = _Peak | Voigt | _Smooth | Kde | Histogram | Template | Sum | Product
+_Shape = Analytic | Kde | Histogram | Template | Sum | Product | Convolution
 Component = Annotated[_Shape, Field(discriminator="shape"), tag_reader("shape", _Shape)]
-Sum.model_rebuild()
-Product.model_rebuild()

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, available
-from .components import Part, Template
+from .components import Template
 from .expression import Expression
 from .parameters import AnyConstraint, Asymmetric, Correlated, Gaussian, LogNormal, Parameter, Poisson
+from .shapes import Part
 from .sources import Observable
 
 _UNIT_GAUSSIAN = {"type": "gaussian", "mean": 0.0, "sigma": 1.0}
@@ -213,6 +214,7 @@ class Definitions:
             None: ("finite", True),
             "yield": ("zero or more", start >= 0),
             "fraction": ("between 0 and 1", 0 <= start <= 1),
+            "q": ("between 1 and 3", 1 < start < 3),
             "signed threshold": ("other than zero", start != 0),
         }.get(role, ("positive", start > 0))
         if not (holds and math.isfinite(start)):
@@ -253,6 +255,7 @@ def _default_bounds(role: str, start: float) -> tuple[float | None, float | None
     return {
         "yield": (0.0, None),
         "fraction": (0.0, 1.0),
+        "q": (min(1.001, start), max(2.999, start)),
         "width": (size / 100, None),
         # (n / α)^n overflows soon after this.
         "power": (min(0.1, size / 2), max(80.0, 1.1 * size)),

@@ -6,8 +6,9 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from ..errors import available
-from .components import Gauss, Part, Product, Sum, Template, Uniform, walk
+from .components import Product, Sum, Template, walk
 from .expression import Expression
+from .shapes import Gauss, Part, Uniform
 from .sources import Observable, Source
 
 
@@ -46,7 +47,7 @@ def per_event(
     for where, product in _joint(components, at):
         needs: dict[str, set[str]] = {}
         for name, factor in product.factors.items() if isinstance(product, Product) else ():
-            parts = list(walk({name: factor}, f"{where}.", "factors"))
+            parts = list(walk({name: factor}, f"{where}.", "factors."))
             used = {n for _, part in parts for n in _names(part)}.difference(parameters)
             given = [axis for axis in axes if axis.name in used]
             if not given:

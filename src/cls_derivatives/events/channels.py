@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..config.components import Histogram, Kde, Part, Product, Sum, Template, walk
+from ..config.components import Convolution, Histogram, Kde, Product, Sum, Template, walk
 from ..config.fields import MAX_BINS
 from ..config.observables import check_source
 from ..config.settings import Blind, Channel, Config
+from ..config.shapes import Part
 from ..config.sources import Observable, Source
 from ..errors import InputError
 from .axes import Axis
@@ -93,6 +94,8 @@ class ChannelReader:
                 yield from self._with_axes(part.components, f"{at}.{name}.components", own)
             elif isinstance(part, Product):
                 yield from self._with_axes(part.factors, f"{at}.{name}.factors", None)
+            elif isinstance(part, Convolution):
+                yield from self._with_axes(part.parts, f"{at}.{name}", own)
             else:
                 yield f"{at}.{name}", part, own
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -14,15 +15,17 @@ import zfit.z.numpy as znp
 from ..arrays import Floats
 from ..config import Config
 from ..config import components as parts
-from ..config.components import Exponential, Histogram, Kde, Part, Sum, Template, Uniform, by_yields
+from ..config.components import Convolution, Histogram, Kde, Sum, Template, by_yields
 from ..config.expression import Expression
+from ..config.shapes import Exponential, Part, Uniform
 from ..errors import InputError
 from ..events.axes import Axis
 from ..events.channels import ChannelInputs
 from ..events.histograms import Binned
+from .convolution import smeared
 from .parameters import Parameters, composed
 from .pdfs import IntervalsPDF, PerEventGauss, Product
-from .simulated import PiecewisePDF, shares_of_bins, smoothed
+from .simulated import PiecewisePDF, continued, shares_of_bins, smoothed
 from .templates import Morph, TemplatePDF, area_of, binned_space, volumes_of
 
 
@@ -98,14 +101,25 @@ class ChannelBuilder:
     def _shape(self, at: str, part: Part, axis: Axis, options: dict[str, Any]) -> Any:
         get, space = self._parameters.get, _space([axis])
         if isinstance(part, Kde | Histogram):
-            return PiecewisePDF(space, self._simulated(at, part, axis), isinstance(part, Kde), **options)
+            shape = continued(self._simulated(at, part, axis), axis.window)
+            return PiecewisePDF(space, shape, isinstance(part, Kde), **options)
+        if isinstance(part, Convolution):
+            return self._convolution(at, part, axis, options)
         if isinstance(part, Uniform) or (isinstance(part, Exponential) and part.slope == 0):
             return zfit.pdf.Uniform(*axis.window, obs=space, **options)
         if isinstance(part, Exponential):
             return zfit.pdf.Exponential(get(part.slope), obs=space, **options)
         for key, value in part.arguments().items():
             options[key] = [get(item) for item in value] if isinstance(value, list) else get(value)
-        return getattr(zfit.pdf, part.zfit_class)(obs=space, **options)
+        return _class_of(at, part)(obs=space, **options)
+
+    def _convolution(self, at: str, part: Convolution, axis: Axis, options: dict[str, Any]) -> Any:
+        around = np.array([-part.reach, part.reach])
+        physics, resolution = (
+            self._pdf(f"{at}.{name}", name, own, [Axis(axis.name, ends)])
+            for (name, own), ends in zip(part.parts.items(), (axis.window + around, around), strict=True)
+        )
+        return smeared(at, physics, resolution, _space([axis]), part.points, **options)
 
     def _per_event_gauss(self, at: str, part: Part, axis: Axis, options: dict[str, Any]) -> Any:
         if self._bins is not None:
@@ -125,8 +139,9 @@ class ChannelBuilder:
         key = f"{at}.source"
         if isinstance(part, Histogram):
             return self._inputs.histograms[key]
-        sample = self._inputs.samples[key]
-        return smoothed(sample.values, sample.weights, axis.window, part.bandwidth, at)
+        # A convolution's axis is wider than what was read.
+        sample, read = self._inputs.samples[key], next(own for own in self._axes if own.name == axis.name)
+        return smoothed(sample.values, sample.weights, read.window, part.bandwidth, at)
 
     def _binned(self, at: str, name: str, part: Part) -> Any:
         label = part.label or name
@@ -170,6 +185,14 @@ class ChannelBuilder:
         return TemplatePDF(
             self._bins, nominal.counts, size, morphs, factors, self._stem + name, label, shifts
         )
+
+
+def _class_of(at: str, part: Part) -> Any:
+    try:
+        package = importlib.import_module(part.package)
+    except ModuleNotFoundError:
+        raise InputError(f"{at}: this shape needs `pip install {part.package.replace('_', '-')}`.") from None
+    return getattr(package.pdf, part.zfit_class)
 
 
 def _errors(given: list[float] | None, nominal: Binned) -> Floats:

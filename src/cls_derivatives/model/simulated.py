@@ -43,6 +43,16 @@ def _silverman(values: Floats, weights: Floats) -> float:
     return float(0.9 * min(spread, (high - low) / 1.349 or spread) * effective**-0.2)
 
 
+def continued(shape: Binned, window: tuple[float, float]) -> Binned:
+    """With its first and its last bin repeated until they cover the window."""
+    edges, widths = shape.edges, np.diff(shape.edges)[[0, -1]]
+    missing = np.array([edges[0] - window[0], window[1] - edges[-1]]) / widths
+    below, above = np.ceil(np.maximum(missing - 1e-3, 0)).astype(int)
+    before, after = -widths[0] * np.arange(below, 0, -1), widths[1] * np.arange(1, above + 1)
+    edges = np.r_[edges[0] + before, edges, edges[-1] + after]
+    return Binned(edges, np.pad(shape.counts, (below, above), mode="edge"))
+
+
 def shares_of_bins(shape: Binned, edges: Floats) -> Floats:
     """The exact integrals of a step shape over other bins."""
     both = np.union1d(shape.edges, edges)
