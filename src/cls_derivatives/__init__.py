@@ -42,6 +42,7 @@ _HOMES = {
     "run": "jobs.run",
     "save": "output.folder",
     "stored_toys": "jobs.merge",
+    "weighted_limits": "jobs.weighted",
 }
 __all__ = sorted(_HOMES)
 
@@ -67,6 +68,7 @@ if TYPE_CHECKING:
     from .jobs.merge import merge as merge
     from .jobs.merge import stored_toys as stored_toys
     from .jobs.run import run as run
+    from .jobs.weighted import weighted_limits as weighted_limits
     from .model.constraints import AsymmetricConstraint as AsymmetricConstraint
     from .model.constraints import PoissonConstraint as PoissonConstraint
     from .model.losses import SimultaneousNLL as SimultaneousNLL

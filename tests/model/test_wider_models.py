@@ -9,7 +9,7 @@ import zfit
 from scipy import stats
 from zfit_models import UNIT, calculator, flat, histogram, spread, template
 
-from cls_derivatives import InputError, SimultaneousNLL, load, run, save
+from cls_derivatives import ClsWarning, InputError, SimultaneousNLL, load, run, save, weighted_limits
 from cls_derivatives.config import load_config
 from cls_derivatives.events import read_inputs
 from cls_derivatives.jobs.model import fit_model
@@ -192,9 +192,15 @@ def test_weighted_events_get_the_asymptotic_result_with_corrected_errors(write, 
     with pytest.raises(InputError, match="Toys are unweighted"):
         run(path, toys=100)
     s = zfit.Parameter("s", 2.0)
-    weighted = zfit.loss.ExtendedUnbinnedNLL(flat(s, 3.0), zfit.Data(X[:3], obs=UNIT, weights=Y[:3]))
-    with pytest.raises(InputError, match="event weights"):
+    weighted = zfit.loss.ExtendedUnbinnedNLL(flat(s, 270.0), zfit.Data(X, obs=UNIT, weights=0.2 + Y))
+    with pytest.raises(InputError, match=r"event weights.*weighted_limits"):
         calculator(weighted).scan(s, ["R"], 100)
+    with pytest.warns(ClsWarning, match="corrected for the weights"):
+        own = weighted_limits(weighted, s)
+    assert own["asymptotic"].limit().value == pytest.approx(result.limit().value, rel=1e-3)
+    assert sum(own.fit.spectra[0].counts) == pytest.approx(total) and float(s.value()) == 2
+    with pytest.raises(InputError, match="no weights"):
+        weighted_limits(zfit.loss.ExtendedUnbinnedNLL(flat(s, 3.0), spread(3)), s)
 
 
 @pytest.mark.parametrize("likelihood", ["unbinned", pytest.param("binned", marks=pytest.mark.validation)])

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from ..crosschecks.weighted import Roots, WeightedFit
 from ..engine.compiled import CompiledEngine
-from ..errors import InputError
+from ..errors import ClsWarning, InputError
 from ..kernel.formula import NotCompilable
 from ..kernel.translation import Translation
+from ..model.build import BuiltModel, channels_of
 from ..model.spectra import spectra
 from ..posteriors.analysis import Analysis, FitSummary
 from ..posteriors.result import BANDS, Result
@@ -27,11 +30,27 @@ class _WithWeights(Translation):
     takes_weights = True
 
 
+def weighted_limits(loss: Any, poi: Any) -> Analysis:
+    """The asymptotic result for a zfit loss whose data have weights, with errors corrected for them."""
+    poi = getattr(poi, "parameter", poi)
+    built = BuiltModel(loss, poi, str(poi.label or poi.name), channels_of(loss), [], {})
+    if not built.has_weights:
+        raise InputError("The data of this loss have no weights. Use `FrequentistCalculator`, with toys.")
+    analysis = _analysis(built)
+    for text in analysis.all_warnings:
+        warnings.warn(text, ClsWarning, stacklevel=2)
+    return analysis
+
+
 def asymptotic_analysis(model: FittedModel) -> Analysis:
-    config, built = model.config, model.built
+    config = model.config
     for key in ("blind", "hypotheses", "feldman_cousins", "inject", "diagnostics"):
         if getattr(config, key, None):
             raise InputError(f"{key} needs toys, which cannot stand for weighted events.")
+    return replace(_analysis(model.built), title=config.title, provenance=model.provenance)
+
+
+def _analysis(built: BuiltModel) -> Analysis:
     translation = _WithWeights(built.loss, built.poi)
     translation.require_possible_data()
     try:
@@ -67,7 +86,7 @@ def asymptotic_analysis(model: FittedModel) -> Analysis:
         dict(zip(values, zip(values.values(), errors, strict=True), strict=True)),
         spectra(built.channels, values),
     )
-    return Analysis({NAME: result}, config.title, notes, summary, None, model.provenance)
+    return Analysis({NAME: result}, warnings=notes, fit=summary)
 
 
 def _result(roots: Roots) -> Result:

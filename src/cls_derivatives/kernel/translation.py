@@ -253,8 +253,8 @@ class Translation:
 
 
 _NO_WEIGHTS = (
-    "Toys are unweighted events, so the p-values of data with weights would be wrong. `run`, with no "
-    "number of toys, gives the asymptotic result with corrected errors."
+    "Toys are unweighted events, so the p-values of data with weights would be wrong. `run` with no "
+    "number of toys, or `weighted_limits(loss, poi)`, gives the asymptotic result with corrected errors."
 )
 _VALUE_AND_LIMITS = (lambda p: p.value(), lambda p: p.lower, lambda p: p.upper)
 
