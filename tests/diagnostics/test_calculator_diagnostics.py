@@ -9,6 +9,7 @@ from cls_derivatives.diagnostics import NAMES, pulls
 from cls_derivatives.diagnostics.goodness_of_fit import goodness_of_fit
 from cls_derivatives.diagnostics.impacts import impacts
 from cls_derivatives.diagnostics.sampling import Sampler
+from cls_derivatives.diagnostics.variants import holding
 from cls_derivatives.model.constraints import PoissonConstraint
 from cls_derivatives.toys.make import Workers
 
@@ -49,3 +50,13 @@ def test_the_zfit_loop_gives_what_the_compiled_engine_does():
     # With five events, the formulae are good to about a tenth.
     assert by_formulae.parameters[0].limit_down == pytest.approx(by_toys.parameters[0].limit_down, rel=0.15)
     assert by_formulae.statistical_limit == pytest.approx(by_toys.statistical_limit, rel=0.15)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "zfit"])
+def test_holding_a_parameter_leaves_the_experiment_as_it_was(engine):
+    loss, s = with_control(5)
+    experiment = calculator(loss, engine=engine).experiment(s)
+    held = holding(experiment, {1: 7.0})
+    # At a given s, b solves 5 / (s + b) + 9 / b = 2.
+    assert experiment.fit([4.0]).path[0] == pytest.approx([4, 6], abs=1e-3)
+    assert held.fit().best == pytest.approx([-2, 7], abs=1e-3)

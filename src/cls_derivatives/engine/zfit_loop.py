@@ -52,21 +52,19 @@ class ZfitLoop(Engine):
         self._means = Evaluator(
             [m.mean for m in constraints.measurements] + [mean for mean, _ in constraints.counts]
         )
-        self._last_error = ""
+        self._last_error, self._tuning = "", self._toy.tuning
         self._data, self._centres = translation.data, self._toy.centres.numpy()
         self.processes = Processes()
         with self._restoring():
             self._toy.require_normalised(self.parameters.start)
 
     def on(self, terrain: Terrain) -> Self:
+        engine = super().on(terrain)
+        inside = np.clip(terrain.start + 0.7 * terrain.steps, self.parameters.lower, self.parameters.upper)
         with self._restoring():
-            self._toy.watch(terrain.start)
             self._toy.load(self._data, self._centres)
-            inside = np.clip(
-                terrain.start + 0.7 * terrain.steps, self.parameters.lower, self.parameters.upper
-            )
-            self._toy.check_slopes((terrain.start + inside) / 2, terrain.steps)
-        return super().on(terrain)
+            engine._tuning = self._toy.tuned(terrain.start, (terrain.start + inside) / 2, terrain.steps)
+        return engine
 
     def with_lowest_s(self, lowest: float) -> Self:
         if lowest < self.parameters.lower[0]:
@@ -156,6 +154,7 @@ class ZfitLoop(Engine):
     @contextlib.contextmanager
     def _restoring(self) -> Iterator[None]:
         with _ZFIT, self._translation.at(self.parameters.start):
+            self._toy.use(self._tuning)
             yield
 
     def _draw(

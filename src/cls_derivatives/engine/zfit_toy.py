@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -87,6 +87,15 @@ class ZfitChannel:
         return zfit.data.BinnedData.from_tensor(self._like.space, values, values)
 
 
+class Tuning(NamedTuple):
+    """What follows from a terrain. Engines with different terrains share one toy, so each keeps its own."""
+
+    #: By channel, the unit and the slack of each cell's guard. A cell that is all but empty may stay so.
+    guards: list[Floats]
+    #: The steps of finite differences, if TensorFlow's derivatives are wrong, as through NumPy code.
+    differences: Floats | None
+
+
 class ZfitToy:
     """Each function takes the parameter values, and leaves zfit's parameters at them."""
 
@@ -118,7 +127,6 @@ class ZfitToy:
         self.log_density = self._graph(self._log_density, vector)
         self._objective = self._graph(self._with_slopes, vector)
         self._parameters = translation.parameters
-        self._differences: Any = None
         self.densities = {
             c: self._graph(
                 channel.density, vector, tf.TensorSpec([None, channel.points.shape[1]], tf.float64)
@@ -126,7 +134,8 @@ class ZfitToy:
             for c, channel in enumerate(self.channels)
             if not channel.binned
         }
-        self._watched = [_variable(np.ones((2, 1)), [2, None]) for _ in self.channels]
+        self.tuning = Tuning([np.ones((2, 1)) for _ in self.channels], None)
+        self._watched = [_variable(guards, [2, None]) for guards in self.tuning.guards]
 
     def require_normalised(self, values: Floats) -> None:
         """Toys are drawn from the density and fitted with the yield, so the two must agree."""
@@ -145,12 +154,23 @@ class ZfitToy:
                     "integral, or is the PDF conditional on an observable for which it has no density?"
                 )
 
-    def watch(self, typical: Floats) -> None:
-        """Sets the unit and the slack of each cell's guard. A cell that is all but empty may stay so."""
-        for watched, cells in zip(self._watched, map(np.asarray, self.cells(typical)), strict=True):
+    def tuned(self, typical: Floats, trial: Floats, steps: Floats) -> Tuning:
+        """For fits around `typical`. The derivatives are tested at `trial`, on the data that are loaded."""
+        guards = []
+        for cells in map(np.asarray, self.cells(typical)):
             mean = np.mean(np.abs(cells)) or 1.0
             empty = cells < 1e-6 * mean
-            watched.assign([np.where(empty, 1e-8 * mean, cells), 1.0 * empty])
+            guards.append(np.array([np.where(empty, 1e-8 * mean, cells), 1.0 * empty]))
+        self.use(by_differences := Tuning(guards, 1e-5 * steps))
+        theirs, ours = np.asarray(self._objective(trial)[1])[0], self.objective(trial)[1][0]
+        agree = np.allclose(ours * steps, theirs * steps, rtol=1e-3, atol=1e-4)
+        return Tuning(guards, None) if agree else by_differences
+
+    def use(self, tuning: Tuning) -> None:
+        if tuning is not self.tuning:
+            for watched, guards in zip(self._watched, tuning.guards, strict=True):
+                watched.assign(guards)
+            self.tuning = tuning
 
     def load(self, data: list[Floats], centres: Floats) -> None:
         for channel, values in zip(self.channels, data, strict=True):
@@ -160,23 +180,14 @@ class ZfitToy:
     def objective(self, values: Floats) -> tuple[Floats, Floats]:
         """The NLL and then the guards, with a row of derivatives for each."""
         found, slopes = map(np.asarray, self._objective(values))
-        if self._differences is not None:
-            above, below = ([self._objective(v)[0] for v in ends] for ends in self._beside(values))
-            slopes = (np.array(above) - below).T / np.diag(np.subtract(*self._beside(values)))
+        if self.tuning.differences is not None:
+            shifts, limits = np.diag(self.tuning.differences), self._parameters
+            ends = np.minimum(values + shifts, limits.upper), np.maximum(values - shifts, limits.lower)
+            above, below = (np.array([self._objective(v)[0] for v in end]) for end in ends)
+            # The step of a parameter that is held is lost in rounding.
+            spans = np.diag(ends[0] - ends[1])
+            slopes = (above - below).T / np.where(spans > 0, spans, np.inf)
         return found, slopes
-
-    def check_slopes(self, values: Floats, steps: Floats) -> None:
-        """Turns to finite differences if TensorFlow's derivatives are wrong, as through NumPy code."""
-        slopes = np.asarray(self._objective(values)[1])[0] * steps
-        self._differences = 1e-5 * steps
-        if np.allclose(self.objective(values)[1][0] * steps, slopes, rtol=1e-3, atol=1e-4):
-            self._differences = None
-
-    def _beside(self, values: Floats) -> tuple[Floats, Floats]:
-        shifts = np.diag(self._differences)
-        return np.minimum(values + shifts, self._parameters.upper), np.maximum(
-            values - shifts, self._parameters.lower
-        )
 
     @cached_property
     def zfit_loss(self) -> Any:
