@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import hashlib
 import itertools
+import logging
 import os
+import platform
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ...engine.base import Engine
@@ -16,6 +21,7 @@ from ...errors import ClsError, InputError
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 _CONNECT_SECONDS = 15
+_SILENT_SECONDS = 60.0
 
 
 def available_cores() -> int:
@@ -45,9 +51,8 @@ class Workers:
         else:
             pool = ThreadPoolExecutor(self.count)
             try:
-                yield from _in_order(
-                    lambda task: pool.submit(function, *shared, task), tasks, lambda: 3 * self.count
-                )
+                futures = (pool.submit(function, *shared, task) for task in tasks)
+                yield from (future.result() for future in _ahead(futures, lambda: 3 * self.count))
             finally:
                 pool.shutdown(cancel_futures=True)
 
@@ -74,12 +79,9 @@ class Workers:
             threads = (sum(client.nthreads().values()) for _ in itertools.count())
             # Asking the scheduler for its size takes a round trip, so it is asked only now and then.
             window = (size for n in threads for size in [max(8, 4 * n)] * 16)
+            futures = (client.submit(_Job.run, job, _Job.Task(task), pure=False) for task in tasks)
             try:
-                yield from _in_order(
-                    lambda task: client.submit(_Job.run, job, _Job.Task(task), pure=False),
-                    tasks,
-                    lambda: next(window),
-                )
+                yield from (_awaited(future) for future in _ahead(futures, lambda: next(window)))
             except (distributed.KilledWorker, distributed.client.FutureCancelledError, OSError) as error:
                 raise ClsError(f"The Dask cluster failed: {error}") from None
 
@@ -92,22 +94,46 @@ class _Job:
             self.value = value
 
     def __init__(self, function: Callable[..., Any], shared: tuple[Any, ...]) -> None:
-        self.function, self.shared = function, shared
+        self.function, self.shared, self.source = function, shared, _source_digest()
 
     def itself(self) -> _Job:
         return self
 
     def run(self, task: _Job.Task) -> Any:
+        if self.source != _source_digest():
+            raise ClsError(
+                f"The worker on {platform.node()} has another version of cls_derivatives, so it may make "
+                "other toys. Install the same one everywhere, and restart the workers."
+            )
         return self.function(*self.shared, task.value)
 
 
-def _in_order(
-    submit: Callable[[Task], Any], tasks: Iterable[Task], window: Callable[[], int]
-) -> Iterator[Any]:
+@functools.cache
+def _source_digest() -> bytes:
+    """Tells apart even two checkouts with one version number."""
+    files = sorted(Path(__file__).parents[2].rglob("[!.]*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+def _awaited(future: Any) -> Any:
+    """A batch system may keep every job in its queue, or end them all. That must not look like work."""
+    while future.status != "error":
+        with contextlib.suppress(TimeoutError):
+            return future.result(timeout=_SILENT_SECONDS)
+        if not future.client.nthreads():
+            logging.getLogger(__name__).warning(
+                "The Dask cluster has no workers. Waiting: are its jobs queued, or have they ended?"
+            )
+            break
+    return future.result()
+
+
+def _ahead(futures: Iterable[Any], window: Callable[[], int]) -> Iterator[Any]:
+    """The futures in order, each only once a window of later ones has been started."""
     pending: deque[Any] = deque()
-    for task in tasks:
-        pending.append(submit(task))
+    for future in futures:
+        pending.append(future)
         while len(pending) >= window():
-            yield pending.popleft().result()
+            yield pending.popleft()
     while pending:
-        yield pending.popleft().result()
+        yield pending.popleft()
