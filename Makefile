@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode
+# For `make versions`: the environments, and pytest's arguments.
+VERSIONS ?= 3.11 3.12 3.13 lowest
+TESTS ?= -n 2
 
-.PHONY: run test lint validate paper benchmark
+.PHONY: run test lint validate paper benchmark versions
 
 run: .venv/.package
 	$(BIN)/python scripts/run_limit.py configs/sys.yaml
@@ -25,6 +28,12 @@ benchmark: .venv/.dev .venv-root/.root .venv-jax/.jax
 	$(BIN)/python benchmarks/compare.py --root-python .venv-root/bin/python
 	$(BIN)/python benchmarks/scan.py
 	$(BIN)/python benchmarks/published.py --jax-python .venv-jax/bin/python
+
+versions: $(VERSIONS:%=.venv-%/.tested-with)
+	@failed=; for version in $(VERSIONS); do \
+		echo "== $$version"; \
+		.venv-$$version/bin/python -m pytest $(TESTS) || failed="$$failed $$version"; \
+	done; test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }
 
 .venv/.uv:
 	$(PYTHON) -m venv .venv
@@ -49,3 +58,11 @@ benchmark: .venv/.dev .venv-root/.root .venv-jax/.jax
 	$(PYTHON) -m venv .venv-jax
 	$(INSTALL) --python .venv-jax/bin/python 'pyhf[jax]>=0.7.6,<0.8'
 	touch $@
+
+# uv takes a Python from the PATH or from pyenv, or else downloads it.
+.venv-%/.tested-with: python = $(subst lowest,3.11,$*)
+.venv-%/.tested-with: .venv/.uv pyproject.toml
+	PYENV_VERSION=$(python) $(BIN)/python -m uv venv --quiet --allow-existing --python $(python) $(@D)
+	$(INSTALL) --exact --upgrade --python $(@D)/bin/python -e '.[dev]' \
+		--resolution $(if $(filter lowest,$*),lowest-direct,highest)
+	$(BIN)/python -m uv pip freeze --quiet --python $(@D)/bin/python > $@
