@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode
 VERSIONS ?= 3.11 3.12 3.13 lowest
 TESTS ?= -n 2
 
-.PHONY: run test lint validate paper benchmark versions
+.PHONY: run test lint validate paper benchmark versions slurm
 
 run: .venv/.package
 	$(BIN)/python scripts/run_limit.py configs/sys.yaml
@@ -34,6 +34,15 @@ versions: $(VERSIONS:%=.venv-%/.tested-with)
 		echo "== $$version"; \
 		.venv-$$version/bin/python -m pytest $(TESTS) || failed="$$failed $$version"; \
 	done; test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }
+
+# As root. Namespaces give the daemons no network but a loopback, and end them all with the test.
+# Slurm resolves no address on a machine that has only 127.0.0.1, hence the second one.
+slurm: .venv/.dev
+	which slurmctld slurmd sbatch munged ip > /dev/null \
+		|| { apt-get update && apt-get install --yes --no-install-recommends slurm-wlm munge iproute2; }
+	unshare --net --uts --pid --fork --kill-child --mount-proc sh -c \
+		"ip link set lo up && ip address add 127.0.0.2/8 dev lo && hostname localhost \
+		&& $(BIN)/python -m pytest -m slurm -s --disable-warnings tests/machines"
 
 .venv/.uv:
 	$(PYTHON) -m venv .venv
