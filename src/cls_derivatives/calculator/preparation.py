@@ -115,7 +115,7 @@ def prepare(
                 f"the custom minimiser {type(minimizer).__name__} (engine='compiled' sets it aside)"
             )
         likelihood = translation.likelihood()
-        translation.check(likelihood, [likelihood.parameters.start])
+        translation.check_shapes(likelihood, [likelihood.parameters.start])
         experiment = (
             experiment_on(CompiledEngine(likelihood)) if any_origin else _two_sided(likelihood, experiment_on)
         )

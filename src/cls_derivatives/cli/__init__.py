@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -31,6 +32,8 @@ app.command()(configs.schema)
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 when done, 2 on bad input and 1 on anything else."""
+    # Otherwise the collector goes through all of TensorFlow again and again while it starts.
+    gc.set_threshold(20_000, 20, 20)
     # The commands print a result's own warnings, once each.
     warnings.simplefilter("ignore", ClsWarning)
     try:

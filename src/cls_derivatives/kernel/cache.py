@@ -1,4 +1,4 @@
-"""Machine code on disk, for many jobs that share a home. It only saves time, so nothing here is an error."""
+"""Compiled code on disk, for many jobs that share a home. It only saves time, so nothing here is an error."""
 
 from __future__ import annotations
 

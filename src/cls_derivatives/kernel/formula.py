@@ -7,6 +7,7 @@ its value at each point, and only `convolution` and `entry` can take such an arr
 
 from __future__ import annotations
 
+import hashlib
 import math
 import weakref
 from collections.abc import Callable, Iterable
@@ -330,6 +331,22 @@ def replaced(formula: Formula, changes: dict[Formula, Formula]) -> Formula:
 
 def parameters_of(*formulas: Formula) -> list[int]:
     return sorted(part.data for part in in_order(formulas) if part.op == "parameter")
+
+
+def digest(formulas: Iterable[Formula]) -> str:
+    """The same for equal formulas, in any process."""
+    found, roots = hashlib.sha256(), list(formulas)
+    numbers: dict[Any, int] = {}
+    for part in in_order(roots):
+        data = part.data if isinstance(part.data, tuple) else (part.data,)
+        for table in (item for item in data if isinstance(item, Table) and item not in numbers):
+            numbers[table] = len(numbers)
+            found.update(table.values.tobytes())
+        numbers[part] = len(numbers)
+        data = tuple(numbers[item] if isinstance(item, Table) else item for item in data)
+        found.update(repr((part.op, [numbers[arg] for arg in part.args], data)).encode())
+    found.update(repr([numbers[root] for root in roots]).encode())
+    return found.hexdigest()
 
 
 class Evaluator:

@@ -37,12 +37,16 @@ class Shapes:
         #: Whether zfit integrates any part numerically, and so agrees only to its own precision.
         self.numerical = False
         self._analytic: dict[tuple[type, bytes], bool] = {}
+        self._shapes: dict[Any, Formula] = {}
+        self._numbers: dict[int, tuple[Any, Formula]] = {}
         #: By PDF, the densities whose integral zfit knows less well than it is known here.
         self._normalised_here: dict[int, Formula] = {}
 
     def number(self, parameter: Any) -> Formula:
         try:
-            return self.trace(parameter.value)[0]
+            if id(parameter) not in self._numbers:
+                self._numbers[id(parameter)] = parameter, self.trace(parameter.value)[0]
+            return self._numbers[id(parameter)][1]
         except NotCompilable as reason:
             raise NotCompilable(f"the parameter '{parameter.name}': {reason}") from None
 
@@ -160,6 +164,12 @@ class Shapes:
 
     def _traced(self, pdf: Any, boxes: Floats) -> Formula:
         kind = (type(pdf), boxes.tobytes())
+        alike = None
+        if type(pdf) in _GIVEN_BY_PARAMETERS and pdf.space == pdf.norm:
+            # Channels often share a shape, and tracing is slow.
+            alike = kind, *(self.number(p) for name, p in pdf.params.items() if name != "yield")
+            if alike in self._shapes:
+                return self._shapes[alike]
 
         def value(x: Any) -> Any:
             # zfit finds out by integrating, which is cheapest while tracing, and once for each class.
@@ -177,7 +187,7 @@ class Shapes:
             (shape,) = self.trace(lambda at: pdf.pdf(at, norm=False), x)
         else:
             if self._analytic[kind]:
-                return shape
+                return self._shapes.setdefault(alike, shape) if alike else shape
         return self._normalised(pdf, shape, boxes)
 
     def _table(self, pdf: Any, window: tuple[float, float]) -> Formula:
@@ -216,6 +226,11 @@ class Shapes:
         return in_terms_of(shape, binned.obs, pdf.obs)
 
 
+#: Classes that have no settings beside their parameters and their range.
+_GIVEN_BY_PARAMETERS = (
+    *(zfit.pdf.Gauss, zfit.pdf.BifurGauss, zfit.pdf.Cauchy, zfit.pdf.JohnsonSU, zfit.pdf.Exponential),
+    *(zfit.pdf.CrystalBall, zfit.pdf.DoubleCB, zfit.pdf.GeneralizedCB, zfit.pdf.GaussExpTail),
+)
 _WALKED = (
     *(zfit.pdf.SumPDF, zfit.pdf.TruncatedPDF, zfit.pdf.CachedPDF, zfit.pdf.FFTConvPDFV1),
     *(zfit.pdf.UnbinnedFromBinnedPDF, IntervalsPDF, Product),
@@ -245,6 +260,12 @@ def _is_kde(pdf: Any) -> bool:
 
 def is_plain_sum(pdf: Any) -> bool:
     return type(pdf) is zfit.pdf.SumPDF and all(part.norm == pdf.norm for part in pdf.pdfs)
+
+
+def is_stock(pdf: Any) -> bool:
+    """Whether it is made of zfit's classes and ours alone."""
+    package = type(pdf).__module__.partition(".")[0]
+    return package in ("zfit", __name__.partition(".")[0]) and all(map(is_stock, getattr(pdf, "pdfs", ())))
 
 
 def factors_of(pdf: Any) -> list[Any]:

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+import zfit
 
+from .. import __version__
 from ..arrays import Floats
 from ..errors import InputError, available
 from ..model.losses import STANDARD_LOSSES, SimultaneousNLL, is_binned, weights_of
@@ -17,11 +19,12 @@ from ..model.pdfs import goes_event_by_event
 from . import formula as f
 from .bins import bin_contents, zfit_contents
 from .blinding import Blind, hidden_parts
+from .cache import cached
 from .formula import Evaluator, Formula, NotCompilable
 from .likelihood import Channel, Likelihood, Parameters
 from .penalties import Penalties
 from .regions import boxes_of, in_terms_of, inside, spread_points, windows_of
-from .shapes import Shapes, conditions_of, is_plain_sum
+from .shapes import Shapes, conditions_of, is_plain_sum, is_stock
 from .tables import steps
 from .tracing import Tracer
 
@@ -144,11 +147,35 @@ class Translation:
                 parameter.floating, parameter.stepsize = setting
 
     def check(self, likelihood: Likelihood, trials: list[Floats]) -> None:
-        """Raises `NotCompilable` unless the formulas give zfit's values at each set of parameters."""
+        """Raises unless the formulas give zfit's values at each set of parameters."""
+        self.check_shapes(likelihood, trials)
+        penalty, gaps = Evaluator([f.add_all(likelihood.constraints.terms())]), self._penalty_gaps
+        for values in trials:
+            with self.at(values), _eagerly():
+                terms = sum(self._penalty(constraint) for constraint in self.loss.constraints)
+            gaps.append(penalty(values, likelihood.constraints.centres)[0] - terms)
+        if np.ptp(gaps) > 1e-6 * max(1.0, np.abs(gaps).max() * 1e-4):
+            raise InputError(
+                "The constraints change with the parameters in a way that toys cannot follow. "
+                "Is a constraint's observation or width itself a floating parameter?"
+            )
+
+    def check_shapes(self, likelihood: Likelihood, trials: list[Floats]) -> None:
+        """Raises `NotCompilable`. For zfit's own PDFs, a comparison that has once passed is not repeated."""
+        compare = partial(self._compare_shapes, likelihood, trials)
+        if not all(map(is_stock, self.loss.model)):
+            compare()
+            return
+        expected = (channel.expected for channel in likelihood.channels)
+        formulas = f.digest(part for own in expected for part in (own if isinstance(own, list) else [own]))
+        cached(
+            f"{__version__} {zfit.__version__} {tf.__version__} {formulas} {np.array(trials).tolist()}",
+            compare,
+        )
+
+    def _compare_shapes(self, likelihood: Likelihood, trials: list[Floats]) -> bytes:
         # zfit's numerical integrals are coarser than the kernel's.
         tolerance = 3e-3 if self._shapes.numerical else 1e-8
-        penalty = Evaluator([f.add_all(likelihood.constraints.terms())])
-        gaps = self._penalty_gaps
         for values in trials:
             with self.at(values), _eagerly():
                 for c, model in enumerate(self.loss.model):
@@ -158,13 +185,7 @@ class Translation:
                         raise NotCompilable(
                             f"the PDF '{model.name}': its formula is {gap:.1e} off zfit's value"
                         )
-                terms = sum(self._penalty(constraint) for constraint in self.loss.constraints)
-                gaps.append(penalty(values, likelihood.constraints.centres)[0] - terms)
-        if np.ptp(gaps) > 1e-6 * max(1.0, np.abs(gaps).max() * 1e-4):
-            raise InputError(
-                "The constraints change with the parameters in a way that toys cannot follow. "
-                "Is a constraint's observation or width itself a floating parameter?"
-            )
+        return b"These formulas give zfit's values."
 
     def _penalty(self, constraint: Any) -> float:
         if any(constraint is other for other in self.penalties.corrected):
