@@ -1,18 +1,20 @@
-"""Small symmetric systems, over the rows and columns from `first` up to `size`."""
+"""Small symmetric systems, over the rows and columns from `first` up to `size`. An entry may be a vector."""
 
 from __future__ import annotations
+
+from typing import Any
 
 from ..arrays import Floats
 from .jit import inlined
 
 
 @inlined
-def factorise(a: Floats, first: int, size: int) -> bool:
-    """In place, a = L D Lᵀ: L below the diagonal, and 1 / D on it."""
+def factorise(a: Floats, first: int, size: int) -> Any:
+    """In place, a = L D Lᵀ: L below the diagonal, and 1 / D on it. Returns whether D is positive."""
+    positive = True
     # Column by column, and two rows at a time: no product waits for the one before it.
     for k in range(first, size):
-        if not a[k, k] > 0:
-            return False
+        positive &= a[k, k] > 0
         column = a[k]
         column[k] = 1 / column[k]
         for i in range(k + 1, size):
@@ -29,7 +31,7 @@ def factorise(a: Floats, first: int, size: int) -> bool:
             one = a[size - 1]
             for j in range(k + 1, size):
                 one[j] -= one[k] * column[j]
-    return True
+    return positive
 
 
 @inlined

@@ -4,52 +4,45 @@ from __future__ import annotations
 
 import copy
 import ctypes
-from dataclasses import dataclass, replace
+import functools
+import threading
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from ..arrays import Array, Floats
 from ..errors import InputError
-from ..kernel.assembly import as_rows, interleaved
+from ..kernel.assembly import interleaved
 from ..kernel.formula import NotCompilable
-from ..kernel.instructions import LANES
 from ..kernel.likelihood import Likelihood
 from ..kernel.machine import MachineCode, compiled
-from ..kernel.program import write_program
-from . import native, toy_loop
+from ..kernel.program import OctetProgram, write_program
+from . import native
 from .base import Engine, Terrain
+from .channels import ChannelData, laid_out, read_back, stride_for
 from .grids import resolving_grid
-from .memory import as_table, fit_memory, meshes, parts, structure, toy_memory, zeros
+from .memory import as_table, meshes, parts, structure
 from .mesh import Mesh, covering, even_mesh, resolving_mesh
-from .native import AUXILIARY, BINS, EVENTS, Data, Meshes, Model, ToyMemory
+from .native import AUXILIARY, BINS, EVENTS, Meshes, Model
+from .octets.basis import spanning
+from .octets.memory import Equipment, equipment, no_equipment
+from .octets.route import route
 from .recipe import Fit, Recipe, Toys, fit_only, stream_key
+from .workspace import Workspace
 
 #: A fit ends when a full step would gain less NLL than this, and that gain is then added.
 TOLERANCE, PRECISE_TOLERANCE = 6e-4, 1e-9
-MAX_EVENTS = 20_000_000
+#: Octets keep eight toys in memory, so larger ones are made one by one.
+_OCTET_EVENTS = 300_000
 _CELL_COUNTS = (2048, 16384, 131072)
+#: Each thread keeps its workspace from one batch of toys to the next.
+_LAST_USED = threading.local()
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)
-
-
-@dataclass(frozen=True)
-class ChannelData:
-    kind: int
-    window: tuple[float, float]
-    #: The events, or the count of each bin.
-    data: Floats
-    fixed_size: int
-    #: See `kernel.likelihood.Channel`.
-    axes: tuple[tuple[float, ...], ...] = ()
 
 
 def _points(grid: Floats | Mesh) -> Floats:
     return grid.rule[0] if isinstance(grid, Mesh) else grid
-
-
-def _padded(size: int) -> int:
-    """Whole vectors and one to spare; an odd number of them, so that rows share no cache sets."""
-    return (size // LANES + 2 | 1) * LANES
 
 
 class CompiledEngine(Engine):
@@ -65,19 +58,10 @@ class CompiledEngine(Engine):
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood.parameters, likelihood.constraints)
-        self.program, self.layout = write_program(likelihood)
+        self.program, self.layout, self.octets = write_program(likelihood)
         #: What every kernel gets as its last argument.
         self.constants = np.zeros(1)
-        self.channels = [
-            ChannelData(
-                AUXILIARY if channel.auxiliary else EVENTS if channel.window else BINS,
-                channel.window or (0.0, 0.0),
-                channel.data,
-                -1 if channel.fixed_size is None else channel.fixed_size,
-                channel.axes,
-            )
-            for channel in likelihood.channels
-        ]
+        self.channels = list(map(ChannelData.of, likelihood.channels))
         self._code: MachineCode | None = None
         self._cell_counts: list[int | Mesh] = [
             self._cells_needed(c, likelihood.channels[c].name) for c in range(len(self.channels))
@@ -141,7 +125,7 @@ class CompiledEngine(Engine):
             if c in layout.channels:
                 blocks.append(of_rows[layout.rows[:, 0] == c])
             else:
-                slopes = self._at_points(f"slopes{c}", values, x, 1 + layout.dense)[1:]
+                slopes = self._at_points(self._address(f"slopes{c}"), values, x, 1 + layout.dense)[1:]
                 slopes = (slopes * width).T
                 blocks.append(np.pad(slopes, ((0, 0), (0, len(values) - layout.dense))))
         return np.vstack(blocks)[:, layout.slots]
@@ -179,20 +163,25 @@ class CompiledEngine(Engine):
 
     def fit(self, tested: Floats) -> Fit:
         recipe = fit_only(self.terrain.start, tested)
-        record, _, memory = self._run(recipe, stream_key(0), np.array([-1]), np.array([0]), True)
-        return Fit(record, memory.values[native.BEST], memory.values[native.ZERO], memory.path)
+        space = self._workspace(recipe, True)
+        record = space.make(stream_key(0), np.array([-1]), np.array([0]))
+        return Fit(record, space.toy.values[native.BEST], space.toy.values[native.ZERO], space.toy.path)
 
     def toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
-        return self._run(recipe, key, numbers, points, precise)[0]
+        last = _LAST_USED.__dict__
+        if last.get("engine") is not self or last["recipe"] is not recipe or last["precise"] != precise:
+            last |= {
+                "engine": self,
+                "recipe": recipe,
+                "precise": precise,
+                "space": self._workspace(recipe, precise),
+            }
+        return _LAST_USED.space.make(key, numbers, points)
 
     def with_toy_as_data(self, recipe: Recipe, key: Array, number: int, point: int) -> Self:
-        data = self._run(recipe, key, np.array([number]), np.array([point]), False)[1]
-        rows = zip(self.channels, data.x, data.counts, data.sizes, strict=True)
-        drawn = [
-            as_rows(x, size, len(c.axes) or 1) if c.kind == EVENTS else counts[:size]
-            for c, x, counts, size in rows
-        ]
-        return self.with_data(drawn, data.centres[: len(self.centres)])
+        space = self._workspace(recipe, True)
+        space.make(key, np.array([number]), np.array([point]))
+        return self.with_data(read_back(self.channels, space.data), space.data.centres[: len(self.centres)])
 
     def _constants(self) -> Floats:
         return self.constants
@@ -211,7 +200,8 @@ class CompiledEngine(Engine):
         return self._code.address(name)
 
     def _on_data(self, name: str, rows: Floats, outputs: int) -> Floats:
-        data = self._data(_padded(max(len(interleaved(channel.data)) for channel in self.channels)))
+        stride = stride_for(max(len(interleaved(channel.data)) for channel in self.channels))
+        data = laid_out(self.channels, self.centres, stride)
         rows, out = np.ascontiguousarray(rows, dtype=float), np.zeros((len(rows), outputs))
         function = _KERNEL(self._address(name))
         fixed = [array.ctypes.data for array in (data.centres, data.x, data.counts, data.sizes)]
@@ -223,18 +213,17 @@ class CompiledEngine(Engine):
 
     def _density(self, c: int, values: Floats, x: Floats) -> Floats:
         """Two rows: the expectation at x, and its derivative with respect to s."""
-        return self._at_points(f"density{c}", values, x, 2)
+        return self._at_points(self._address(f"density{c}"), values, x, 2)
 
-    def _at_points(self, name: str, values: Floats, x: Floats, rows: int) -> Floats:
-        stride, size = _padded(len(x)), np.array([len(x)], dtype=np.int64)
+    def _at_points(self, kernel: int, values: Floats, x: Floats, rows: int) -> Floats:
+        stride, size = stride_for(len(x)), np.array([len(x)], dtype=np.int64)
         values, at, out = (
             np.ascontiguousarray(values, dtype=float),
             np.resize(interleaved(x), stride * (x.shape[1] if x.ndim > 1 else 1)),
             np.empty((rows, stride)),
         )
-        function = _KERNEL(self._address(name))
         points = at.ctypes.data, 0, size.ctypes.data, stride
-        function(values.ctypes.data, 0, *points, out.ctypes.data, self._constants().ctypes.data)
+        _KERNEL(kernel)(values.ctypes.data, 0, *points, out.ctypes.data, self._constants().ctypes.data)
         return out[:, : len(x)]
 
     def _cell_points(self, c: int, count: int | Mesh) -> tuple[Floats, Floats | float]:
@@ -310,29 +299,10 @@ class CompiledEngine(Engine):
             lambda x: np.vstack([self._density(c, v, x) for v in samples]), *channel.window, finest
         )
 
-    def _data(self, stride: int) -> Data:
-        shape = (len(self.channels), stride)
-        sizes = np.array([len(channel.data) for channel in self.channels], dtype=np.int64)
-        data = Data(
-            zeros(*shape), zeros(*shape), zeros(len(sizes)).view(np.int64), zeros(len(self.centres) + 1)
-        )
-        data.sizes[:], data.centres[:-1] = sizes, self.centres
-        for c, channel in enumerate(self.channels):
-            if channel.kind == EVENTS:
-                data.x[c] = sum(channel.window) / 2
-                events = interleaved(channel.data)
-                data.x[c, : len(events)] = events
-            else:
-                data.x[c], data.counts[c, : sizes[c]] = (
-                    np.minimum(np.arange(stride), sizes[c] - 1),
-                    channel.data,
-                )
-        return data
-
     def _model(self, precise: bool) -> Model:
         terrain, count = self.terrain, len(self.channels)
         grids = [interleaved(_points(grid)) for grid in self._grids]
-        width = _padded(max(map(len, grids)))
+        width = stride_for(max(map(len, grids)))
         return Model(
             self._address("fit"),
             self._address("value"),
@@ -356,28 +326,27 @@ class CompiledEngine(Engine):
             PRECISE_TOLERANCE if precise else TOLERANCE,
         )
 
-    def _run(
-        self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool
-    ) -> tuple[Toys, Data, ToyMemory]:
-        model, toys = self._model(precise), Toys.empty(recipe, points)
-        numbers = np.ascontiguousarray(numbers, dtype=np.int64)
-        likely = int(self._events) if any(channel.kind == EVENTS for channel in self.channels) else 0
-        stride = max(
-            model.grid.shape[1], _padded(200 + 3 * max(likely, *(c.data.size for c in self.channels)) // 2)
-        )
-        done = 0
-        while True:
-            data = self._data(stride)
-            memory = fit_memory(model, self.layout)
-            toy = toy_memory(model, self.layout, recipe, stride, len(self.centres))
-            rest = toys.select(slice(done, None))
-            done += toy_loop.make_toys(
-                model, recipe, self.offsets, data, memory, toy, key, numbers[done:], rest
+    def _workspace(self, recipe: Recipe, precise: bool) -> Workspace:
+        model, observed = self._model(precise), functools.partial(laid_out, self.channels, self.centres)
+        size = max(0 if self.is_binned else int(self._events), *(c.data.size for c in self.channels))
+        own = no_equipment() if precise or size > _OCTET_EVENTS else self._equipment(model, recipe)
+        return Workspace(model, self.layout, recipe, self.offsets, own, observed, size)
+
+    def _equipment(self, model: Model, recipe: Recipe) -> Equipment:
+        """For octets, which need a signal strength that the density is linear in."""
+        terrain, unbinned = self.terrain, np.flatnonzero(model.kind == EVENTS).tolist()
+        if not self.octets or not terrain.linear or terrain.start[0]:
+            return no_equipment()
+        span = None
+        if recipe.reweight and not recipe.linear and not len(recipe.priors.drawn):
+            span = spanning(
+                recipe,
+                terrain.steps[0],
+                [functools.partial(self._parts_in_cells, self.octets, c) for c in unbinned],
             )
-            if done == len(numbers):
-                return toys, data, toy
-            if stride > MAX_EVENTS:
-                raise InputError(
-                    f"A toy has more than {MAX_EVENTS:,} events in a channel. Use a binned likelihood."
-                )
-            stride = _padded(2 * stride)
+        visits = route(recipe.tested, terrain, interpolate=len(recipe.thresholds) > 0)
+        return equipment(self.octets, model, recipe, self._grids, visits, span)
+
+    def _parts_in_cells(self, octets: OctetProgram, c: int, values: Floats) -> Floats:
+        x, width = self._cell_points(c, self._cell_counts[c])
+        return self._at_points(compiled(octets.text).address(f"parts{c}"), values, x, octets.parts) * width

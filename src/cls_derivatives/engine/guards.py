@@ -13,7 +13,7 @@ from .lanes import clear
 from .native import EVENTS, PROBES, FitMemory, Model, evaluate_at, place, point_at
 
 #: A dip or a bin is watched once the density there is below this share of its typical value.
-_DEEP = 0.5
+DEEP = 0.5
 
 
 @routine
@@ -49,7 +49,7 @@ def _guard_rows(model: Model, memory: FitMemory) -> None:
     for r in range(len(parts.jacobian)):
         unit = structure.per_typical[r]
         guards.value[r] = math.inf
-        if structure.watched[r] or parts.means[r] * unit < _DEEP:
+        if structure.watched[r] or parts.means[r] * unit < DEEP:
             guards.value[r] = parts.means[r] * unit
             clear(guards.gradient[r])
             for i in range(structure.wide):
@@ -95,7 +95,7 @@ def _find_dips(x: Floats, unit: Floats, y: Floats, points: int, touch: float, pr
         y[j] *= unit[j]
     found = 0
     for j in range(points):
-        if y[j] < _DEEP and (j == 0 or y[j] < y[j - 1]) and (j == points - 1 or y[j] <= y[j + 1]):
+        if y[j] < DEEP and (j == 0 or y[j] < y[j - 1]) and (j == points - 1 or y[j] <= y[j + 1]):
             slot = min(found, PROBES - 1)
             if found == PROBES and y[j] >= probes[2, slot]:
                 continue
@@ -134,7 +134,7 @@ def _find_hollows(model: Model, c: int, y: Floats, probes: Floats) -> int:
     meshes, grid, unit = model.meshes, model.grid[c], model.per_typical[c]
     observables, points, found = meshes.observables[c], model.grid_size[c], 0
     _scale(y, unit, points)
-    sides, deep = meshes.sides[c], _DEEP
+    sides, deep = meshes.sides[c], DEEP
     for j in range(points):
         # Where nothing is expected, as in a gap of the range, there is no dip.
         lowest = y[j] < deep and y[j] != 0

@@ -1,4 +1,4 @@
-"""Four numbers that compiled code treats as one, with + - * / and the functions below.
+"""Vectors: several numbers that compiled code treats as one, with the usual operators and these functions.
 
 Written out, rather than left to the compiler, so that sums are taken in one order on every processor.
 """
@@ -8,10 +8,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..arrays import Floats
+from ..kernel.instructions import LANES
 from ..kernel.layout import WIDTH
 from .jit import inlined
 from .jit.body import Body, constant
-from .jit.kinds import REAL, Number, Value
+from .jit.kinds import BOOL, INT, REAL, WHOLE, Number, Value
 from .jit.marks import intrinsic
 
 _FOUR = Number(REAL, WIDTH)
@@ -21,6 +22,11 @@ _FOUR = Number(REAL, WIDTH)
 def load(body: Body, view: Value, index: Value) -> Value:
     """view[index : index + 4]."""
     return body.load(body.locate(view, [index]), WIDTH)
+
+
+@intrinsic
+def load_eight(body: Body, view: Value, index: Value) -> Value:
+    return body.load(body.locate(view, [index]), LANES)
 
 
 @intrinsic
@@ -37,6 +43,33 @@ def spread(body: Body, number: Value) -> Value:
 @intrinsic
 def if_less(body: Body, a: Value, b: Value, yes: Value, no: Value) -> Value:
     return body.select(body.compare("lt", a, b), yes, no)
+
+
+@intrinsic
+def where(body: Body, test: Value, yes: Value, no: Value) -> Value:
+    return body.select(test, yes, no)
+
+
+@intrinsic
+def lane_numbers(body: Body) -> Value:
+    """0 to 7."""
+    return Value(Number(WHOLE, LANES), "<" + ", ".join(f"i64 {n}" for n in range(LANES)) + ">")
+
+
+@intrinsic
+def any_of(body: Body, tests: Value) -> Value:
+    return body.call(BOOL, f"llvm.vector.reduce.or.v{tests.kind.lanes}i1", [tests])
+
+
+@intrinsic
+def count(body: Body, tests: Value) -> Value:
+    """Of the lanes that are true."""
+    whole = f"i{tests.kind.lanes}"
+    return body.call(
+        INT,
+        "llvm.ctpop.i64",
+        [body.make(INT, f"zext {whole} {body.emit(f'bitcast {tests} to {whole}')} to i64")],
+    )
 
 
 def _most(body: Body, a: Value, b: Value) -> Value:
@@ -58,7 +91,7 @@ most = intrinsic(_most)
 least = intrinsic(lambda body, a, b: body.select(body.compare("lt", a, b), a, b))
 total = _over_lanes(lambda body, a, b: body.operate("add", a, b))
 product = _over_lanes(lambda body, a, b: body.operate("mul", a, b))
-largest = _over_lanes(_most)
+largest, smallest = _over_lanes(_most), _over_lanes(least)
 
 
 @inlined

@@ -31,12 +31,11 @@ from .native import (
     ToyMemory,
 )
 from .recipe import Recipe
+from .sampling import SCRATCH, SEARCH_ROOM
 from .secants import SECANTS
 
 #: While the Jacobian has no more entries than this, every row is guarded.
 _SMALL_JACOBIAN = 2000
-#: Envelopes in several observables are kept from one toy to the next, up to this many cells.
-_KEPT_CELLS = 500_000
 
 
 def zeros(*shape: int) -> Floats:
@@ -81,7 +80,7 @@ def meshes(grids: list[Floats | Mesh]) -> Meshes:
         counts[c, : len(axes)] = list(map(len, axes))
         along[c] = np.argmax(counts[c])
         sides.append(interleaved(grid.sides) if isinstance(grid, Mesh) else np.zeros(1))
-        volume.append(grid.sides.prod(axis=1) if isinstance(grid, Mesh) else np.zeros(1))
+        volume.append(grid.sides.prod(axis=1) if isinstance(grid, Mesh) else np.diff(grid, append=grid[-1]))
         nodes.append(axes.pop(along[c]))
         first.append(np.arange(counts[c].prod()).reshape(counts[c]).take(0, along[c]).ravel())
         weight.append(np.ravel(functools.reduce(np.multiply.outer, map(simpson_weights, axes), np.ones(1))))
@@ -92,7 +91,7 @@ def meshes(grids: list[Floats | Mesh]) -> Meshes:
         counts,
         strides,
         as_table(sides),
-        as_table(volume),
+        as_table(volume, padded(max(map(len, volume)))),
         along,
         as_table(nodes),
         lines,
@@ -159,8 +158,7 @@ def fit_memory(model: Model, layout: Layout) -> FitMemory:
 
 
 def toy_memory(model: Model, layout: Layout, recipe: Recipe, stride: int, centres: int) -> ToyMemory:
-    size, channels, cells = len(layout.order), len(model.kind), model.meshes.volume.shape[1]
-    kept = 1 if cells == 1 or len(recipe.priors.drawn) else min(len(recipe.truth), 1 + _KEPT_CELLS // cells)
+    size, channels = len(layout.order), len(model.kind)
     return ToyMemory(
         zeros(4).view(np.uint64),
         zeros(native.VALUES, size),
@@ -170,9 +168,9 @@ def toy_memory(model: Model, layout: Layout, recipe: Recipe, stride: int, centre
         zeros(layout.offsets.end),
         zeros(channels, 2, model.grid.shape[1]),
         zeros(channels, stride),
-        zeros(7, stride),
+        zeros(SCRATCH, stride),
         zeros(stride).view(np.int64),
         zeros(weights.BY_POINT, -(-len(recipe.truth) // LANES) * LANES),
-        zeros(channels, kept, 4, cells),
-        zeros(channels, kept, 1 + size),
+        zeros(channels, 2, model.grid.shape[1] + SEARCH_ROOM),
+        np.full(size, np.nan),
     )

@@ -230,10 +230,10 @@ class ToyMemory(NamedTuple):
     scratch: Floats
     cell: Array
     by_point: Floats
-    #: For several observables, by channel and generating point: `on_grid`, the envelope and its running
-    #: sum; and the events under the envelope, then the values for which all that holds.
+    #: By channel: the envelope's height over each cell of the grid, and the events under it up to there.
     envelopes: Floats
-    envelope_keys: Floats
+    #: The values for which those and `on_grid` hold.
+    grid_values: Floats
 
 
 @inlined

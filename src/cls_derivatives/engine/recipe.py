@@ -12,6 +12,8 @@ from ..arrays import Array, Floats
 RETRIED, FAILED, REDRAWN = 1, 2, 4
 # What a stream of toys is for.
 SCAN, PILOT, PLAIN, COVERAGE = range(4)
+# The last two axes of `Recipe.thresholds`.
+EXCESS, DEFICIT = OVER_ZERO, OVER_LOWEST = range(2)
 
 
 class Priors(NamedTuple):
@@ -47,6 +49,11 @@ class Recipe(NamedTuple):
     #: This many of the first points lie below s_min, with the density cut at zero. They only supply
     #: toys with deficits too deep for any possible s to make.
     helpers: int = 0
+    #: If not empty, only a toy's side of the observed statistic must be exact, and its value may be rough.
+    #: For each statistic; each tested s, then zero; each kind of toy; and each reference: the rise of the NLL
+    #: at which the statistic is the observed one, or minus infinity. At zero, the slope stands for OVER_ZERO.
+    #: At negative s, a toy above every threshold may get a lower bound of its NLL.
+    thresholds: Floats = np.zeros((0, 0, 0, 0))
 
 
 class Toys(NamedTuple):

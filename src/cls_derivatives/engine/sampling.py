@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 
 from ..arrays import Array, Floats
+from ..kernel.instructions import LANES
+from ..kernel.layout import WIDTH
 from ..kernel.quantiles import DEVIATES
-from .jit import as_bits, inlined, routine, vectorised
-from .lanes import most
+from .jit import as_bits, inlined, routine
+from .lanes import count, lane_numbers, largest, load, load_eight, most, spread, store, where
 from .native import AUXILIARY, EVENTS, Data, Model, ToyMemory, evaluate, evaluate_at, place
 from .randomness import fill_uniform, normal, poisson, quantile, uniform
 from .recipe import Priors
@@ -15,6 +17,10 @@ from .recipe import Priors
 DRAWN, DRAWN_AGAIN, NO_ROOM, UNDEFINED = range(4)
 #: The envelope lies this far above the larger end of each grid cell; the grid is made to suit.
 HEADROOM = 1.03
+#: A running sum is continued by this many entries, for a search to read.
+SEARCH_ROOM = 3 * LANES
+# Rows of ToyMemory.scratch, after the two that a density kernel writes.
+_PROPOSED, _BAR, _SHARES, SCRATCH = range(2, 6)
 _FIRST, _SECOND = DEVIATES[:2].tolist()
 
 
@@ -41,13 +47,7 @@ def draw_nuisances(priors: Priors, bounds: Floats, state: Array, values: Floats,
 
 @routine
 def draw_data(
-    model: Model,
-    offsets: Floats,
-    frequentist: bool,
-    point: int,
-    values: Floats,
-    data: Data,
-    memory: ToyMemory,
+    model: Model, offsets: Floats, frequentist: bool, values: Floats, data: Data, memory: ToyMemory
 ) -> int:
     channels, outcome = len(model.kind), DRAWN
     evaluate(model, model.means, values, data, memory.means)
@@ -55,30 +55,77 @@ def draw_data(
         # Most tables are the unit normal's, and hundreds of them would not stay in the cache.
         z, is_normal = normal(memory.random), offsets[m, 0] == _FIRST and offsets[m, 1] == _SECOND
         data.centres[m] = memory.means[channels + m] - (z if is_normal else quantile(offsets[m], z))
+    _set_grids(model, values, frequentist, memory)
     for c in range(channels):
-        if model.kind[c] == AUXILIARY and not frequentist:
-            continue
-        if model.meshes.observables[c] > 1:
-            outcome = max(outcome, _draw_rows(model, c, point, values, data, memory))
-            continue
-        evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, memory.on_grid[c])
         if model.kind[c] == EVENTS:
             outcome = max(outcome, _draw_events(model, c, values, data, memory))
-        else:
+        elif model.kind[c] != AUXILIARY or frequentist:
             outcome = max(outcome, _draw_counts(model, c, data, memory))
     return outcome
 
 
 @inlined
+def _set_grids(model: Model, values: Floats, frequentist: bool, memory: ToyMemory) -> None:
+    """With their envelopes, unless the last toy had the same values."""
+    known = True
+    for i in range(len(values)):
+        known &= memory.grid_values[i] == values[i]
+        memory.grid_values[i] = values[i]
+    for c in range(0 if known else len(model.kind)):
+        if model.kind[c] != AUXILIARY or frequentist:
+            evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, memory.on_grid[c])
+        if model.kind[c] == EVENTS:
+            _set_envelope(model, c, 0.0, memory)
+
+
+@routine
+def _set_envelope(model: Model, c: int, lift: float, memory: ToyMemory) -> None:
+    """Above the highest corner of the cell that begins at each point."""
+    meshes, points, headroom, total = model.meshes, model.grid_size[c], 1.0, 0.0
+    density, volume = memory.on_grid[c, 0], meshes.volume[c]
+    height, cumulative = memory.envelopes[c, 0], memory.envelopes[c, 1]
+    for axis in range(meshes.observables[c]):
+        _take_higher(height if axis else density, meshes.strides[c, axis], points, height)
+        headroom *= HEADROOM
+    _raise(density, volume, headroom, lift, points, height)
+    for j in range(points):
+        cumulative[j] = total
+        total += height[j] * volume[j]
+    for j in range(points, points + SEARCH_ROOM):
+        cumulative[j] = total
+
+
+@inlined
+def _take_higher(lower: Floats, stride: int, points: int, height: Floats) -> None:
+    for j in range(0, points - stride, WIDTH):
+        store(height, j, most(load(lower, j), load(lower, j + stride)))
+
+
+@inlined
+def _raise(
+    density: Floats, volume: Floats, headroom: float, lift: float, points: int, height: Floats
+) -> None:
+    """A density that is not finite makes the height NaN."""
+    for j in range(0, points, WIDTH):
+        raised = where(load(volume, j) > 0, most(load(height, j), 0.0) * headroom + lift, 0.0)
+        store(height, j, raised + load(density, j) * 0.0)
+
+
+@inlined
 def _find_cells(cumulative: Floats, cells: int, total: float, shares: Floats, cell: Array, size: int) -> None:
-    """Binary searches side by side and without branches, which the processor could not predict."""
+    """Searches without branches, which the processor could not predict; the first and last among eight."""
+    stride, pivots = (cells + LANES - 1) // LANES, 0.0
+    for lane in range(LANES):
+        pivots = where(lane_numbers() == lane, cumulative[lane * stride], pivots)
     for i in range(size):
-        cell[i] = 0
-    while cells > 1:
-        half = cells >> 1
+        cell[i] = (count(pivots <= shares[i] * total) - 1) * stride
+    while stride > LANES:
+        half = stride >> 1
         for i in range(size):
             cell[i] += half & ~(as_bits(shares[i] * total - cumulative[cell[i] + half]) >> 63)
-        cells -= half
+        stride -= half
+    for i in range(size):
+        cell[i] = min(cell[i] + count(load_eight(cumulative, cell[i] + 1) <= shares[i] * total), cells - 1)
 
 
 @inlined
@@ -87,143 +134,84 @@ def _draw_events(model: Model, c: int, values: Floats, data: Data, memory: ToyMe
 
     That gives the Poisson count of the density cut at zero, without its integral.
     """
-    state, scratch, grid, density = memory.random, memory.scratch, model.grid[c], memory.on_grid[c, 0]
-    value, slope, cumulative, height = scratch[0], scratch[1], scratch[2], scratch[3]
-    proposed, bar, chance, cell = scratch[4], scratch[5], scratch[6], memory.cell
-    x, sensitivity = data.x[c], memory.sensitivity[c]
-    cells, wanted, room = model.grid_size[c] - 1, model.fixed_size[c], data.x.shape[1] - 8
-    lift = 0.0
+    wanted, lift = model.fixed_size[c], 0.0
     for attempt in range(60):
-        total = 0.0
-        for j in range(cells):
-            height[j] = most(most(density[j], density[j + 1]), 0.0) * HEADROOM + lift + density[j] * 0.0
-            cumulative[j] = total
-            total += height[j] * (grid[j + 1] - grid[j])
+        total, kept, excess = memory.envelopes[c, 1, model.grid_size[c]], 0, 0.0
         if not total < 1e12 or (total == 0 and wanted > 0):
             return UNDEFINED
-        kept, excess = 0, 0.0
         while True:
-            size = poisson(state, total) if wanted < 0 else wanted - kept
-            if size > room:
+            size = data.sizes[c] = poisson(memory.random, total) if wanted < 0 else wanted - kept
+            if (size + 2 * LANES) * model.meshes.observables[c] > data.x.shape[1]:
                 return NO_ROOM
-            fill_uniform(state, proposed, size)
-            _find_cells(cumulative, cells, total, proposed, cell, size)
-            for i in range(size):
-                j = cell[i]
-                proposed[i], bar[i] = grid[j] + (proposed[i] * total - cumulative[j]) / height[j], height[j]
-            data.sizes[c] = size
-            evaluate_at(model, model.density[c], values, proposed, data.sizes, c, scratch)
-            fill_uniform(state, chance, size)
-            for i in range(size):
-                found = value[i]
-                if found > bar[i]:
-                    excess = max(excess, found - bar[i])
-                x[kept], sensitivity[kept] = proposed[i], slope[i] / found
-                kept += chance[i] * bar[i] < found
+            _propose(model, c, total, size, memory)
+            evaluate_at(
+                model, model.density[c], values, memory.scratch[_PROPOSED], data.sizes, c, memory.scratch
+            )
+            kept, excess = _thin(model, c, size, kept, excess, data, memory)
             if kept >= wanted:
                 break
         data.sizes[c] = kept
         if excess == 0:
             return DRAWN_AGAIN if attempt else DRAWN
-        lift = 2 * (lift + excess)
+        lift, memory.grid_values[0] = 2 * (lift + excess), math.nan
+        _set_envelope(model, c, lift, memory)
     return UNDEFINED
-
-
-@routine
-def _set_envelope(model: Model, c: int, lift: float, envelope: Floats) -> float:
-    """Above the highest corner of the cell that begins at each point. Returns the events under it."""
-    meshes, points, headroom, total = model.meshes, model.grid_size[c], 1.0, 0.0
-    density, height, cumulative, volume = envelope[0], envelope[2], envelope[3], meshes.volume[c]
-    for axis in range(meshes.observables[c]):
-        lower, stride = height if axis else density, meshes.strides[c, axis]
-        for j in range(points - stride):
-            height[j] = most(lower[j], lower[j + stride])
-        headroom *= HEADROOM
-    for j in range(points):
-        height[j] = most(height[j], 0.0) * headroom + lift if volume[j] > 0 else 0.0
-        cumulative[j] = total
-        total += height[j] * volume[j] + density[j] * 0.0
-    return total
-
-
-@vectorised
-def _copy_rows(source: Floats, target: Floats, size: int) -> None:
-    for row in range(2):
-        ours, theirs = source[row], target[row]
-        for j in range(size):
-            theirs[j] = ours[j]
 
 
 @inlined
-def _recall_envelope(model: Model, c: int, values: Floats, memory: ToyMemory, slot: int) -> float:
-    """Also sets `on_grid`. Both are made anew unless the last toy in this slot had the same values."""
-    envelope, key = memory.envelopes[c, slot], memory.envelope_keys[c, slot]
-    known = key[0] > 0
-    for i in range(len(values)):
-        known &= key[1 + i] == values[i]
-        key[1 + i] = values[i]
-    if known:
-        _copy_rows(envelope, memory.on_grid[c], model.grid_size[c])
-    else:
-        evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, memory.on_grid[c])
-        _copy_rows(memory.on_grid[c], envelope, model.grid_size[c])
-        key[0] = _set_envelope(model, c, 0.0, envelope)
-    return float(key[0])
+def _propose(model: Model, c: int, total: float, size: int, memory: ToyMemory) -> None:
+    """Events under the envelope, and its height at each."""
+    proposed, bar, shares = memory.scratch[_PROPOSED], memory.scratch[_BAR], memory.scratch[_SHARES]
+    height, cumulative, cell = memory.envelopes[c, 0], memory.envelopes[c, 1], memory.cell
+    grid, sides, observables = model.grid[c], model.meshes.sides[c], model.meshes.observables[c]
+    fill_uniform(memory.random, shares, size)
+    _find_cells(cumulative, model.grid_size[c] - 1, total, shares, cell, size)
+    if observables == 1:
+        for i in range(size):
+            j = cell[i]
+            proposed[i], bar[i] = grid[j] + (shares[i] * total - cumulative[j]) / height[j], height[j]
+        return
+    fill_uniform(memory.random, proposed, (size + LANES) * observables)
+    for i in range(size):
+        at, corner, bar[i] = place(i, 0, observables), place(cell[i], 0, observables), height[cell[i]]
+        for k in range(0, LANES * observables, LANES):
+            proposed[at + k] = grid[corner + k] + proposed[at + k] * sides[corner + k]
 
 
-@routine
-def _draw_rows(model: Model, c: int, point: int, values: Floats, data: Data, memory: ToyMemory) -> int:
-    """As `_draw_events`, for events with several observables."""
-    state, scratch, grid, sides = memory.random, memory.scratch, model.grid[c], model.meshes.sides[c]
-    slot = point % memory.envelopes.shape[1]
-    total, envelope = _recall_envelope(model, c, values, memory, slot), memory.envelopes[c, slot]
-    value, slope, height, cumulative = scratch[0], scratch[1], envelope[2], envelope[3]
-    proposed, chance, cell, x, sensitivity = (
-        scratch[4],
-        scratch[6],
-        memory.cell,
-        data.x[c],
-        memory.sensitivity[c],
+@inlined
+def _thin(
+    model: Model, c: int, size: int, kept: int, excess: float, data: Data, memory: ToyMemory
+) -> tuple[int, float]:
+    """Adds to the events `kept`, and to the `excess` of the density over the envelope."""
+    value, slope, bar, chance = (
+        memory.scratch[0],
+        memory.scratch[1],
+        memory.scratch[_BAR],
+        memory.scratch[_SHARES],
     )
-    observables, wanted, lift = model.meshes.observables[c], model.fixed_size[c], 0.0
-    for attempt in range(60):
-        if attempt:
-            total, memory.envelope_keys[c, slot, 0] = _set_envelope(model, c, lift, envelope), 0.0
-        if not total < 1e12 or (total == 0 and wanted > 0):
-            return UNDEFINED
-        kept, excess = 0, 0.0
-        while True:
-            size = poisson(state, total) if wanted < 0 else wanted - kept
-            if (size + 16) * observables > len(x):
-                return NO_ROOM
-            fill_uniform(state, chance, size)
-            _find_cells(cumulative, model.grid_size[c], total, chance, cell, size)
-            fill_uniform(state, proposed, (size + 8) * observables)
-            for i in range(size):
-                at, corner = place(i, 0, observables), place(cell[i], 0, observables)
-                for k in range(0, 8 * observables, 8):
-                    proposed[at + k] = grid[corner + k] + proposed[at + k] * sides[corner + k]
-            data.sizes[c] = size
-            evaluate_at(model, model.density[c], values, proposed, data.sizes, c, scratch)
-            fill_uniform(state, chance, size)
-            for i in range(size):
-                at, to, bar = place(i, 0, observables), place(kept, 0, observables), height[cell[i]]
-                for k in range(0, 8 * observables, 8):
-                    x[to + k] = proposed[at + k]
-                excess, sensitivity[kept] = most(value[i] - bar, excess), slope[i] / value[i]
-                kept += chance[i] * bar < value[i]
-            if kept >= wanted:
-                break
-        data.sizes[c] = kept
-        if excess == 0:
-            return DRAWN_AGAIN if attempt else DRAWN
-        lift = 2 * (lift + excess)
-    return UNDEFINED
+    x, sensitivity, observables = data.x[c], memory.sensitivity[c], model.meshes.observables[c]
+    proposed, highest = memory.scratch[_PROPOSED], spread(excess)
+    fill_uniform(memory.random, chance, size)
+    for i in range(size, size + WIDTH):
+        bar[i] = math.inf
+    for i in range(0, size, WIDTH):
+        highest = most(load(value, i) - load(bar, i), highest)
+        store(slope, i, load(slope, i) / load(value, i))
+        store(chance, i, load(chance, i) * load(bar, i))
+    for i in range(size):
+        if observables == 1:
+            x[kept] = proposed[i]
+        else:
+            for k in range(0, LANES * observables, LANES):
+                x[place(kept, 0, observables) + k] = proposed[place(i, 0, observables) + k]
+        sensitivity[kept] = slope[i]
+        kept += chance[i] < value[i]
+    return kept, largest(highest)
 
 
 @inlined
 def _draw_counts(model: Model, c: int, data: Data, memory: ToyMemory) -> int:
-    state, mean, cumulative = memory.random, memory.on_grid[c, 0], memory.scratch[2]
+    state, mean, cumulative = memory.random, memory.on_grid[c, 0], memory.envelopes[c, 1]
     bins, wanted = model.grid_size[c], model.fixed_size[c]
     total = 0.0
     for b in range(bins):
@@ -242,8 +230,10 @@ def _draw_counts(model: Model, c: int, data: Data, memory: ToyMemory) -> int:
             drawn += n
         if wanted < 0 or drawn <= wanted:
             break
+    for b in range(bins, bins + SEARCH_ROOM if wanted > drawn else 0):
+        cumulative[b] = total
     for _ in range(wanted - drawn):
-        fill_uniform(state, memory.scratch[4], 1)
-        _find_cells(cumulative, bins, total, memory.scratch[4], memory.cell, 1)
+        fill_uniform(state, memory.scratch[_SHARES], 1)
+        _find_cells(cumulative, bins, total, memory.scratch[_SHARES], memory.cell, 1)
         data.counts[c, memory.cell[0]] += 1
     return DRAWN

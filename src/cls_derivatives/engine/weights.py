@@ -241,7 +241,7 @@ def _area(model: Model, c: int, on_grid: Floats, distance: float) -> float:
 @routine
 def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: ToyMemory) -> None:
     """The whole likelihood at each point and just beside it."""
-    rows, other, scratch, drawn = memory.by_point, memory.values[SPARE], memory.scratch, recipe.priors.drawn
+    rows, other, drawn = memory.by_point, memory.values[SPARE], recipe.priors.drawn
     points, own = len(recipe.truth), 0
     while own < points - 1 and recipe.truth[own, 0] != values[0]:
         own += 1
@@ -260,15 +260,8 @@ def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: T
             nll = memory.means[0 if drifts else 1]
             log = stretch - nll if math.isfinite(nll) else -math.inf
             # Otherwise the density is that of a fit, and so nowhere negative.
-            may_be_cut = k < recipe.helpers or (len(drawn) > 0 and (other[0] < 0 or model.signed))
-            for c in range(len(model.kind) if may_be_cut else 0):
-                evaluate_at(model, model.density[c], other, model.grid[c], model.grid_size, c, scratch)
-                cut = _cut_away(model, c, scratch, 0.0)[0]
-                if cut > _LARGE_CUT and model.kind[c] == EVENTS:
-                    evaluate(model, model.means, other, data, memory.means)
-                    cut += _area(model, c, scratch, 0.0) - memory.means[c]
-                size = model.fixed_size[c]
-                log -= size * math.log1p(cut / size) if size > 0 else cut
+            if k < recipe.helpers or (len(drawn) > 0 and (other[0] < 0 or model.signed)):
+                log -= gain_by_cut(model, other, data, memory)
             here, beside = log if side == 0 else here, log
         top = max(here, beside)
         rows[LOG, k], rows[PRODUCT, k], rows[DERIVATIVE, k], rows[SCORE, k] = top, 0.0, 0.0, 0.0
@@ -276,6 +269,20 @@ def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: T
             rows[PRODUCT, k] = math.exp(here - top)
             gain = math.exp(beside - top) - rows[PRODUCT, k]
             rows[DERIVATIVE, k] = gain / (recipe.nearby[k, 0] - recipe.truth[k, 0])
+
+
+@routine
+def gain_by_cut(model: Model, values: Floats, data: Data, memory: ToyMemory) -> float:
+    """What cutting the density at zero adds to the NLL of any data."""
+    gain = 0.0
+    for c in range(len(model.kind)):
+        evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, memory.scratch)
+        cut, size = _cut_away(model, c, memory.scratch, 0.0)[0], model.fixed_size[c]
+        if cut > _LARGE_CUT and model.kind[c] == EVENTS:
+            evaluate(model, model.means, values, data, memory.means)
+            cut += _area(model, c, memory.scratch, 0.0) - memory.means[c]
+        gain += size * math.log1p(cut / size) if size > 0 else cut
+    return gain
 
 
 @inlined

@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from .instructions import (
 )
 
 _VECTOR = f"<{LANES} x double>"
-_LIBM = {"erfc": "erfc", "atan": "atan", "sin": "sin", "cos": "cos", "lgamma": "lgamma"}
+_LIBM = ("atan", "sin", "cos", "lgamma")
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 
@@ -47,11 +48,20 @@ def as_rows(x: Floats, size: int, observables: int) -> Floats:
     return whole.swapaxes(1, 2).reshape(-1, observables)[:size] if observables > 1 else x[:size]
 
 
+class Points(NamedTuple):
+    """Where a loop reads: its number of points, the arrays of their x and their weights, and the row."""
+
+    size: str
+    x: str
+    weight: str
+    row: int | str
+
+
 class Module:
     """The text of an LLVM module."""
 
     def __init__(self) -> None:
-        self._functions: list[str] = []
+        self._texts: list[str] = []
         self._tables: dict[Table, str] = {}
 
     def add(
@@ -64,13 +74,16 @@ class Module:
 
         A row is a list of numbers, or one formula to evaluate at the first `sizes[0]` values of `x`.
         """
-        self._functions.append(_Function(self, numbers or {}, rows).text(name))
+        self.include(name, Function(self, numbers or {}, rows))
+
+    def include(self, name: str, function: Function) -> None:
+        self._texts.append(function.text(name))
 
     def table(self, table: Table) -> str:
         return self._tables.setdefault(table, f"@table{len(self._tables)}")
 
     def __str__(self) -> str:
-        lines = [f"declare double @{name}(double) nounwind memory(none)" for name in _LIBM.values()]
+        lines = [f"declare double @{name}(double) nounwind memory(none)" for name in _LIBM]
         for kind, suffix in (("double", "f64"), (_VECTOR, f"v{LANES}f64")):
             lines += [f"declare {kind} @llvm.{name}.{suffix}({kind})" for name in _INTRINSICS.values()]
         for table, name in self._tables.items():
@@ -79,25 +92,35 @@ class Module:
             items = ", ".join(f"double {literal(value)}" for value in padded)
             lines.append(f"{name} = private constant [{len(padded)} x double] [{items}]")
         lines.append(ATTRIBUTES)
-        lines += [CONVOLVE] if any("@convolve(" in text for text in self._functions) else []
-        return "\n".join(lines + self._functions)
+        lines += [CONVOLVE] if any("@convolve(" in text for text in self._texts) else []
+        return "\n".join(lines + self._texts)
 
 
-class _Function:
+class Function:
+    """For one data set."""
+
+    #: The lanes of a plain number.
+    data_sets = 1
+    #: For what is computed at each point; see `Arithmetic`.
+    rough = False
+
     def __init__(
         self, module: Module, numbers: Mapping[int, Formula], rows: Sequence[Sequence[Formula] | Formula]
     ) -> None:
-        self._module, self._lines = module, ["entry:"]
+        self._module, self._arrays, self._lines = module, ["entry:"], list[str]()
         self._block = "entry"
-        self._scalar, self._vector = Arithmetic(self._emit, 1), Arithmetic(self._emit, LANES)
+        self._scalar, self._vector = Arithmetic(self._emit, self.data_sets), Arithmetic(self._emit, LANES)
         self._known: dict[Formula, str] = {}
+        self._for_points = Arithmetic(self._emit, LANES, self.rough)
         pointwise = {r: row for r, row in enumerate(rows) if isinstance(row, Formula)}
         listed = {(0, i): value for i, value in numbers.items()}
         for r, row in enumerate(rows):
             listed |= {} if isinstance(row, Formula) else {(r, i): value for i, value in enumerate(row)}
         self._numbers([*listed.values(), *pointwise.values()])
         for (r, i), value in listed.items():
-            self._lines.append(f"store double {self._known[value]}, ptr {self._address('%out', r, str(i))}")
+            self._store(
+                self._scalar.real, self._known[value], self._address("%out", r, str(i * self.data_sets))
+            )
         if pointwise:
             self._loop(0, [], pointwise)
 
@@ -105,7 +128,7 @@ class _Function:
         inputs = ", ".join(
             f"ptr noalias readonly %{n}" for n in ("values", "centres", "x", "counts", "sizes")
         )
-        body = "\n".join(self._lines)
+        body = "\n".join([*self._arrays, *self._lines])
         inputs += ", i64 %stride, ptr noalias %out, ptr noalias readonly %constants"
         return f"define void @{name}({inputs}) #0 {{\n{body}\nret void\n}}"
 
@@ -114,13 +137,19 @@ class _Function:
         self._lines.append(f"{name} = {instruction}")
         return name
 
-    def _address(self, base: str, row: int, index: str) -> str:
+    def _address(self, base: str, row: int | str, index: str) -> str:
         if row:
             index = self._emit(f"add i64 {self._emit(f'mul i64 %stride, {row}')}, {index}")
         return self._emit(f"getelementptr double, ptr {base}, i64 {index}")
 
-    def _load(self, base: str, row: int, index: str, kind: str = "double") -> str:
+    def _load(self, base: str, row: int | str, index: str, kind: str = "double") -> str:
         return self._emit(f"load {kind}, ptr {self._address(base, row, index)}, align 8")
+
+    def _store(self, kind: str, value: str, address: str) -> None:
+        self._lines.append(f"store {kind} {value}, ptr {address}, align 8")
+
+    def _count(self, channel: int, index: int) -> str:
+        return self._load("%counts", channel, str(index))
 
     def _numbers(self, roots: list[Formula]) -> None:
         """Computes every plain number, with all sums of one depth over one set of points in one loop."""
@@ -146,17 +175,19 @@ class _Function:
         if op == "constant":
             return math_.number(part.data)
         if op in ("parameter", "centre"):
-            return self._load("%values" if op == "parameter" else "%centres", 0, str(part.data))
+            base = "%values" if op == "parameter" else "%centres"
+            return self._load(base, 0, str(part.data * self.data_sets), math_.real)
         if op == "setting":
-            return self._load("%constants", 0, str(part.data))
+            setting = self._load("%constants", 0, str(part.data))
+            return setting if math_.lanes == 1 else self._spread("double", setting)
         if op == "count":
-            return self._load("%counts", part.data[0], str(part.data[1]))
+            return self._count(*part.data)
         if op in ("add", "mul"):
             return math_.op(f"f{op}", args[0], args[1])
         if op == "inverse":
             return math_.op("fdiv", math_.number(1.0), args[0])
-        if op in ("exp", "log"):
-            return math_.exp(args[0]) if op == "exp" else math_.log(args[0])
+        if op in ("exp", "log", "erfc"):
+            return str(getattr(math_, op)(args[0]))
         if op in _COMPARISONS:
             return math_.select(math_.test(_COMPARISONS[op], args[0], args[1]), 1.0, 0.0)
         if op == "where":
@@ -165,7 +196,7 @@ class _Function:
             suffix = "f64" if math_.lanes == 1 else f"v{LANES}f64"
             return self._emit(f"call {math_.real} @llvm.{_INTRINSICS[op]}.{suffix}({math_.real} {args[0]})")
         if op in _LIBM:
-            return math_.each(args[0], lambda a: self._emit(f"call double @{_LIBM[op]}(double {a})"))
+            return math_.each(args[0], lambda a: self._emit(f"call double @{op}(double {a})"))
         if op == "convolution":
             out, sizes = self._array(length(part)), f"i64 {length(part)}, i64 {length(part.args[1])}"
             for n, (a, b) in enumerate(zip(args[::2], args[1::2], strict=True)):
@@ -182,24 +213,22 @@ class _Function:
         return math_.each(index, lambda a: self._load(table, 0, self._emit(f"fptosi double {a} to i64")))
 
     def _array(self, size: int) -> str:
-        return self._emit(f"alloca [{size + CONVOLVED_AT_ONCE} x double], align 8")
+        name = f"%array{len(self._arrays)}"
+        self._arrays.append(f"{name} = alloca [{size + CONVOLVED_AT_ONCE} x double], align 64")
+        return name
 
     def _spread(self, kind: str, value: str) -> str:
         vector = f"<{LANES} x {kind}>"
         first = self._emit(f"insertelement {vector} poison, {kind} {value}, i32 0")
         return self._emit(f"shufflevector {vector} {first}, {vector} poison, <{LANES} x i32> zeroinitializer")
 
+    def _begin(self, label: str) -> None:
+        self._lines.append(f"{label}:")
+        self._block = label
+
     def _loop(self, points: Any, sums: list[Formula], rows: dict[int, Formula]) -> None:
-        """One pass over a set of points. It runs at least once, with the spare lanes masked."""
+        """Makes these sums known, and writes these rows."""
         v = self._vector
-        if isinstance(points, int):
-            size, sources, row = self._load("%sizes", 0, str(points), "i64"), ("%x", "%counts"), points
-        else:
-            size, sources, row = (
-                str(len(points[0].values)),
-                (self._module.table(points[0]), self._module.table(points[1])),
-                0,
-            )
         order = in_order([*(part.args[0] for part in sums), *rows.values()], lambda part: part.pointwise)
         known = {
             part: self._known[part] if part.op in ARRAYS else self._spread("double", self._known[part])
@@ -209,51 +238,88 @@ class _Function:
         columns = {part: self._array(length(part)) for part in sums if part.op == "column"}
         sums = [part for part in sums if part not in columns]
         self._known |= columns
-        sizes = self._spread("i64", size)
-        before, loop = self._block, f"loop{len(self._lines)}"
-        self._lines += [f"br label %{loop}", f"{loop}:"]
-        phis: list[tuple[int, str, str]] = []
-
-        def carry(kind: str, start: str) -> str:
-            phis.append((len(self._lines), kind, start))
-            return self._emit("")
-
-        index = carry("i64", "0")
-        states = [
-            [carry(v.real, v.number(0.0))]
-            if part.op == "total"
-            else [carry(v.real, v.number(1.0)), carry(v.integer, v.whole(0)), carry(v.real, v.number(0.0))]
-            for part in sums
-        ]
-        offsets = "<" + ", ".join(f"i64 {i}" for i in range(LANES)) + ">"
-        live = v.bits("icmp slt", v.bits("add", self._spread("i64", index), offsets), sizes)
-        for part in order:
-            if part.op == "x" and part.data:
-                axis, observables = part.data
-                place = self._emit(f"add i64 {self._emit(f'mul i64 {index}, {observables}')}, {axis * LANES}")
-                known[part] = self._load(sources[0], row, place, v.real)
-            elif part.op in ("x", "weight"):
-                known[part] = self._load(sources[part is WEIGHT], row, index, v.real)
-            elif part.pointwise:
-                known[part] = self._operate(part, [known[arg] for arg in part.args], v)
         stores = [(part, "%out", r) for r, part in rows.items()]
-        for part, base, r in stores + [(part.args[0], array, 0) for part, array in columns.items()]:
-            self._lines.append(f"store {v.real} {known[part]}, ptr {self._address(base, r, index)}, align 8")
-        updated = [
-            self._accumulate(known[part.args[0]], live, state)
-            for part, state in zip(sums, states, strict=True)
-        ]
+        stores += [(part.args[0], array, 0) for part, array in columns.items()]
+
+        def write(index: str, live: str) -> None:
+            for part, base, r in stores:
+                self._store(v.real, known[part], self._address(base, r, index))
+
+        states = self._pass(self._points(points, points), order, known, sums, write)
+        totals = v.sums([state[0] for state in states])
+        for part, state, total in zip(sums, states, totals, strict=True):
+            self._known[part] = total if len(state) == 1 else self._log_of(total, v.product(state[1]))
+
+    def _points(self, points: Any, row: Any) -> Points:
+        """`points` is a channel, whose data lie in `row`; or two tables."""
+        if isinstance(points, int):
+            return Points(self._load("%sizes", 0, str(row), "i64"), "%x", "%counts", row)
+        x, weight = map(self._module.table, points)
+        return Points(str(len(points[0].values)), x, weight, 0)
+
+    def _pass(
+        self,
+        points: Points,
+        order: list[Formula],
+        known: dict[Formula, str],
+        sums: list[Formula],
+        write: Callable[[str, str], None],
+    ) -> list[list[str]]:
+        """One pass over a set of points. It runs at least once, with the spare lanes masked.
+
+        `write` gets the index and that mask, once the formulas in `order` are `known` there.
+        Returns each sum by lanes; for a sum of logarithms, the exponents of two and the mantissas.
+        """
+        v, sizes = self._vector, self._spread("i64", points.size)
+        offsets = "<" + ", ".join(f"i64 {i}" for i in range(LANES)) + ">"
+
+        def turn(index: str, states: list[list[str]]) -> list[list[str]]:
+            live = v.bits("icmp slt", v.bits("add", self._spread("i64", index), offsets), sizes)
+            for part in order:
+                if part.op in ("x", "weight"):
+                    known[part] = self._read(part, points, index)
+                elif part.pointwise:
+                    known[part] = self._operate(part, [known[arg] for arg in part.args], self._for_points)
+            write(index, live)
+            pairs = zip(sums, states, strict=True)
+            return [self._accumulate(known[part.args[0]], live, state) for part, state in pairs]
+
+        zero = v.real, v.number(0.0)
+        logs = [(v.real, v.number(1.0)), (v.integer, v.whole(0)), zero]
+        states, done = self._repeat(points.size, [[zero] if p.op == "total" else logs for p in sums], turn)
+        return [state if len(state) == 1 else [self._exponents(state, done), state[0]] for state in states]
+
+    def _read(self, part: Formula, points: Points, index: str) -> str:
+        if part.data:
+            axis, observables = part.data
+            index = self._emit(f"add i64 {self._emit(f'mul i64 {index}, {observables}')}, {axis * LANES}")
+        return self._load(points.weight if part is WEIGHT else points.x, points.row, index, self._vector.real)
+
+    def _repeat(
+        self,
+        size: str,
+        starts: list[list[tuple[str, str]]],
+        turn: Callable[[str, list[list[str]]], list[list[str]]],
+    ) -> tuple[list[list[str]], str]:
+        """A loop over vectors that carries states, given by type and start. Returns those, and its end."""
+        before, loop = self._block, f"loop{len(self._lines)}"
+        self._lines.append(f"br label %{loop}")
+        self._begin(loop)
+        first, index = len(self._lines), self._emit("")
+        states = turn(index, [[self._emit("") for _ in state] for state in starts])
         following = self._emit(f"add i64 {index}, {LANES}")
-        again = self._emit(f"icmp slt i64 {following}, {size}")
-        ends = [following, *(value for state in updated for value in state)]
-        for (line, kind, start), end in zip(phis, ends, strict=True):
+        ends = zip(chain([("i64", "0")], *starts), chain([following], *states), strict=True)
+        for line, ((kind, start), end) in enumerate(ends, first):
             self._lines[line] += f"phi {kind} [{start}, %{before}], [{end}, %{loop}]"
-        self._block = f"after_{loop}"
-        self._lines += [f"br i1 {again}, label %{loop}, label %{self._block}", f"{self._block}:"]
-        # Of a logarithm's state, the exponents are summed and the mantissas multiplied.
-        totals = v.sums([s[0] if len(s) == 1 else v.op("fadd", v.small_real(s[1]), s[2]) for s in updated])
-        for part, state, total in zip(sums, updated, totals, strict=True):
-            self._known[part] = total if len(state) == 1 else self._log_of(state[0], total, following)
+        again = self._emit(f"icmp slt i64 {following}, {size}")
+        self._lines.append(f"br i1 {again}, label %{loop}, label %after_{loop}")
+        self._begin(f"after_{loop}")
+        return states, following
+
+    def _exponents(self, state: list[str], lanes_done: str) -> str:
+        v, turns = self._vector, self._emit(f"sitofp i64 {lanes_done} to double")
+        bias = v.op("fmul", self._spread("double", turns), 1023.0 / LANES)
+        return v.op("fadd", v.op("fsub", v.small_real(state[1]), bias), state[2])
 
     def _accumulate(self, term: str, live: str, state: list[str]) -> list[str]:
         v = self._vector
@@ -269,8 +335,6 @@ class _Function:
             v.select(usable, state[2], math.nan),
         ]
 
-    def _log_of(self, mantissas: str, exponents: str, lanes_done: str) -> str:
-        v, s = self._vector, self._scalar
-        bias = s.op("fmul", self._emit(f"sitofp i64 {lanes_done} to double"), 1023.0)
-        powers = s.op("fmul", s.op("fsub", exponents, bias), math.log(2))
-        return s.op("fadd", powers, s.log(v.product(mantissas)))
+    def _log_of(self, exponents: str, mantissas: str) -> str:
+        s = self._scalar
+        return s.op("fadd", s.op("fmul", exponents, math.log(2)), s.log(mantissas))

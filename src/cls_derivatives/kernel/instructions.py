@@ -1,4 +1,4 @@
-"""LLVM instructions on one number or on a vector of them, with an exp and a log that vectorise."""
+"""LLVM instructions on one number or on a vector of them, with an exp, a log and an erfc that vectorise."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import struct
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.special import erfcx
 
 #: The same on every processor, so that sums are taken in the same order.
 LANES = 8
@@ -15,12 +16,21 @@ MANTISSA, EXPONENT_ONE = (1 << 52) - 1, 1023 << 52
 _LN2_HIGH = float(np.float32(math.log(2)))
 _LN2_LOW = -1.904654299957768e-09  # ln 2 - _LN2_HIGH
 # Chebyshev fit of (e^r - 1 - r) / r² on |r| ≤ ln(2) / 2: near minimax, and exact at r = 0.
-_EXP = (
+_EXP, _ROUGH_EXP = (
     np.polynomial.Chebyshev.interpolate(
-        np.polynomial.Polynomial([1 / math.factorial(k + 2) for k in range(18)]), 8, domain=[-0.3467, 0.3467]
+        np.polynomial.Polynomial([1 / math.factorial(k + 2) for k in range(18)]),
+        degree,
+        domain=[-0.3467, 0.3467],
     )
     .convert(kind=np.polynomial.Polynomial)
     .coef
+    for degree in (8, 5)
+)
+
+# (1 + 2x) exp(x²) erfc(x) is smooth in t = (x - K) / (x + K) for all x ≥ 0 (Shepherd and Laframboise).
+_K = 3.75
+_ERFC = np.polynomial.chebyshev.cheb2poly(
+    np.polynomial.chebyshev.chebinterpolate(lambda t: (1 + 2 * (x := _K * (1 + t) / (1 - t))) * erfcx(x), 21)
 )
 
 #: Several vectors, so that their sums do not wait for each other. Arrays have so much room to spare.
@@ -66,10 +76,10 @@ def literal(value: float) -> str:
 
 
 class Arithmetic:
-    """Instructions on one number, or on a vector of them."""
+    """Instructions on one number, or on a vector of them. If `rough`, exp and log are good to 3e-10."""
 
-    def __init__(self, emit: Callable[[str], str], lanes: int) -> None:
-        self.emit, self.lanes = emit, lanes
+    def __init__(self, emit: Callable[[str], str], lanes: int, rough: bool = False) -> None:
+        self.emit, self.lanes, self.rough = emit, lanes, rough
         self.real, self.integer, self.truth = (
             kind if lanes == 1 else f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1")
         )
@@ -116,9 +126,10 @@ class Arithmetic:
         rounder = 1.5 * 2.0**52 + 1023
         shifted = self.op("fadd", self.op("fmul", a, 1 / math.log(2)), rounder)
         k = self.op("fsub", shifted, rounder)
-        r = self.op("fsub", self.op("fsub", a, self.op("fmul", k, _LN2_HIGH)), self.op("fmul", k, _LN2_LOW))
+        r = self.op("fsub", a, self.op("fmul", k, math.log(2) if self.rough else _LN2_HIGH))
+        r = r if self.rough else self.op("fsub", r, self.op("fmul", k, _LN2_LOW))
         scale = self.as_real(self.bits("shl", self.as_bits(shifted), 52))
-        return self.op("fmul", self.polynomial(r, [1.0, 1.0, *_EXP]), scale)
+        return self.op("fmul", self.polynomial(r, [1.0, 1.0, *(_ROUGH_EXP if self.rough else _EXP)]), scale)
 
     def log(self, a: str) -> str:
         # a = m 2^k with m between √½ and √2; ln m = 2 artanh((m - 1) / (m + 1)).
@@ -127,12 +138,30 @@ class Arithmetic:
         k = self.op("fsub", self.small_real(self.bits("lshr", moved, 52)), 1023.0)
         m = self.as_real(self.bits("add", self.bits("and", moved, MANTISSA), root_half))
         t = self.op("fdiv", self.op("fsub", m, 1.0), self.op("fadd", m, 1.0))
-        series = self.polynomial(self.op("fmul", t, t), [2 / (2 * n + 1) for n in range(10)])
+        series = self.polynomial(
+            self.op("fmul", t, t), [2 / (2 * n + 1) for n in range(6 if self.rough else 10)]
+        )
         value = self.op("fadd", self.op("fmul", k, math.log(2)), self.op("fmul", t, series))
         special = self.select(self.test("oeq", a, 0.0), -math.inf, math.nan)
         return self.select(
             self.test("ogt", a, 0.0), self.select(self.test("olt", a, math.inf), value, a), special
         )
+
+    def erfc(self, a: str) -> str:
+        """To 1e-13 of its value."""
+        below = self.test("olt", a, 0.0)
+        x = self.select(below, self.op("fmul", a, -1.0), a)
+        x = self.select(self.test("ogt", x, 26.0), 26.0, x)
+        wide, far = self.op("fadd", x, _K), self.op("fadd", self.op("fmul", x, 2.0), 1.0)
+        inverse = self.op("fdiv", self.number(1.0), self.op("fmul", wide, far))
+        t = self.op("fmul", self.op("fmul", self.op("fsub", x, _K), far), inverse)
+        scale = self.op(
+            "fmul", self.exp(self.op("fmul", self.op("fmul", x, x), -1.0)), self.op("fmul", wide, inverse)
+        )
+        tail = self.select(
+            self.test("oeq", x, 26.0), 0.0, self.op("fmul", self.polynomial(t, _ERFC.tolist()), scale)
+        )
+        return self.select(below, self.op("fsub", self.number(2.0), tail), tail)
 
     def small_real(self, whole: str) -> str:
         """A whole number below 2^52 as a real, without the conversion that AVX2 lacks."""
@@ -151,16 +180,30 @@ class Arithmetic:
         """The sum of each vector's lanes. Eight at a time share their shuffles."""
         found = []
         for first in range(0, len(vectors), self.lanes):
-            group = level = vectors[first : first + self.lanes]
-            for width in (1, 2, 4):
-                low = [i + (self.lanes - width if i & width else 0) for i in range(self.lanes)]
-                pairs = zip(level[::2], [*level[1::2], level[-1]], strict=False)
-                level = [
-                    self.op("fadd", self._shuffle(a, b, low), self._shuffle(a, b, [i + width for i in low]))
-                    for a, b in pairs
-                ]
-            found += [self.emit(f"extractelement {self.real} {level[0]}, i32 {i}") for i in range(len(group))]
+            group = vectors[first : first + self.lanes]
+            totals = self.totals(group)
+            found += [self.emit(f"extractelement {self.real} {totals}, i32 {i}") for i in range(len(group))]
         return found
+
+    def totals(self, vectors: list[str]) -> str:
+        """Its n-th lane is the sum of the n-th vector's lanes."""
+        for width in (1, 2, 4):
+            low = [i + (self.lanes - width if i & width else 0) for i in range(self.lanes)]
+            pairs = zip(vectors[::2], [*vectors[1::2], vectors[-1]], strict=False)
+            vectors = [
+                self.op("fadd", self._shuffle(a, b, low), self._shuffle(a, b, [i + width for i in low]))
+                for a, b in pairs
+            ]
+        return vectors[0]
+
+    def transposed(self, vectors: list[str]) -> list[str]:
+        for width in (1, 2, 4):
+            low = [i + (self.lanes - width if i & width else 0) for i in range(self.lanes)]
+            vectors = [
+                self._shuffle(vectors[n & ~width], vectors[n | width], [i + (n & width) for i in low])
+                for n in range(self.lanes)
+            ]
+        return vectors
 
     def _shuffle(self, a: str, b: str, lanes: list[int]) -> str:
         picks = ", ".join(f"i32 {lane}" for lane in lanes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,29 @@ from .derivative import Differentiator, Gradient
 from .formula import WEIGHT, ZERO, Formula
 from .layout import Layout, padded
 from .likelihood import FLOOR, Channel, Likelihood, poisson_term
+from .octets import AXES, BESIDE, DENSITY, SLOPES, OctetFunction, probe_at
 
 #: With fewer parameters than this, writing out the whole curvature is quicker than using its structure.
 _MANY = 12
+#: Beyond this many operations, kernels for octets would take long to compile.
+_LONGEST_OCTET = 20_000
+_MOST_PARTS = 8
+
+
+class OctetProgram(NamedTuple):
+    text: str
+    #: The entries of `out` that any of its functions needs, and the further numbers for each event.
+    outputs: int
+    scores: int
+    #: The rows that each kernel `parts<c>` writes.
+    parts: int
 
 
 class Program(NamedTuple):
     text: str
     layout: Layout
+    #: None if the model does not suit octets.
+    octets: OctetProgram | None
 
 
 def write_program(likelihood: Likelihood) -> Program:
@@ -59,7 +74,73 @@ def write_program(likelihood: Likelihood) -> Program:
         if c not in layout.channels:
             slopes = [terms.slope(expected, i) for i in layout.order[: layout.dense].tolist()]
             module.add(f"slopes{c}", rows=[expected, *slopes])
-    return Program(str(module), layout)
+    return Program(str(module), layout, _for_octets(likelihood, terms, layout, generating))
+
+
+def _for_octets(
+    likelihood: Likelihood, terms: _Terms, layout: Layout, generating: Formula
+) -> OctetProgram | None:
+    """See `octets`. Its functions are:
+
+    fit       as for one toy
+    probes    the density at and around a point of each unbinned channel
+    rest      -ln of the density with which toys are generated, without the events of those channels
+    parts<c>  for one set of values, rows of shapes whose sums make channel c's density; it comes first
+    """
+    size, outputs = len(layout.order), terms.outputs(layout)
+    parts = f.in_order(outputs.values())
+    if len(layout.rows) or len(parts) > _LONGEST_OCTET or any(part.op in f.ARRAYS for part in parts):
+        return None
+    channels = len(likelihood.channels)
+    results = max(layout.offsets.end, channels * (SLOPES + size))
+    module, probes = Module(), dict[int, Formula]()
+    unbinned = {c: channel for c, channel in enumerate(likelihood.channels) if channel.window}
+    for n, channel in enumerate(unbinned.values()):
+        own = _probe(channel, terms, probe_at(size, n))
+        probes |= {n * (SLOPES + size) + place: value for place, value in own.items()}
+    rest, needed = f.replaced(generating, dict.fromkeys(terms.logs, ZERO)), (0, 0)
+    for name, numbers in {"fit": outputs, "probes": probes, "rest": {0: rest}}.items():
+        module.include(name, function := OctetFunction(size, channels, results, module, numbers))
+        needed = max(needed[0], function.spare), max(needed[1], function.scores)
+    rows = {c: _parts(channel.expected, terms) for c, channel in unbinned.items()}
+    count = max(map(len, rows.values()), default=0)
+    for c, own_rows in rows.items():
+        module.add(f"parts{c}", rows=own_rows + [ZERO] * (count - len(own_rows)))
+    return OctetProgram(str(module), *needed, count)
+
+
+def _parts(expected: Any, terms: _Terms) -> list[Formula]:
+    """The density; then its terms without their yields, but for one that the density can stand for."""
+    slope = terms.differentiate(expected).get(0, ZERO)
+    signal = _shapes(slope)
+    found = signal + [shape for shape in _shapes(expected) if shape not in signal][1:]
+    return [expected, *(found if len(found) <= _MOST_PARTS else [slope])]
+
+
+def _shapes(formula: Formula) -> list[Formula]:
+    found, left = dict[Formula, None](), [formula]
+    while left:
+        part = left.pop()
+        moving = [arg for arg in part.args if arg.pointwise]
+        if part.pointwise and part.op == "add":
+            left += part.args
+        elif part.op == "mul" and len(moving) == 1:
+            left += moving
+        else:
+            found[part if part.pointwise else f.ONE] = None
+    return list(found)
+
+
+def _probe(channel: Channel, terms: _Terms, first: int) -> dict[int, Formula]:
+    expected, x = channel.expected, f.coordinates(len(channel.axes) or 1)
+    assert isinstance(expected, Formula)
+    point = {coordinate: f.parameter(first + axis) for axis, coordinate in enumerate(x)}
+    found = {SLOPES + i: f.replaced(slope, point) for i, slope in terms.differentiate(expected).items()}
+    for axis, coordinate in enumerate(x):
+        for side, sign in enumerate((-1.0, 1.0)):
+            moved = point[coordinate] + sign * f.parameter(first + AXES + axis)
+            found[BESIDE + 2 * axis + side] = f.replaced(expected, point | {coordinate: moved})
+    return found | {DENSITY: f.replaced(expected, point)}
 
 
 class _Row(NamedTuple):
@@ -74,6 +155,8 @@ class _Terms:
     def __init__(self, lower: Floats, with_rows: bool) -> None:
         self.differentiate = Differentiator()
         self.nll = ZERO
+        #: The sums over the events of the unbinned channels.
+        self.logs: list[Formula] = []
         self.gradient: dict[int, Formula] = defaultdict(lambda: ZERO)
         self.curvature: dict[tuple[int, int], Formula] = defaultdict(lambda: ZERO)
         #: The channels whose bins are rows, or else terms of the diagonal.
@@ -110,7 +193,8 @@ class _Terms:
             self._add_products(weighted, slopes, lambda term: f.total(term, c))
         else:
             self._add(channel.total)
-            self.nll -= f.total_log(expected + channel.floor, c)
+            self.logs.append(f.total_log(expected + channel.floor, c))
+            self.nll -= self.logs[-1]
             inverse = 1 / (expected + channel.floor)
             scores = {i: slope * inverse for i, slope in self.differentiate(expected).items()}
             for i, score in scores.items():

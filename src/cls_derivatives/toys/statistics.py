@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Floats
-from ..engine.recipe import Toys
+from ..engine.recipe import DEFICIT, EXCESS, OVER_LOWEST, OVER_ZERO, Toys
 
 STATISTICS = ("R", "Q", "q", "qtilde")
 #: Orders outcomes for unified intervals, the most extreme first. It gives no CLs.
@@ -58,6 +58,32 @@ def statistic_values(
         deficit = np.where(s > 0, -_signed_root(s, toys.profile - zero), _below_zero(per_s))
         excess = _signed_root(above, toys.profile - lowest)
         return np.where((best < 0) | held, deficit, excess)
+
+
+def thresholds(
+    statistic: str, observed: Floats, s: Floats, step: float, room: float, scale: Floats | float
+) -> Floats:
+    """`statistic_values` undone, for the `observed` value at each tested s; see `Recipe.thresholds`."""
+    if not depends_on_s(statistic):
+        observed = np.where(s == 0, observed, 0.0)
+    rises, none = np.full((len(s), 2, 2), -np.inf), -np.inf
+    with np.errstate(all="ignore"):
+        rise, per_slope = observed**2 / 2, -np.where(s == 0, 1.0, s) / (scale * step)
+        if statistic in ("R", "q"):
+            rises[:, :, OVER_LOWEST] = np.where(depends_on_s(statistic) | (s == 0), rise, none)[:, None]
+            fall = np.where(-observed < room, -observed, rise / room + room / 2)
+            rises[:, DEFICIT, OVER_ZERO] = np.where((s == 0) & (observed < 0), fall / step, none)
+        elif statistic == "Q":
+            rises[:, :, OVER_ZERO] = (np.sinh(observed) * per_slope)[:, None]
+        elif statistic == UNIFIED:
+            rises[:, EXCESS, OVER_LOWEST] = rises[:, DEFICIT, OVER_ZERO] = rise
+        else:
+            per_s = np.where(observed < -0.01, observed, -1e-4 / observed - 0.02)
+            rises[:, EXCESS, OVER_LOWEST] = np.where((s <= 0) & (observed < -1e-3), none, rise)
+            deficit = np.where(s > 0, rise, per_s * per_slope)
+            rises[:, DEFICIT, OVER_ZERO] = np.where(observed >= 0, none, deficit)
+    rises = np.where(np.isnan(rises), np.inf, rises)
+    return np.r_[np.where((s == 0)[:, None, None], none, rises), rises[s == 0]]
 
 
 def tie_width(value: Floats, nll_error: float) -> Floats:

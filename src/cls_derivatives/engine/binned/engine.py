@@ -13,7 +13,8 @@ from ...kernel.likelihood import Constraints, Measurement, Parameters
 from ...kernel.quantiles import quantile_table
 from ...published.models.binned import BinnedModel, Constraint
 from ..base import Engine
-from ..compiled import ChannelData, CompiledEngine
+from ..channels import ChannelData
+from ..compiled import CompiledEngine
 from ..jit import Packed
 from ..native import AUXILIARY, BINS
 from ..recipe import Recipe
@@ -47,7 +48,7 @@ class BinnedEngine(CompiledEngine):
         Engine.__init__(self, parameters, self.constraints)
         #: Whether every bin is linear in s, for any values of the others, until it is clipped.
         self.linear = _is_linear(model)
-        self.program, self._code = PROGRAM, None
+        self.program, self.octets, self._code = PROGRAM, None, None
         self.channels = [ChannelData(BINS, (0.0, 0.0), model.observed, -1)]
         if counted.any():
             self.channels.append(ChannelData(AUXILIARY, (0.0, 0.0), rows.centre[floating[counted]], -1))

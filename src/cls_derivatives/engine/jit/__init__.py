@@ -4,7 +4,7 @@ That part has real and whole numbers, vectors of them, tuples, arrays and named 
 `while` and `for`; and the functions in `library`. Nothing allocates or raises. Indices are never negative
 and never checked. A variable has one kind throughout its routine: the widest that it is given.
 
-Numba compiles the same routines, but takes over a minute for them.
+That part is kept small so that the whole engine compiles in seconds; Numba takes over a minute for it.
 """
 
 from .entry import Entry

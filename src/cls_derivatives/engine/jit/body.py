@@ -168,6 +168,8 @@ class Body:
 
     def load(self, place: Value, lanes: int = 0) -> Value:
         """The element at which a view begins; or this many of them, as a vector."""
+        if isinstance(place.kind.element, Fields):
+            return self.make(place.kind.element, f"load ptr, {self.split(place)[0]}, !invariant.load !1")
         kind, access = self._access(place, lanes)
         value = self.make(kind, f"load {kind}, {access}")
         return self.cast(value, INT) if kind.base == BYTE else value
@@ -200,6 +202,9 @@ class Body:
 
     def set_field(self, fields: Value, name: str, value: Value) -> None:
         kind, word = fields.kind.find(name)
+        if isinstance(kind, View) and not kind.ndim:
+            self.store(self.field(fields, name), value)
+            return
         if not isinstance(kind, Number) or widest(kind, value.kind) != kind:
             raise TypeError(f"The field {name} cannot hold {value.kind!r}.")
         value = self.cast(value, INT if kind == BOOL else kind)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import ast
 import ctypes
 import functools
-import inspect
+import hashlib
 import threading
 from collections.abc import Callable, Sequence
-from types import ModuleType
+from pathlib import Path
 from typing import Any
 
+from ...kernel.cache import cached
 from ...kernel.instructions import ATTRIBUTES
 from ...kernel.machine import MachineCode
 from .body import Body, Globals
@@ -23,8 +24,20 @@ _TRANSLATING = threading.Lock()
 
 
 @functools.cache
-def _definitions(module: ModuleType) -> dict[str, ast.FunctionDef]:
-    return {n.name: n for n in ast.parse(inspect.getsource(module)).body if isinstance(n, ast.FunctionDef)}
+def _source(file: Path) -> str:
+    return file.read_text("utf-8")
+
+
+def _sources(function: Callable[..., Any]) -> str:
+    """A digest of all that a translation depends on: the engine, the kernel, and the routine's folder."""
+    package, own = Path(__file__).parents[2], Path(function.__globals__["__file__"]).parent
+    files = [*package.glob("engine/**/*.py"), *package.glob("kernel/*.py"), *own.glob("*.py")]
+    return hashlib.sha256("".join(map(_source, sorted(files))).encode()).hexdigest()
+
+
+@functools.cache
+def _definitions(file: str) -> dict[str, ast.FunctionDef]:
+    return {n.name: n for n in ast.parse(_source(Path(file))).body if isinstance(n, ast.FunctionDef)}
 
 
 class _Module:
@@ -45,7 +58,7 @@ class _Module:
     def _write(self, function: Any, kinds: tuple[Kind, ...]) -> tuple[str, Kind]:
         if function not in INLINING:
             raise TypeError(f"{function!r} is not marked for compiling.")
-        definition = _definitions(inspect.getmodule(function))[function.__name__]
+        definition = _definitions(function.__globals__["__file__"])[function.__name__]
         arguments = {a.arg: Value(k, f"%a.{a.arg}") for a, k in zip(definition.args.args, kinds, strict=True)}
         variables: dict[str, Kind] = {}
         while True:
@@ -76,6 +89,8 @@ class Entry:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = inlined(function)
+        # The files are read now, since they may be replaced while a job runs.
+        self._description = f"{_sources(function)} {function.__module__} {function.__qualname__}"
         self._compiled: dict[tuple[Kind, ...], MachineCode] = {}
 
     def address(self, *arguments: Any) -> int:
@@ -83,7 +98,10 @@ class Entry:
         kinds = tuple(map(kind_of, arguments))
         with _TRANSLATING:
             if kinds not in self._compiled:
-                self._compiled[kinds] = MachineCode(translate(self._function, kinds), optimise=True)
+                text = cached(
+                    f"{self._description} {kinds!r}", lambda: translate(self._function, kinds).encode()
+                )
+                self._compiled[kinds] = MachineCode(text.decode(), optimise=True)
             return self._compiled[kinds].address("entry")
 
     def __call__(self, *arguments: Any) -> int:

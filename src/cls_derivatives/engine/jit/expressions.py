@@ -151,7 +151,7 @@ class Expressions(Body):
         if not isinstance(owner, Value):
             return getattr(owner, name)
         if isinstance(owner.kind, Fields):
-            return self.field(owner, name)
+            return self._whole(self.field(owner, name))
         if name != "shape":
             raise TypeError(f"An array has no {name} in compiled code.")
         shape = self.split(owner)[1:]
@@ -162,8 +162,11 @@ class Expressions(Body):
             return self.split(owner)[indices[0].constant]
         if not isinstance(owner.kind, View):
             return self.make(Number(owner.kind.base), f"extractelement {owner}, {indices[0]}")
-        place = self.locate(owner, indices)
-        return place if place.kind.ndim else self.load(place)
+        return self._whole(self.locate(owner, indices))
+
+    def _whole(self, value: Value) -> Value:
+        """A view without axes stands for its element."""
+        return self.load(value) if isinstance(value.kind, View) and not value.kind.ndim else value
 
     def _negative(self, value: Value) -> Value:
         if value.constant is not None:

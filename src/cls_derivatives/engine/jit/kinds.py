@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 #: From narrow to wide. A byte exists only in arrays.
 TRUTH, BYTE, WHOLE, UNSIGNED, REAL = range(5)
 _LLVM = ("i1", "i8", "i64", "i64", "double")
-_BASES = {"uint8": BYTE, "int64": WHOLE, "uint64": UNSIGNED, "float64": REAL}
+_BASES = {"bool": TRUTH, "uint8": BYTE, "int64": WHOLE, "uint64": UNSIGNED, "float64": REAL}
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Number:
 class View:
     """A contiguous array: a pointer and a shape."""
 
-    element: Number
+    element: Number | Fields
     ndim: int
 
     def __str__(self) -> str:
@@ -35,7 +36,10 @@ class View:
 
 @dataclass(frozen=True)
 class Fields:
-    """A named tuple, as a pointer to its `Packed` words. Fields that are numbers can be assigned to."""
+    """A named tuple, as a pointer to its `Packed` words.
+
+    Numbers in it, and arrays without axes, can be assigned to.
+    """
 
     names: tuple[str, ...]
     kinds: tuple[Kind, ...]
@@ -93,6 +97,10 @@ def widest(a: Kind, b: Kind) -> Kind:
 
 def kind_of(value: Any) -> Kind:
     """An array whose elements each hold one row of numbers is an array of vectors."""
+    if isinstance(value, Packed):
+        return value.kind
+    if isinstance(value, list):
+        return View(kind_of(value[0]), 1)  # type: ignore[arg-type]
     if isinstance(value, np.ndarray):
         element = value.dtype[0] if value.dtype.names else value.dtype
         return View(Number(_BASES[element.base.name], *element.shape), value.ndim)
@@ -104,7 +112,10 @@ def kind_of(value: Any) -> Kind:
 
 
 class Packed:
-    """A tuple as words: one for a number or an inner tuple; for an array, its address and shape."""
+    """A tuple as words: one for a number or an inner tuple; for an array, its address and shape.
+
+    A list of like named tuples is an array of them.
+    """
 
     def __init__(self, fields: tuple[Any, ...]) -> None:
         self.fields, self._inner = fields, []
@@ -114,10 +125,17 @@ class Packed:
                 if not field.flags.c_contiguous:
                     raise TypeError("Compiled code needs contiguous arrays.")
                 words += field.__array_interface__["data"][0], *field.shape
-            elif isinstance(field, tuple):
-                self._inner.append(Packed(field))
+            elif isinstance(field, list):
+                self._inner.append(Packed(tuple(field)))
+                words += self._inner[-1].address, len(field)
+            elif isinstance(field, tuple | Packed):
+                self._inner.append(field if isinstance(field, Packed) else Packed(field))
                 words.append(self._inner[-1].address)
             else:
                 words.append(int(np.float64(field).view(np.int64) if isinstance(field, float) else field))
         self._words = np.array(words, dtype=np.int64)
         self.address: int = self._words.__array_interface__["data"][0]
+
+    @cached_property
+    def kind(self) -> Kind:
+        return kind_of(self.fields)

@@ -25,7 +25,7 @@ def make_block(engine: Engine, plan: Plan, span: Span) -> Block:
         index = np.arange(start, min(start + _BATCH, span.stop))
         # Every group goes round the points in turn, each from its own place.
         point = (index + span.group * points // GROUPS) % points
-        toys = engine.toys(plan.recipe, key, index * GROUPS + span.group, point, plan.discrete)
+        toys = engine.toys(plan.recipe_for_counting, key, index * GROUPS + span.group, point, plan.discrete)
         add_toys(sums, plan, toys)
         signed_root = plan.values("R", toys)[:, 0]
         records.append(

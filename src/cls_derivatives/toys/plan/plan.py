@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...arrays import Array, Floats
 from ...engine.recipe import Priors, Recipe, Toys
 from ...errors import InputError
 from ...experiment.response import turns
-from ..statistics import ROOM, STATISTICS, UNIFIED, statistic_values
+from ..statistics import ROOM, STATISTICS, UNIFIED, statistic_values, thresholds
 
 #: Toys are dealt into this many groups, and leaving out one at a time gives the errors.
 GROUPS = 64
@@ -100,8 +101,23 @@ class Plan:
 
     def values(self, statistic: str, toys: Toys) -> Floats:
         order = self.strength if self.turns else np.asarray
-        scale = self.scales if len(self.scales) else 1.0
-        return statistic_values(statistic, toys, self.s, self.step, self.room, order, scale)
+        return statistic_values(statistic, toys, self.s, self.step, self.room, order, self._scale)
+
+    @cached_property
+    def recipe_for_counting(self) -> Recipe:
+        """It spares the work that cannot move a toy across the observed value."""
+        rises = np.array(
+            [
+                thresholds(name, end, self.s, self.step, self.room, self._scale)
+                for name, ends in self.observed.items()
+                for end in ends
+            ]
+        )
+        return self.recipe._replace(thresholds=rises if len(self.recipe.tested) else rises[:, -1:].copy())
+
+    @property
+    def _scale(self) -> Floats | float:
+        return self.scales if len(self.scales) else 1.0
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         recipe, priors = self.recipe, self.recipe.priors
