@@ -300,3 +300,14 @@ def test_weights_are_right_where_the_density_is_cut_at_zero():
     toys = experiment.engine.toys(recipe, stream_key(3), np.arange(size), np.arange(size) % 4, False)
     assert toys.succeeded.all() and toys.best_fit.min() == pytest.approx(s_min, rel=2e-3)
     assert np.all(np.abs(toys.weight.mean(axis=0) - 1) < 3.5 * toys.weight.std(axis=0) / np.sqrt(size))
+
+
+@pytest.mark.validation
+def test_delta_is_resolved_where_s_min_is_close_to_zero():
+    """With q-tilde, δ at zero needs neighbours well above s_min, which is at -0.74 here."""
+    usual, fine = (
+        run(CONFIGS / "two_observables.yaml", toys=200_000, seed=seed, overrides=more)["qtilde"].delta
+        for seed, more in ((1, []), (2, ["scan.points=63"]))
+    )
+    s = np.linspace(-0.2, 4, 22)
+    assert np.all(np.abs(usual(s) - fine(s)) < 4 * np.hypot(usual.error(s), fine.error(s)))

@@ -68,7 +68,7 @@ def _laid_out(
     depth: float,
     lower: float,
 ) -> Plan:
-    s = np.concatenate([road.points(spacing, request, bends) for road in roads])
+    s = np.concatenate([road.points(spacing, request, bends, spacing == _SPACING) for road in roads])
     plan = Plan(
         experiment.poi,
         experiment.recipe(s, s[:0], reweight=True),

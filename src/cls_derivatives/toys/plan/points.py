@@ -58,8 +58,10 @@ class Road:
         dip = experiment.response.dip
         return cls(experiment, np.unique(np.r_[bottom * crowded, dip + (top - dip) * crowded]))
 
-    def points(self, spacing: float, request: Request, bends: Sequence[float]) -> Floats:
-        """With more points round each of `bends`, which δ follows."""
+    def points(
+        self, spacing: float, request: Request, bends: Sequence[float], smooth: bool = False
+    ) -> Floats:
+        """With more points round each of `bends`, which δ follows; if `smooth`, also near a close s_min."""
         fine, distance, experiment = self._fine, self._distance, self._experiment
         length = distance[-1] - distance[0]
         spacing = length / (request.points - 1) if request.points else max(spacing, length / _MOST_POINTS)
@@ -70,6 +72,11 @@ class Road:
         if UNIFIED in request.statistics:
             above = np.union1d(above, above[1] * np.array([0.03, 0.3]))
         moving = any(map(depends_on_s, request.statistics))
+        if moving and smooth and not request.points and len(below) in (2, 3):
+            # δ needs differences between neighbours, and that at zero must not reach down to s_min.
+            below = np.linspace(below[0], 0, 5)
+            near = np.cumsum(np.maximum(-below[-2], above[1] / 8) * 1.4 ** np.arange(4))
+            above = np.union1d(above, near[near < 0.75 * above[1]])
         offsets = spacing * np.array(_AROUND_BEND if moving else _AROUND_BEND[:1])
         for bend in np.interp(bends, fine, distance):
             near = np.r_[bend - offsets, bend + offsets]
