@@ -1,5 +1,6 @@
 """Our speed beside RooStats, hepstats and pyhf, on the same models in the same run: `make benchmark`.
 
+These are the peers' kind of toy, tested at one s; `command_line` times ours.
 Rates on one core are per CPU-second. Each of ours is the median of three tries, and RooStats is timed
 before and after them.
 """
@@ -7,12 +8,9 @@ before and after them.
 from __future__ import annotations
 
 import argparse
-import json
 import os
 import platform
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -20,6 +18,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from measuring import CONFIGS, SYMMETRIC, roostats, run, table
 
 from cls_derivatives import Precision
 from cls_derivatives.engine.recipe import stream_key
@@ -29,9 +28,6 @@ from cls_derivatives.toys.make.workers import Workers, available_cores
 from cls_derivatives.toys.plan import Request, make_plan
 from cls_derivatives.toys.scan import Scan
 
-HERE = Path(__file__).resolve().parent
-CONFIGS = HERE.parent / "configs"
-SYMMETRIC = ["constraints.N_b={type: gaussian, mean: 30, sigma: 5}", "ensemble=frequentist"]
 TWO_BINS = """
 poi: mu
 ensemble: frequentist
@@ -45,26 +41,6 @@ parameters: {mu: {value: 1}}
 
 def experiment(config: Path, *overrides: str) -> Experiment:
     return fit_model(read_config(config, overrides, None)).experiment
-
-
-def measured(command: list[str | Path]) -> tuple[str, float, float]:
-    """A command's output, its wall time, and its peak memory in GB."""
-    # A child's peak memory starts at its parent's, so the command gets a small parent.
-    watcher = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", watcher, *map(str, command)], capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(f"{command} failed:\n{done.stderr}")
-    output, _, memory = done.stdout.rstrip().rpartition("\n")
-    return output, time.perf_counter() - start, int(memory) / (1e9 if sys.platform == "darwin" else 1e6)
-
-
-def roostats(python: str, script: str, s: float, toys: int) -> tuple[float, float]:
-    output, _, memory = measured([python, HERE / script, "--toys", str(toys), "--at", str(s)])
-    return json.loads(output)["toys_per_cpu_second"], memory
 
 
 def rate(
@@ -140,59 +116,36 @@ def plain_toys_needed(scan: Scan) -> tuple[float, float]:
     )
 
 
-def table(title: str, header: list[str], rows: list[list[str]]) -> None:
-    print(
-        f"\n### {title}\n",
-        *("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]),
-        sep="\n",
-        flush=True,
-    )
-
-
 def speeds(root: str, scratch: Path) -> float:
-    peak, symmetric = experiment(CONFIGS / "sys.yaml"), experiment(CONFIGS / "sys.yaml", *SYMMETRIC)
-    before, memory = roostats(root, "roostats_peak.py", 20.0, 4000)
-    ours = [pooled_rate(peak, "R"), plain_rate(symmetric, 20.0), pooled_rate(symmetric, "qtilde")]
-    peer = (before + roostats(root, "roostats_peak.py", 20.0, 4000)[0]) / 2
-    rows = [
-        ["Peak, hybrid, R, every s", ours[0], "RooStats", peer],
-        ["Peak, frequentist, q-tilde, one s", ours[1], "RooStats", peer],
-        ["Peak, frequentist, q-tilde, one s", ours[1], "hepstats", hepstats_rate()],
-        ["Peak, frequentist, q-tilde, every s", ours[2], "RooStats", peer],
-    ]
-    decay = experiment(CONFIGS / "bmumu.yaml")
-    before = roostats(root, "roostats_bmumu.py", 3.5e-10, 600)[0]
-    ours = [plain_rate(decay, 3.5e-10), pooled_rate(decay, "qtilde", seconds=4.0)]
-    slower = (before + roostats(root, "roostats_bmumu.py", 3.5e-10, 600)[0]) / 2
-    rows += [
-        [f"bmumu, q-tilde, {kind}", value, "RooStats", slower]
-        for kind, value in zip(("one s", "every s"), ours, strict=True)
-    ]
-    bump = experiment(CONFIGS / "two_observables.yaml")
-    before = roostats(root, "two_observables.py", 8.0, 1000)[0]
-    ours = [plain_rate(bump, 8.0), pooled_rate(bump, "qtilde")]
-    slower = (before + roostats(root, "two_observables.py", 8.0, 1000)[0]) / 2
-    rows += [
-        [f"Two observables, q-tilde, {kind}", value, "RooStats", slower]
-        for kind, value in zip(("one s", "every s"), ours, strict=True)
-    ]
+    rows, memory = [], {}
+    for name, model, job in (
+        ("The peak", experiment(CONFIGS / "sys.yaml", *SYMMETRIC), ("roostats_peak.py", 20.0, 4000)),
+        ("bmumu.yaml", experiment(CONFIGS / "bmumu.yaml"), ("roostats_bmumu.py", 3.5e-10, 600)),
+        (
+            "two_observables.yaml",
+            experiment(CONFIGS / "two_observables.yaml"),
+            ("two_observables.py", 8.0, 2000),
+        ),
+    ):
+        before, memory[name] = roostats(root, *job)
+        ours = plain_rate(model, job[1], precise=False)
+        rows.append([name, ours, "RooStats", (before + roostats(root, *job)[0]) / 2])
+    rows.insert(1, [*rows[0][:2], "hepstats", hepstats_rate()])
     (scratch / "bins.yaml").write_text(TWO_BINS)
-    rows.append(
-        ["Two bins, q-tilde, one s", plain_rate(experiment(scratch / "bins.yaml"), 1.0), "pyhf", pyhf_rate()]
-    )
+    rows.append(["Two bins", plain_rate(experiment(scratch / "bins.yaml"), 1.0), "pyhf", pyhf_rate()])
     table(
-        "Toys a second on one core",
+        "Frequentist q-tilde toys a second on one core, at one s",
         ["Model", "Ours", "Peer", "Peer's", "Ratio"],
         [
             [name, f"{a:,.0f}", who, f"{b:,.0f}" if b > 10 else f"{b:.2f}", f"{a / b:,.0f}"]
             for name, a, who, b in rows
         ],
     )
-    print(f"\nRooStats' peak memory on the peak model: {memory:.2f} GB.")
-    return peer
+    print(f"\nRooStats' peak memory on the peak model: {memory['The peak']:.2f} GB.")
+    return rows[0][3]
 
 
-def times(peer: float, scratch: Path, big: int) -> None:
+def times(peer: float, big: int) -> None:
     peak = experiment(CONFIGS / "sys.yaml")
     (to_limit, _), (to_delta, scan) = (
         time_to(peak, goal) for goal in (Precision(0.01, 1.0), Precision(1.0, 0.01))
@@ -210,12 +163,7 @@ def times(peer: float, scratch: Path, big: int) -> None:
     )
     rows = []
     for label, extra in (("Default", []), *([(f"{big:,} toys", ["--toys", str(big)])] if big else [])):
-        out = scratch / label
-        _, seconds, memory = measured(
-            [sys.executable, "-m", "cls_derivatives", "run", CONFIGS / "sys.yaml", "--out", out, *extra]
-        )
-        toys = json.loads((out / "result.json").read_text())["toys"]["total"]
-        size = (out / "toys.clstoys").stat().st_size / 1e6
+        toys, size, (_, seconds, _, memory) = run(CONFIGS / "sys.yaml", *extra)
         rows.append(
             [
                 label,
@@ -278,7 +226,7 @@ def main() -> None:
     print(f"{platform.machine()}, {available_cores()} cores, Python {platform.python_version()}")
     with tempfile.TemporaryDirectory() as scratch:
         peer = speeds(options.root_python, Path(scratch))
-        times(peer, Path(scratch), options.big)
+        times(peer, options.big)
         growth(Path(scratch))
 
 

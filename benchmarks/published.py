@@ -9,12 +9,10 @@ from __future__ import annotations
 
 import argparse
 import json
-import resource
-import sys
-import tempfile
 from pathlib import Path
 
-from compare import HERE, measured, plain_rate, table
+from compare import plain_rate
+from measuring import HERE, command_rate, measured, run, table
 
 from cls_derivatives.jobs.model import read_config
 from cls_derivatives.jobs.published import fit_published
@@ -25,34 +23,6 @@ TO_ONE_PERCENT = ("--set", "precision.limit=0.01", "--set", "precision.delta=0.5
 
 def files(folder: Path, name: str) -> tuple[Path, Path]:
     return folder / f"{name}.json", folder / f"{name}_signal.json"
-
-
-def run(workspace: Path, patch: Path, *options: str) -> tuple[int, float, float, float]:
-    """The toys that were made, the CPU time, the wall time and the peak memory."""
-    with tempfile.TemporaryDirectory() as out:
-        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        _, wall, memory = measured(
-            [
-                sys.executable,
-                "-m",
-                "cls_derivatives",
-                "run",
-                workspace,
-                "--patch",
-                patch,
-                "--out",
-                out,
-                *options,
-            ]
-        )
-        spent = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-        return json.loads(Path(out, "result.json").read_text())["toys"]["total"], spent, wall, memory
-
-
-def our_rate(workspace: Path, patch: Path, toys: int) -> float:
-    # The first run may have to compile.
-    _, few, many = (run(workspace, patch, "--workers", "1", "--toys", str(n)) for n in (2000, 2000, toys))
-    return (many[0] - few[0]) / (many[1] - few[1])
 
 
 def main() -> None:
@@ -70,7 +40,10 @@ def main() -> None:
         peer = json.loads(measured([options.jax_python, HERE / "pyhf_toys.py", *pair])[0])[
             "toys_per_cpu_second"
         ]
-        ours = our_rate(*pair, options.toys)
+        arguments = [pair[0], "--patch", pair[1]]
+        # The first run may have to compile.
+        run(*arguments, "--toys", "2000")
+        ours = command_rate(arguments, options.toys)
         alike = plain_rate(
             fit_published(read_config(pair[0], (), None, patch=pair[1]))[0], 1.0, precise=False
         )
@@ -79,7 +52,8 @@ def main() -> None:
     table("q-tilde toys a second on one core", ["Model", "Ours", "pyhf on JAX, one s", "Ratio"], rows)
     rows = []
     for name in ("sbottom_A", "sleptons"):
-        toys, _, wall, memory = run(*files(options.models, name), "--workers", "2", *TO_ONE_PERCENT)
+        workspace, patch = files(options.models, name)
+        toys, _, (_, wall, _, memory) = run(workspace, "--patch", patch, "--workers", "2", *TO_ONE_PERCENT)
         rows.append([name, f"{toys:,}", f"{wall:.0f} s", f"{memory:.2f} GB"])
     table("A limit to 1% on two cores", ["Model", "Toys", "Wall time", "Peak memory"], rows)
 

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from compare import CONFIGS, measured
+from measuring import CONFIGS, RUN, measured
 
 ONE_MASS = ["hypotheses=null", "theory=null", "precision={limit: 0.01, delta: 0.99}"]
 
@@ -15,8 +15,9 @@ ONE_MASS = ["hypotheses=null", "theory=null", "precision={limit: 0.01, delta: 0.
 def run(out: Path, *overrides: str) -> tuple[float, float]:
     """Wall seconds and peak GB of the whole command."""
     options = [part for override in overrides for part in ("--set", override)]
-    command = [sys.executable, "-m", "cls_derivatives", "run", CONFIGS / "scan.yaml", "--out", out, *options]
-    return measured(command)[1:]
+    command = [sys.executable, *RUN, CONFIGS / "scan.yaml", "--out", out, *options]
+    taken = measured(command)
+    return taken.wall, taken.memory
 
 
 def main() -> None:
