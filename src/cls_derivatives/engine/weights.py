@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 
 from ..arrays import Floats
+from ..kernel.layout import WIDTH
 from .jit import as_bits, as_real, inlined, routine, vectorised
-from .lanes import least, most
+from .lanes import largest, least, load, most, smallest, spread, where
 from .native import AUXILIARY, EVENTS, SPARE, Data, Meshes, Model, ToyMemory, evaluate, evaluate_at
 from .recipe import Priors, Recipe
 
@@ -72,23 +73,18 @@ def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: Toy
                 rows, points, memory.on_grid[c, 1], sensitivity, data.counts[c], size, memory.scratch[0]
             )
             sensitivity = memory.scratch[0]
-        greatest = smallest = 0.0
-        for i in range(size):
-            greatest, smallest = most(greatest, sensitivity[i]), least(smallest, sensitivity[i])
         for i in range(size, size + 8):
             sensitivity[i] = 0.0
+        weakest, strongest = _extremes(sensitivity, size)
         for i in range(0, size, 8):
             _multiply(rows, sensitivity, i)
             if i % 64 == 56 or (i + 8 >= size and channels > 1):
                 _rescale(rows, points, model.parameters[2, 0])
-        on_grid, low, high = memory.on_grid[c], -math.inf, math.inf
-        for j in range(model.grid_size[c]):
-            root = -on_grid[0, j] / on_grid[1, j]
-            low = most(root if on_grid[1, j] > 0 else low, low)
-            high = least(root if on_grid[1, j] < 0 else high, high)
+        on_grid = memory.on_grid[c]
+        low, high = _uncut_distances(on_grid, model.grid_size[c])
         for k in range(points):
             distance, cut, cut_slope = rows[DISTANCE, k], 0.0, 0.0
-            lowest = 1 + distance * (greatest if distance < 0 else smallest)
+            lowest = 1 + distance * (strongest if distance < 0 else weakest)
             if lowest < -_ZERO:
                 # An event lies where this point's density is cut away, or where it just ends.
                 rows[PRODUCT, k], rows[DERIVATIVE, k] = 0.0, 0.0 if lowest < _ZERO else rows[DERIVATIVE, k]
@@ -102,6 +98,28 @@ def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: Toy
                 cut = model.fixed_size[c] * math.log1p(cut / model.fixed_size[c])
             rows[LOG, k] -= distance * rate + cut
             rows[SCORE, k] -= rate + cut_slope
+
+
+@inlined
+def _extremes(values: Floats, size: int) -> tuple[float, float]:
+    """With zero counted among them."""
+    low = high = spread(0.0)
+    for i in range(0, size, WIDTH):
+        low, high = least(load(values, i), low), most(load(values, i), high)
+    return smallest(low), largest(high)
+
+
+@inlined
+def _uncut_distances(on_grid: Floats, points: int) -> tuple[float, float]:
+    """How far s may fall and rise before the density touches zero."""
+    low, high = spread(-math.inf), spread(math.inf)
+    for j in range(points, points + WIDTH):
+        on_grid[1, j] = 0.0
+    for j in range(0, points, WIDTH):
+        slope = load(on_grid[1], j)
+        root = -load(on_grid[0], j) / slope
+        low, high = most(where(slope > 0, root, low), low), least(where(slope < 0, root, high), high)
+    return largest(low), smallest(high)
 
 
 @vectorised

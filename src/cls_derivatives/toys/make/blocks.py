@@ -25,12 +25,16 @@ def make_block(engine: Engine, plan: Plan, span: Span) -> Block:
         index = np.arange(start, min(start + _BATCH, span.stop))
         # Every group goes round the points in turn, each from its own place.
         point = (index + span.group * points // GROUPS) % points
-        toys = engine.toys(plan.recipe_for_counting, key, index * GROUPS + span.group, point, plan.discrete)
+        # Engines go point by point, and then fill their rows in order.
+        order = np.argsort(point.astype(np.uint16), kind="stable")
+        numbers = index[order] * GROUPS + span.group
+        toys = engine.toys(plan.recipe_for_counting, key, numbers, point[order], plan.discrete)
         add_toys(sums, plan, toys)
         signed_root = plan.values("R", toys)[:, 0]
-        records.append(
-            (point.astype("<u2"), toys.status, toys.best_fit.astype("<f4"), signed_root.astype("<f4"))
-        )
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        found = toys.status, toys.best_fit.astype("<f4"), signed_root.astype("<f4")
+        records.append((point.astype("<u2"), *(column[back] for column in found)))
     columns = map(np.concatenate, zip(*records, strict=True))
     return Block(span, sums, dict(zip(("point", "status", "best_fit", "R"), columns, strict=True)))
 
