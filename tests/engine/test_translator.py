@@ -11,8 +11,10 @@ from hypothesis import strategies as st
 from scipy.special import erfc
 
 from cls_derivatives.engine.jit import Entry, inlined, routine
+from cls_derivatives.kernel import assembly
 from cls_derivatives.kernel import formula as f
-from cls_derivatives.kernel.assembly import Function, Module
+from cls_derivatives.kernel.assembly import Module
+from cls_derivatives.kernel.instructions import Arithmetic, Rough
 from cls_derivatives.kernel.machine import compiled
 
 
@@ -92,9 +94,10 @@ def test_an_array_with_gaps_is_refused():
         ("erfc", erfc, np.linspace(-6, 25, 8000), False, 2e-13),
     ],
 )
-def test_the_kernels_functions_are_as_precise_as_stated(name, exact, x, rough, tolerance):
+def test_the_kernels_functions_are_as_precise_as_stated(name, exact, x, rough, tolerance, monkeypatch):
     module, out, size = Module(), np.zeros(len(x)), np.array([len(x)])
-    module.include("row", type("Own", (Function,), {"rough": rough})(module, {}, [f.apply(name, f.X)]))
+    monkeypatch.setattr(assembly, "Arithmetic", Rough if rough else Arithmetic)
+    module.add("row", rows=[f.apply(name, f.X)])
     kernel = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)(compiled(str(module)).address("row"))
     kernel(0, 0, x.ctypes.data, 0, size.ctypes.data, len(x), out.ctypes.data, 0)
     np.testing.assert_allclose(out, exact(x), rtol=tolerance)

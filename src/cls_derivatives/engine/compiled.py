@@ -35,6 +35,8 @@ from .workspace import Workspace
 TOLERANCE, PRECISE_TOLERANCE = 6e-4, 1e-9
 #: Octets keep eight toys in memory, so larger ones are made one by one.
 _OCTET_EVENTS = 300_000
+#: With more, single precision is not even tried.
+_SINGLE_EVENTS = 3000
 _CELL_COUNTS = (2048, 16384, 131072)
 #: Each thread keeps its workspace from one batch of toys to the next.
 _LAST_USED = threading.local()
@@ -345,7 +347,8 @@ class CompiledEngine(Engine):
                 [functools.partial(self._parts_in_cells, self.octets, c) for c in unbinned],
             )
         visits = route(recipe.tested, terrain, interpolate=len(recipe.thresholds) > 0)
-        return equipment(self.octets, model, recipe, self._grids, visits, span)
+        found = equipment(self.octets, model, recipe, self._grids, visits, span)
+        return found if self._events < _SINGLE_EVENTS else found._replace(rough_fit=found.fit)
 
     def _parts_in_cells(self, octets: OctetProgram, c: int, values: Floats) -> Floats:
         x, width = self._cell_points(c, self._cell_counts[c])

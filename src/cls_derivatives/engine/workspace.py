@@ -14,10 +14,11 @@ from .jit import Packed
 from .memory import fit_memory, toy_memory
 from .native import Data, Model
 from .octets.memory import Equipment, octet
-from .recipe import Recipe, Toys
+from .recipe import PILOT, Recipe, Toys, stream_key
 from .toy_loop import make_toys
 
 MAX_EVENTS = 20_000_000
+_TRIAL_TOYS, _USUAL_ERROR, _LARGEST_ERROR = 64, 1e-4, 0.02
 
 
 class Workspace:
@@ -36,6 +37,8 @@ class Workspace:
         self._model, self._layout, self._recipe, self._offsets = model, layout, recipe, offsets
         self._equipment, self._observed = equipment, observed
         self._lay_out(max(model.grid.shape[1], stride_for(200 + 3 * likely_size // 2)))
+        if len(recipe.thresholds) and equipment.rough_fit != equipment.fit:
+            self._choose_precision()
 
     def make(self, key: Array, numbers: Array, points: Array) -> Toys:
         toys, numbers = Toys.empty(self._recipe, points), np.ascontiguousarray(numbers, dtype=np.int64)
@@ -48,6 +51,22 @@ class Workspace:
                 )
             self._lay_out(stride_for(2 * self._stride))
         return toys
+
+    def _choose_precision(self) -> None:
+        """Single precision is kept if trial toys come out as in double. Many events, for one, spoil it."""
+        single, numbers, rises = self._equipment, np.arange(_TRIAL_TOYS), []
+        for self._equipment in (single, single._replace(rough_fit=single.fit)):
+            self._lay_out(self._stride)
+            toys = self.make(stream_key(0, PILOT), numbers, numbers % len(self._recipe.truth)).fitted()
+            rises.append(
+                np.c_[toys.nll_zero, toys.profile[:, self._recipe.tested > 0]] - toys.nll_best[:, None]
+            )
+        if rises[0].shape == rises[1].shape and len(rises[0]):
+            errors = (np.abs(rises[0] - rises[1]) / np.maximum(rises[1], 1.0)).max(axis=1)
+            # Now and then the two end a step apart.
+            if np.quantile(errors, 0.9) < _USUAL_ERROR and errors.max() < _LARGEST_ERROR:
+                self._equipment = single
+                self._lay_out(self._stride)
 
     def _lay_out(self, stride: int) -> None:
         model, layout, self._stride = self._model, self._layout, stride

@@ -21,14 +21,16 @@ from .instructions import (
     ATTRIBUTES,
     CONVOLVE,
     CONVOLVED_AT_ONCE,
-    EXPONENT_ONE,
     LANES,
-    MANTISSA,
     Arithmetic,
     literal,
 )
 
-_VECTOR = f"<{LANES} x double>"
+_KINDS = {
+    "double": "f64",
+    f"<{LANES} x double>": f"v{LANES}f64",
+    f"<{2 * LANES} x float>": f"v{2 * LANES}f32",
+}
 _LIBM = ("atan", "sin", "cos", "lgamma")
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
@@ -84,7 +86,7 @@ class Module:
 
     def __str__(self) -> str:
         lines = [f"declare double @{name}(double) nounwind memory(none)" for name in _LIBM]
-        for kind, suffix in (("double", "f64"), (_VECTOR, f"v{LANES}f64")):
+        for kind, suffix in _KINDS.items():
             lines += [f"declare {kind} @llvm.{name}.{suffix}({kind})" for name in _INTRINSICS.values()]
         for table, name in self._tables.items():
             values = interleaved(table.values)
@@ -101,8 +103,6 @@ class Function:
 
     #: The lanes of a plain number.
     data_sets = 1
-    #: For what is computed at each point; see `Arithmetic`.
-    rough = False
 
     def __init__(
         self, module: Module, numbers: Mapping[int, Formula], rows: Sequence[Sequence[Formula] | Formula]
@@ -111,7 +111,6 @@ class Function:
         self._block = "entry"
         self._scalar, self._vector = Arithmetic(self._emit, self.data_sets), Arithmetic(self._emit, LANES)
         self._known: dict[Formula, str] = {}
-        self._for_points = Arithmetic(self._emit, LANES, self.rough)
         pointwise = {r: row for r, row in enumerate(rows) if isinstance(row, Formula)}
         listed = {(0, i): value for i, value in numbers.items()}
         for r, row in enumerate(rows):
@@ -179,7 +178,7 @@ class Function:
             return self._load(base, 0, str(part.data * self.data_sets), math_.real)
         if op == "setting":
             setting = self._load("%constants", 0, str(part.data))
-            return setting if math_.lanes == 1 else self._spread("double", setting)
+            return setting if math_.lanes == 1 else math_.spread(setting)
         if op == "count":
             return self._count(*part.data)
         if op in ("add", "mul"):
@@ -193,8 +192,7 @@ class Function:
         if op == "where":
             return math_.select(math_.test("one", args[0], 0.0), args[1], args[2])
         if op in _INTRINSICS:
-            suffix = "f64" if math_.lanes == 1 else f"v{LANES}f64"
-            return self._emit(f"call {math_.real} @llvm.{_INTRINSICS[op]}.{suffix}({math_.real} {args[0]})")
+            return math_.intrinsic(_INTRINSICS[op], args[0])
         if op in _LIBM:
             return math_.each(args[0], lambda a: self._emit(f"call double @{op}(double {a})"))
         if op == "convolution":
@@ -217,11 +215,6 @@ class Function:
         self._arrays.append(f"{name} = alloca [{size + CONVOLVED_AT_ONCE} x double], align 64")
         return name
 
-    def _spread(self, kind: str, value: str) -> str:
-        vector = f"<{LANES} x {kind}>"
-        first = self._emit(f"insertelement {vector} poison, {kind} {value}, i32 0")
-        return self._emit(f"shufflevector {vector} {first}, {vector} poison, <{LANES} x i32> zeroinitializer")
-
     def _begin(self, label: str) -> None:
         self._lines.append(f"{label}:")
         self._block = label
@@ -231,7 +224,7 @@ class Function:
         v = self._vector
         order = in_order([*(part.args[0] for part in sums), *rows.values()], lambda part: part.pointwise)
         known = {
-            part: self._known[part] if part.op in ARRAYS else self._spread("double", self._known[part])
+            part: self._known[part] if part.op in ARRAYS else v.spread(self._known[part])
             for part in order
             if not part.pointwise
         }
@@ -245,7 +238,7 @@ class Function:
             for part, base, r in stores:
                 self._store(v.real, known[part], self._address(base, r, index))
 
-        states = self._pass(self._points(points, points), order, known, sums, write)
+        states = self._pass(v, self._points(points, points), order, known, sums, write)
         totals = v.sums([state[0] for state in states])
         for part, state, total in zip(sums, states, totals, strict=True):
             self._known[part] = total if len(state) == 1 else self._log_of(total, v.product(state[1]))
@@ -259,6 +252,7 @@ class Function:
 
     def _pass(
         self,
+        v: Arithmetic,
         points: Points,
         order: list[Formula],
         known: dict[Formula, str],
@@ -270,24 +264,29 @@ class Function:
         `write` gets the index and that mask, once the formulas in `order` are `known` there.
         Returns each sum by lanes; for a sum of logarithms, the exponents of two and the mantissas.
         """
-        v, sizes = self._vector, self._spread("i64", points.size)
-        offsets = "<" + ", ".join(f"i64 {i}" for i in range(LANES)) + ">"
+        offsets = "<" + ", ".join(f"i32 {i}" for i in range(v.lanes)) + ">"
 
         def turn(index: str, states: list[list[str]]) -> list[list[str]]:
-            live = v.bits("icmp slt", v.bits("add", self._spread("i64", index), offsets), sizes)
-            for part in order:
-                if part.op in ("x", "weight"):
-                    known[part] = self._read(part, points, index)
-                elif part.pointwise:
-                    known[part] = self._operate(part, [known[arg] for arg in part.args], self._for_points)
+            left = self._emit(f"trunc i64 {self._emit(f'sub i64 {points.size}, {index}')} to i32")
+            live = self._emit(f"icmp slt <{v.lanes} x i32> {offsets}, {v.spread(left, 'i32')}")
+            self._compute(v, order, known, points, index)
             write(index, live)
             pairs = zip(sums, states, strict=True)
-            return [self._accumulate(known[part.args[0]], live, state) for part, state in pairs]
+            return [_accumulate(v, known[part.args[0]], live, state) for part, state in pairs]
 
         zero = v.real, v.number(0.0)
         logs = [(v.real, v.number(1.0)), (v.integer, v.whole(0)), zero]
-        states, done = self._repeat(points.size, [[zero] if p.op == "total" else logs for p in sums], turn)
-        return [state if len(state) == 1 else [self._exponents(state, done), state[0]] for state in states]
+        states, done = self._repeat(v, points.size, [[zero] if p.op == "total" else logs for p in sums], turn)
+        return [state if len(state) == 1 else [_exponents(v, state, done), state[0]] for state in states]
+
+    def _compute(
+        self, v: Arithmetic, order: list[Formula], known: dict[Formula, str], points: Points, index: str
+    ) -> None:
+        for part in order:
+            if part.op in ("x", "weight"):
+                known[part] = self._read(part, points, index)
+            elif part.pointwise:
+                known[part] = self._operate(part, [known[arg] for arg in part.args], v)
 
     def _read(self, part: Formula, points: Points, index: str) -> str:
         if part.data:
@@ -297,6 +296,7 @@ class Function:
 
     def _repeat(
         self,
+        v: Arithmetic,
         size: str,
         starts: list[list[tuple[str, str]]],
         turn: Callable[[str, list[list[str]]], list[list[str]]],
@@ -307,7 +307,7 @@ class Function:
         self._begin(loop)
         first, index = len(self._lines), self._emit("")
         states = turn(index, [[self._emit("") for _ in state] for state in starts])
-        following = self._emit(f"add i64 {index}, {LANES}")
+        following = self._emit(f"add i64 {index}, {v.lanes}")
         ends = zip(chain([("i64", "0")], *starts), chain([following], *states), strict=True)
         for line, ((kind, start), end) in enumerate(ends, first):
             self._lines[line] += f"phi {kind} [{start}, %{before}], [{end}, %{loop}]"
@@ -316,25 +316,25 @@ class Function:
         self._begin(f"after_{loop}")
         return states, following
 
-    def _exponents(self, state: list[str], lanes_done: str) -> str:
-        v, turns = self._vector, self._emit(f"sitofp i64 {lanes_done} to double")
-        bias = v.op("fmul", self._spread("double", turns), 1023.0 / LANES)
-        return v.op("fadd", v.op("fsub", v.small_real(state[1]), bias), state[2])
-
-    def _accumulate(self, term: str, live: str, state: list[str]) -> list[str]:
-        v = self._vector
-        if len(state) == 1:
-            return [v.select(live, v.op("fadd", state[0], term), state[0])]
-        # A product, with its exponent split off each time, saves a logarithm an event.
-        term = v.select(live, term, 1.0)
-        product = v.as_bits(v.op("fmul", state[0], term))
-        usable = self._emit(f"and {v.truth} {v.test('ogt', term, 1e-300)}, {v.test('olt', term, 1e300)}")
-        return [
-            v.as_real(v.bits("or", v.bits("and", product, MANTISSA), EXPONENT_ONE)),
-            v.bits("add", state[1], v.bits("lshr", product, 52)),
-            v.select(usable, state[2], math.nan),
-        ]
-
     def _log_of(self, exponents: str, mantissas: str) -> str:
         s = self._scalar
         return s.op("fadd", s.op("fmul", exponents, math.log(2)), s.log(mantissas))
+
+
+def _accumulate(v: Arithmetic, term: str, live: str, state: list[str]) -> list[str]:
+    if len(state) == 1:
+        return [v.select(live, v.op("fadd", state[0], term), state[0])]
+    # A product, with its exponent split off each time, saves a logarithm an event.
+    term = v.select(live, term, 1.0)
+    product = v.as_bits(v.op("fmul", state[0], term))
+    usable = v.emit(f"and {v.truth} {v.test('ogt', term, v.tiny)}, {v.test('olt', term, 1 / v.tiny)}")
+    return [
+        v.as_real(v.bits("or", v.bits("and", product, v.mantissa), v.one)),
+        v.bits("add", state[1], v.bits("lshr", product, v.fraction_bits)),
+        v.select(usable, state[2], math.nan),
+    ]
+
+
+def _exponents(v: Arithmetic, state: list[str], lanes_done: str) -> str:
+    bias = v.op("fmul", v.spread(v.emit(f"sitofp i64 {lanes_done} to {v.element}")), v.bias / v.lanes)
+    return v.op("fadd", v.op("fsub", v.small_real(state[1]), bias), state[2])

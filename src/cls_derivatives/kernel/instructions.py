@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import struct
+import sys
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -15,17 +16,14 @@ ATTRIBUTES = 'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-
 MANTISSA, EXPONENT_ONE = (1 << 52) - 1, 1023 << 52
 _LN2_HIGH = float(np.float32(math.log(2)))
 _LN2_LOW = -1.904654299957768e-09  # ln 2 - _LN2_HIGH
-# Chebyshev fit of (e^r - 1 - r) / r² on |r| ≤ ln(2) / 2: near minimax, and exact at r = 0.
-_EXP, _ROUGH_EXP = (
-    np.polynomial.Chebyshev.interpolate(
-        np.polynomial.Polynomial([1 / math.factorial(k + 2) for k in range(18)]),
-        degree,
-        domain=[-0.3467, 0.3467],
-    )
-    .convert(kind=np.polynomial.Polynomial)
-    .coef
-    for degree in (8, 5)
-)
+
+
+def _exp_series(degree: int) -> list[float]:
+    """From a Chebyshev fit of (e^r - 1 - r) / r² on |r| ≤ ln(2) / 2: near minimax, and exact at r = 0."""
+    rest = np.polynomial.Polynomial([1 / math.factorial(k + 2) for k in range(18)])
+    fitted = np.polynomial.Chebyshev.interpolate(rest, degree - 2, domain=[-0.3467, 0.3467])
+    return [1.0, 1.0, *fitted.convert(kind=np.polynomial.Polynomial).coef]
+
 
 # (1 + 2x) exp(x²) erfc(x) is smooth in t = (x - K) / (x + K) for all x ≥ 0 (Shepherd and Laframboise).
 _K = 3.75
@@ -76,19 +74,43 @@ def literal(value: float) -> str:
 
 
 class Arithmetic:
-    """Instructions on one number, or on a vector of them. If `rough`, exp and log are good to 3e-10."""
+    """Instructions on one number, or on a vector of them."""
 
-    def __init__(self, emit: Callable[[str], str], lanes: int, rough: bool = False) -> None:
-        self.emit, self.lanes, self.rough = emit, lanes, rough
+    element, whole_element, fraction_bits, bias = "double", "i64", 52, 1023
+    dtype: np.dtype = np.dtype("f8")
+    #: The range of exp's argument, ln 2 in parts, and the series of exp and of log.
+    exp_range: tuple[float, float] = (-700.0, 700.0)
+    ln2: tuple[float, ...] = (_LN2_HIGH, _LN2_LOW)
+    exp_series, log_terms = _exp_series(10), 10
+    #: A sum of logarithms takes terms between this and its inverse.
+    tiny = 1e-300
+
+    def __init__(self, emit: Callable[[str], str], lanes: int) -> None:
+        self.emit, self.lanes = emit, lanes
         self.real, self.integer, self.truth = (
-            kind if lanes == 1 else f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1")
+            kind if lanes == 1 else f"<{lanes} x {kind}>" for kind in (self.element, self.whole_element, "i1")
         )
+        self.mantissa, self.one = (1 << self.fraction_bits) - 1, self.bias << self.fraction_bits
 
     def number(self, value: float) -> str:
-        return literal(value) if self.lanes == 1 else f"splat (double {literal(value)})"
+        text = literal(float(self.dtype.type(value)))
+        return text if self.lanes == 1 else f"splat ({self.element} {text})"
 
     def whole(self, value: int) -> str:
-        return str(value) if self.lanes == 1 else f"splat (i64 {value})"
+        return str(value) if self.lanes == 1 else f"splat ({self.whole_element} {value})"
+
+    def spread(self, number: str, element: str = "") -> str:
+        element = element or self.element
+        kind = f"<{self.lanes} x {element}>"
+        first = self.emit(f"insertelement {kind} poison, {element} {number}, i32 0")
+        return self.emit(f"shufflevector {kind} {first}, {kind} poison, <{self.lanes} x i32> zeroinitializer")
+
+    def intrinsic(self, name: str, a: str) -> str:
+        suffix = f"{'' if self.lanes == 1 else f'v{self.lanes}'}f{8 * self.dtype.itemsize}"
+        return self.emit(f"call {self.real} @llvm.{name}.{suffix}({self.real} {a})")
+
+    def size(self, a: str) -> str:
+        return self.intrinsic("fabs", a)
 
     def op(self, name: str, a: str, b: str | float) -> str:
         return self.emit(f"{name} contract {self.real} {a}, {b if isinstance(b, str) else self.number(b)}")
@@ -120,27 +142,26 @@ class Arithmetic:
         return terms[0]
 
     def exp(self, a: str) -> str:
-        """Saturates at e^±700, so that nothing downstream is subnormal or infinite."""
-        a = self.select(self.test("olt", a, -700.0), -700.0, a)
-        a = self.select(self.test("ogt", a, 700.0), 700.0, a)
-        rounder = 1.5 * 2.0**52 + 1023
+        """Saturates at the ends of its range, so that nothing downstream is subnormal or infinite."""
+        low, high = self.exp_range
+        a = self.select(self.test("olt", a, low), low, a)
+        r = a = self.select(self.test("ogt", a, high), high, a)
+        rounder = 1.5 * 2.0**self.fraction_bits + self.bias
         shifted = self.op("fadd", self.op("fmul", a, 1 / math.log(2)), rounder)
         k = self.op("fsub", shifted, rounder)
-        r = self.op("fsub", a, self.op("fmul", k, math.log(2) if self.rough else _LN2_HIGH))
-        r = r if self.rough else self.op("fsub", r, self.op("fmul", k, _LN2_LOW))
-        scale = self.as_real(self.bits("shl", self.as_bits(shifted), 52))
-        return self.op("fmul", self.polynomial(r, [1.0, 1.0, *(_ROUGH_EXP if self.rough else _EXP)]), scale)
+        for part in self.ln2:
+            r = self.op("fsub", r, self.op("fmul", k, part))
+        scale = self.as_real(self.bits("shl", self.as_bits(shifted), self.fraction_bits))
+        return self.op("fmul", self.polynomial(r, self.exp_series), scale)
 
     def log(self, a: str) -> str:
         # a = m 2^k with m between √½ and √2; ln m = 2 artanh((m - 1) / (m + 1)).
-        root_half = struct.unpack(">q", struct.pack(">d", math.sqrt(0.5)))[0]
-        moved = self.bits("add", self.as_bits(a), EXPONENT_ONE - root_half)
-        k = self.op("fsub", self.small_real(self.bits("lshr", moved, 52)), 1023.0)
-        m = self.as_real(self.bits("add", self.bits("and", moved, MANTISSA), root_half))
+        root_half = int.from_bytes(self.dtype.type(math.sqrt(0.5)).tobytes(), sys.byteorder)
+        moved = self.bits("add", self.as_bits(a), self.one - root_half)
+        k = self.op("fsub", self.small_real(self.bits("lshr", moved, self.fraction_bits)), float(self.bias))
+        m = self.as_real(self.bits("add", self.bits("and", moved, self.mantissa), root_half))
         t = self.op("fdiv", self.op("fsub", m, 1.0), self.op("fadd", m, 1.0))
-        series = self.polynomial(
-            self.op("fmul", t, t), [2 / (2 * n + 1) for n in range(6 if self.rough else 10)]
-        )
+        series = self.polynomial(self.op("fmul", t, t), [2 / (2 * n + 1) for n in range(self.log_terms)])
         value = self.op("fadd", self.op("fmul", k, math.log(2)), self.op("fmul", t, series))
         special = self.select(self.test("oeq", a, 0.0), -math.inf, math.nan)
         return self.select(
@@ -164,8 +185,9 @@ class Arithmetic:
         return self.select(below, self.op("fsub", self.number(2.0), tail), tail)
 
     def small_real(self, whole: str) -> str:
-        """A whole number below 2^52 as a real, without the conversion that AVX2 lacks."""
-        return self.op("fsub", self.as_real(self.bits("or", whole, 0x433 << 52)), 2.0**52)
+        """A small whole number as a real, without the conversion that AVX2 lacks."""
+        bits = self.fraction_bits
+        return self.op("fsub", self.as_real(self.bits("or", whole, self.bias + bits << bits)), 2.0**bits)
 
     def each(self, a: str, function: Callable[[str], str]) -> str:
         if self.lanes == 1:
@@ -207,10 +229,36 @@ class Arithmetic:
 
     def _shuffle(self, a: str, b: str, lanes: list[int]) -> str:
         picks = ", ".join(f"i32 {lane}" for lane in lanes)
-        return self.emit(f"shufflevector {self.real} {a}, {self.real} {b}, <{self.lanes} x i32> <{picks}>")
+        return self.emit(f"shufflevector {self.real} {a}, {self.real} {b}, <{len(lanes)} x i32> <{picks}>")
+
+    def joined(self, a: str, b: str) -> str:
+        return self._shuffle(a, b, list(range(2 * self.lanes)))
+
+    def in_eights(self, a: str) -> list[str]:
+        if self.lanes == LANES:
+            return [a]
+        return [self._shuffle(a, a, list(range(n, n + LANES))) for n in range(0, self.lanes, LANES)]
+
+    def as_double(self, a: str) -> str:
+        return (
+            a if self.element == "double" else self.emit(f"fpext {self.real} {a} to <{self.lanes} x double>")
+        )
 
     def product(self, a: str) -> str:
         """Of a vector's lanes."""
         for width in (4, 2, 1):
             a = self.op("fmul", a, self._shuffle(a, a, [i ^ width for i in range(self.lanes)]))
         return self.emit(f"extractelement {self.real} {a}, i32 0")
+
+
+class Rough(Arithmetic):
+    """Its exp and log are good to 3e-10."""
+
+    ln2, exp_series, log_terms = (math.log(2),), _exp_series(7), 6
+
+
+class Single(Arithmetic):
+    """Its exp overflows to infinity, and stops far enough above the subnormal numbers for products."""
+
+    element, whole_element, dtype, fraction_bits, bias = "float", "i32", np.dtype("f4"), 23, 127
+    exp_range, ln2, exp_series, log_terms, tiny = (-60.0, 88.7), (math.log(2),), _exp_series(5), 4, 1e-20

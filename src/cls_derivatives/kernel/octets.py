@@ -9,13 +9,14 @@ last sums are used again: they are kept in `out`, beyond the results.
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from .assembly import Function, Module
 from .formula import Formula, in_order
-from .instructions import LANES
+from .instructions import LANES, Arithmetic, Rough
 
 #: A probe is a point of an unbinned channel. In `values` it has its coordinates, then a small distance
 #: along each; this many entries apart.
@@ -50,7 +51,7 @@ class OctetFunction(Function):
     Their products get loops of their own, each with no more sums than the processor has registers for.
     """
 
-    data_sets, rough, scores = LANES, True, 0
+    data_sets, scores = LANES, 0
 
     def __init__(
         self,
@@ -75,7 +76,7 @@ class OctetFunction(Function):
         return super().text(name)
 
     def _loop(self, points: Any, sums: list[Formula], rows: dict[int, Formula]) -> None:
-        v = self._vector
+        v = self._arithmetic(sums)
         products, scores = _products(sums) if isinstance(points, int) else ([], [])
         sums, self.scores = [part for part in sums if part not in products], max(self.scores, len(scores))
         order = in_order([*(part.args[0] for part in sums), *scores], lambda part: part.pointwise)
@@ -83,21 +84,31 @@ class OctetFunction(Function):
         moving = [part for part in order if not part.pointwise and part not in known]
         numbers = self._array(LANES * len(moving))
         for n, part in enumerate(moving):
-            self._store(v.real, self._known[part], self._address(numbers, 0, str(LANES * n)))
+            self._store(
+                self._vector.real,
+                self._prepared(v, self._known[part]),
+                self._address(numbers, 0, str(LANES * n)),
+            )
 
         def write(index: str, live: str) -> None:
             for n, score in enumerate(scores):
-                self._store(v.real, v.select(live, known[score], 0.0), self._score(index, n, len(scores)))
+                self._store(
+                    v.real, self._kept_score(v, known[score], live), self._score(v, index, n, len(scores))
+                )
 
         with self._each_busy_toy() as toy:
             for n, part in enumerate(moving):
-                known[part] = self._spread("double", self._load(numbers, 0, self._sum(toy, LANES * n)))
+                known[part] = Arithmetic(self._emit, v.lanes).spread(
+                    self._load(numbers, 0, self._sum(toy, LANES * n))
+                )
             first = self._emit(f"mul i64 {toy}, {self._channels}")
             own = self._points(points, self._sum(first, points) if isinstance(points, int) else 0)
-            states = self._pass(own, order, known, sums, write)
-            kept, later = self._keep(states, toy), []
+            states = self._pass(v, own, order, known, sums, write)
+            kept, later = self._keep(v, states, toy), []
             for n in range(0, len(products), _AT_ONCE):
-                later += self._keep(self._add_products(products[n : n + _AT_ONCE], scores, own.size), toy)
+                later += self._keep(
+                    v, self._add_products(v, products[n : n + _AT_ONCE], scores, own.size), toy
+                )
         totals = (total for first in kept for total in self._by_sum(first))
         for part, state in zip(sums, states, strict=True):
             self._known[part] = next(totals) if len(state) == 1 else self._log_of(next(totals), next(totals))
@@ -105,21 +116,31 @@ class OctetFunction(Function):
             products, (total for first in later for total in self._by_sum(first)), strict=False
         )
 
-    def _score(self, index: str, n: int, count: int) -> str:
-        return self._address("%scores", 0, self._sum(self._emit(f"mul i64 {index}, {count}"), LANES * n))
+    def _arithmetic(self, sums: list[Formula]) -> Arithmetic:
+        return Rough(self._emit, LANES)
 
-    def _add_products(self, products: list[Formula], scores: list[Formula], size: str) -> list[list[str]]:
-        v = self._vector
+    def _prepared(self, v: Arithmetic, number: str) -> str:
+        return number
 
+    def _kept_score(self, v: Arithmetic, score: str, live: str) -> str:
+        return v.select(live, score, 0.0)
+
+    def _score(self, v: Arithmetic, index: str, n: int, count: int) -> str:
+        place = self._sum(self._emit(f"mul i64 {index}, {count}"), v.lanes * n)
+        return self._emit(f"getelementptr {v.element}, ptr %scores, i64 {place}")
+
+    def _add_products(
+        self, v: Arithmetic, products: list[Formula], scores: list[Formula], size: str
+    ) -> list[list[str]]:
         def turn(index: str, states: list[list[str]]) -> list[list[str]]:
             known = {
-                score: self._emit(f"load {v.real}, ptr {self._score(index, n, len(scores))}, align 8")
+                score: self._emit(f"load {v.real}, ptr {self._score(v, index, n, len(scores))}, align 8")
                 for n, score in enumerate(scores)
             }
             terms = [v.op("fmul", *(known[factor] for factor in part.args[0].args)) for part in products]
             return [[v.op("fadd", total, term)] for (total,), term in zip(states, terms, strict=True)]
 
-        return self._repeat(size, [[(v.real, v.number(0.0))]] * len(products), turn)[0]
+        return self._repeat(v, size, [[(v.real, v.number(0.0))]] * len(products), turn)[0]
 
     @contextlib.contextmanager
     def _each_busy_toy(self) -> Iterator[str]:
@@ -139,20 +160,23 @@ class OctetFunction(Function):
         self._lines.append(f"br i1 {again}, label %{top}, label %after_{top}")
         self._begin(f"after_{top}")
 
-    def _keep(self, states: list[list[str]], toy: str) -> list[int]:
+    def _keep(self, wide: Arithmetic, states: list[list[str]], toy: str) -> list[int]:
         """Stores a toy's sums, eight to a vector. Returns where each group's vectors begin in `out`."""
-        v, vectors = self._vector, []
+        v, vectors = type(wide)(self._emit, LANES), []
         for state in states:
-            vectors.append(state[0])
+            vectors.append(functools.reduce(functools.partial(v.op, "fadd"), wide.in_eights(state[0])))
             if len(state) > 1:
+                product = v.product(
+                    functools.reduce(functools.partial(v.op, "fmul"), wide.in_eights(state[1]))
+                )
                 vectors.append(
-                    self._emit(f"insertelement {v.real} zeroinitializer, double {v.product(state[1])}, i32 0")
+                    self._emit(f"insertelement {v.real} zeroinitializer, {v.element} {product}, i32 0")
                 )
         firsts, own = [], self._emit(f"mul i64 {toy}, {LANES}")
         for n in range(0, len(vectors), LANES):
             firsts.append(self.spare)
             place = self._address("%out", 0, self._sum(own, LANES * self.spare))
-            self._store(v.real, v.totals(vectors[n : n + LANES]), place)
+            self._store(self._vector.real, v.as_double(v.totals(vectors[n : n + LANES])), place)
             self.spare += LANES
         return firsts
 

@@ -16,6 +16,7 @@ from .formula import WEIGHT, ZERO, Formula
 from .layout import Layout, padded
 from .likelihood import FLOOR, Channel, Likelihood, poisson_term
 from .octets import AXES, BESIDE, DENSITY, SLOPES, OctetFunction, probe_at
+from .single import SingleFunction, suits_single
 
 #: With fewer parameters than this, writing out the whole curvature is quicker than using its structure.
 _MANY = 12
@@ -83,6 +84,7 @@ def _for_octets(
     """See `octets`. Its functions are:
 
     fit       as for one toy
+    single    the same with the events in single precision, if the model suits that
     probes    the density at and around a point of each unbinned channel
     rest      -ln of the density with which toys are generated, without the events of those channels
     parts<c>  for one set of values, rows of shapes whose sums make channel c's density; it comes first
@@ -99,8 +101,12 @@ def _for_octets(
         own = _probe(channel, terms, probe_at(size, n))
         probes |= {n * (SLOPES + size) + place: value for place, value in own.items()}
     rest, needed = f.replaced(generating, dict.fromkeys(terms.logs, ZERO)), (0, 0)
-    for name, numbers in {"fit": outputs, "probes": probes, "rest": {0: rest}}.items():
-        module.include(name, function := OctetFunction(size, channels, results, module, numbers))
+    functions = {"fit": outputs, "probes": probes, "rest": {0: rest}} | (
+        {"single": outputs} if suits_single(terms.logs) else {}
+    )
+    for name, numbers in functions.items():
+        kind = SingleFunction if name == "single" else OctetFunction
+        module.include(name, function := kind(size, channels, results, module, numbers))
         needed = max(needed[0], function.spare), max(needed[1], function.scores)
     rows = {c: _parts(channel.expected, terms) for c, channel in unbinned.items()}
     count = max(map(len, rows.values()), default=0)

@@ -38,7 +38,9 @@ _ROUGH, _FINE = 0.015, 1e-4
 def analyse(model: Model, recipe: Recipe, octet: Octet, toy: ToyMemory, toys: Toys, sound: Eight) -> Eight:
     """Fills the rows of the toys that are `sound`. Returns those of them for which it did."""
     place_probes(octet)
-    octet.tolerance = _ROUGH if len(recipe.thresholds) else model.tolerance
+    octet.kernel, octet.tolerance = (
+        (octet.rough_fit, _ROUGH) if len(recipe.thresholds) else (octet.fit, model.tolerance)
+    )
     octet.vectors[AIM, 0] = math.nan
     sound = _fit_without_signal(model, octet, toy, sound)
     sound = _fit_nodes(model, recipe.tested, octet, toy, sound)
@@ -158,7 +160,7 @@ def _settle_doubts(model: Model, recipe: Recipe, octet: Octet, toy: ToyMemory, s
     )
     for k in range(zero + 1):
         doubtful |= sound & is_near(recipe.thresholds, profile, k)
-    octet.tolerance = _FINE
+    octet.kernel, octet.tolerance = octet.fit, _FINE
     # The two that every statistic refers to come first.
     for k in range(zero + 1 if any_of(doubtful) else -1, -1, -1):
         unsure = sound & doubtful & (k >= zero or is_near(recipe.thresholds, profile, k))

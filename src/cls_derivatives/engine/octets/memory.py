@@ -26,6 +26,7 @@ class Equipment(NamedTuple):
     """The parts of an `Octet` that do not depend on the number of events."""
 
     fit: int
+    rough_fit: int
     layout: Layout
     outputs: int
     scores: int
@@ -51,6 +52,7 @@ def equipment(
         basis = _basis(code.address("rest"), kernels, program.parts, len(recipe.truth), *spanning)
     return Equipment(
         code.address("fit"),
+        code.address("single") or code.address("fit"),
         layout,
         program.outputs,
         program.scores,
@@ -66,7 +68,7 @@ def no_equipment() -> Equipment:
     layout, none = Layout.all_dense(1), np.zeros(0, dtype=np.int64)
     probes = Probes(0, none, zeros(0), zeros(0, 0, 0), vectors(0, 0), *vectors(3, 0))
     route = Route(none, none, none[None], zeros(0, 0, 0), none, 0)
-    return Equipment(0, layout, layout.offsets.end, 0, zeros(0, 0, 0), probes, _no_basis(), route)
+    return Equipment(0, 0, layout, layout.offsets.end, 0, zeros(0, 0, 0), probes, _no_basis(), route)
 
 
 def octet(own: Equipment, data: Data) -> Octet:
@@ -79,6 +81,8 @@ def octet(own: Equipment, data: Data) -> Octet:
     normal, response = vectors(2, MOST_ACTIVE, size)
     shortfall, force, is_guard = vectors(3, MOST_ACTIVE)
     return Octet(
+        own.fit,
+        own.rough_fit,
         own.fit,
         0.0,
         [Data(*rows) for rows in zip(*toys, strict=True)],

@@ -56,7 +56,7 @@ def minimise(model: Model, octet: Octet, values: Floats, first: int, begin: int,
 @inlined
 def try_values(model: Model, octet: Octet, wanted: Eight) -> None:
     octet.trial[len(octet.gradient)] = wanted
-    evaluate(model, octet.fit, octet, octet.out)
+    evaluate(model, octet.kernel, octet, octet.out)
 
 
 @inlined

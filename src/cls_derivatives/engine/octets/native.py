@@ -115,8 +115,10 @@ class Profile(NamedTuple):
 
 
 class Octet(NamedTuple):
-    #: The fit kernel; 0 if toys are fitted one by one.
+    #: The fit kernel, 0 if toys are fitted one by one; that for rough fits; and the one in use.
     fit: int
+    rough_fit: int
+    kernel: int
     #: A fit ends when a step would gain less NLL than this, and that gain is then added.
     tolerance: float
     #: Each toy's data, and its row of the results.
