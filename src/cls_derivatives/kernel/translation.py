@@ -194,6 +194,13 @@ class Translation:
                 constraint.observation,
             )
             return float(np.sum(means - np.asarray(counts, dtype=float) * np.log(means + 1e-300)))
+        if type(constraint) is zfit.constraint.GaussianConstraint:
+            # TensorFlow Probability takes fifty times as long.
+            pairs = zip(constraint._ordered_params, constraint.observation, strict=True)
+            offsets = np.array([np.asarray(p).item() - np.asarray(centre).item() for p, centre in pairs])
+            covariance = np.atleast_2d(np.asarray(constraint.covariance, dtype=float))
+            root = np.linalg.cholesky(covariance)
+            return float(np.sum(np.linalg.solve(root, offsets) ** 2 / 2 + np.log(np.diag(root))))
         return float(np.sum(constraint.value()))
 
     def _both(

@@ -70,8 +70,12 @@ def _check_start(channel: Channel) -> Any:
     (low, high), count = channel.axes[0].window, (502, 102, 32)[len(channel.axes) - 1]
     grids = np.meshgrid(*(np.linspace(*axis.window, count)[1:-1] for axis in channel.axes))
     x = None if channel.is_binned else np.stack(grids, axis=-1).reshape(-1, len(grids))
+    seen = np.empty(0) if channel.observed is None else channel.observed
+    # The events are evaluated with the grid, since each call of zfit is slow.
+    size = None if x is None else len(x)
+    parts = channel.expected(None if x is None else np.r_[x, seen.reshape(-1, len(grids))])
     pdfs = channel.components
-    for label, values in channel.expected(x).items():
+    for label, values in ((label, values[:size]) for label, values in parts.items()):
         if not np.isfinite(values).all():
             raise InputError(
                 f"The component '{label}' of the channel '{channel.name}' is undefined at the start values. "
@@ -83,10 +87,10 @@ def _check_start(channel: Channel) -> Any:
                 f"The component '{label}' of the channel '{channel.name}' is negative in part of the window "
                 "at the start values."
             )
-    if channel.observed is None or not len(channel.observed):
+    if not len(seen):
         return np.empty(0, dtype=int)
-    nothing = _total_at_data(channel) <= 0
-    return np.flatnonzero(nothing & (channel.observed > 0) if channel.is_binned else nothing)
+    nothing = np.sum(list(parts.values()), axis=0)[size:] <= 0
+    return np.flatnonzero(nothing & (seen > 0) if channel.is_binned else nothing)
 
 
 def _check_observed(channel: Channel, places: Any) -> None:
