@@ -75,6 +75,14 @@ def parabola():
     return m.experiment("frequentist", Channel("x", shape, events(40, 3), (0.0, 1.0), m.s + n))
 
 
+def cancelling():
+    """A tilt that is a small difference of large numbers."""
+    m = Search()
+    n, u = m.free(40.0, 0.0), ((f.X + 1e5) * (f.X + 1e5) - (1e10 + 1e5 + 1 / 3)) * 1e-5
+    shape = m.s * gauss(0.5, 0.05) + n * (1.0 + m.measured(0.5, 0.1) * u)
+    return m.experiment("frequentist", Channel("x", shape, events(40, 3), (0.0, 1.0), m.s + n))
+
+
 def fraction():
     m = Search(0.05, highest=1.0)
     shape = 60.0 * (
@@ -108,6 +116,7 @@ MODELS = {
     "bounded": functools.partial(peak, signal=-3, lowest=0.0),
     "two peaks": two_peaks,
     "parabola": parabola,
+    "cancelling": cancelling,
     "fraction": fraction,
     "bins beside events": bins_beside_events,
     "clean tail": clean_tail,

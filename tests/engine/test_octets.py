@@ -60,9 +60,21 @@ def test_each_toy_is_on_the_side_of_the_data_that_a_precise_fit_gives(name):
     (engine, plan), exact = planned(name), precise_toys(name)
     single = toys(one_by_one(engine), plan.recipe)
     found = toys(engine, plan.recipe_for_counting)
-    assert np.mean(found.nll_best == single.nll_best) < 0.3, "most toys must be fitted in octets"
+    # Where a signal event lies beyond the background, the fit without signal is left to the careful one.
+    left = 0.5 if name == "clean tail" else 0.3
+    assert np.mean(found.nll_best == single.nll_best) < left, "most toys must be fitted in octets"
     # A few likelihoods have several minima, on which the two careful fits disagree as well.
     assert strays(plan, found, exact) <= 3 * strays(plan, single, exact) + 0.01
+
+
+@pytest.mark.parametrize(("name", "is_single"), [("excess", True), ("cancelling", False)])
+def test_single_precision_is_used_only_where_it_changes_nothing(name, is_single):
+    engine, plan = planned(name)
+    double = copy.copy(engine)
+    double.octets = engine.octets._replace(text=engine.octets.text.replace("@single(", "@unused("))
+    ours, theirs = (toys(own, plan.recipe_for_counting) for own in (engine, double))
+    assert np.array_equal(ours.nll_best, theirs.nll_best) != is_single
+    assert np.quantile(np.abs(plan.values("R", ours) - plan.values("R", theirs)), 0.99) < FIT_TOLERANCE
 
 
 @pytest.mark.parametrize("name", ["excess", "bounded"])

@@ -62,14 +62,16 @@ def any_of(body: Body, tests: Value) -> Value:
 
 
 @intrinsic
+def flags(body: Body, tests: Value) -> Value:
+    """A whole number with a bit for each lane, the first lowest."""
+    whole = f"i{tests.kind.lanes}"
+    return body.make(INT, f"zext {whole} {body.emit(f'bitcast {tests} to {whole}')} to i64")
+
+
+@intrinsic
 def count(body: Body, tests: Value) -> Value:
     """Of the lanes that are true."""
-    whole = f"i{tests.kind.lanes}"
-    return body.call(
-        INT,
-        "llvm.ctpop.i64",
-        [body.make(INT, f"zext {whole} {body.emit(f'bitcast {tests} to {whole}')} to i64")],
-    )
+    return body.call(INT, "llvm.ctpop.i64", [flags(body, tests)])
 
 
 def _most(body: Body, a: Value, b: Value) -> Value:

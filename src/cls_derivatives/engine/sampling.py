@@ -9,7 +9,7 @@ from ..kernel.instructions import LANES
 from ..kernel.layout import WIDTH
 from ..kernel.quantiles import DEVIATES
 from .jit import as_bits, inlined, routine
-from .lanes import count, lane_numbers, largest, load, load_eight, most, spread, store, where
+from .lanes import count, flags, lane_numbers, largest, load, load_eight, most, spread, store, where
 from .native import AUXILIARY, EVENTS, Data, Model, ToyMemory, evaluate, evaluate_at, place
 from .randomness import fill_uniform, normal, poisson, quantile, uniform
 from .recipe import Priors
@@ -197,15 +197,18 @@ def _thin(
     for i in range(0, size, WIDTH):
         highest = most(load(value, i) - load(bar, i), highest)
         store(slope, i, load(slope, i) / load(value, i))
-        store(chance, i, load(chance, i) * load(bar, i))
-    for i in range(size):
-        if observables == 1:
-            x[kept] = proposed[i]
-        else:
-            for k in range(0, LANES * observables, LANES):
-                x[place(kept, 0, observables) + k] = proposed[place(i, 0, observables) + k]
-        sensitivity[kept] = slope[i]
-        kept += chance[i] < value[i]
+    for first in range(0, size, LANES):
+        # As bits, so that no event has to wait for the comparison of the one before.
+        below = load_eight(chance, first) * load_eight(bar, first) < load_eight(value, first)
+        passing = flags(below & (lane_numbers() < size - first))
+        for i in range(first, first + LANES):
+            if observables == 1:
+                x[kept] = proposed[i]
+            else:
+                for k in range(0, LANES * observables, LANES):
+                    x[place(kept, 0, observables) + k] = proposed[place(i, 0, observables) + k]
+            sensitivity[kept] = slope[i]
+            kept, passing = kept + (passing & 1), passing >> 1
     return kept, largest(highest)
 
 

@@ -49,15 +49,19 @@ def statistic_values(
         above = strength(best) - strength(s)
         if statistic == "q":
             return np.where(s == 0, against_zero, _signed_root(above, toys.profile - lowest))
-        # ln Q / s, whose limit at s = 0 is the score.
-        per_s = scale * step * np.where(s == 0, toys.score[:, None], (zero - toys.profile) / s)
+        # ln Q / s, whose limit at s = 0 is the score. q-tilde needs it only up to there.
+        own = slice(None) if statistic == "Q" else s <= 0
+        per_s = np.where(s[own] == 0, toys.score[:, None], (zero - toys.profile[:, own]) / s[own])
+        per_s *= np.broadcast_to(scale * step, s.shape)[own]
         if statistic == "Q":
             return np.arcsinh(per_s)
         # For s > 0, the signed root of q-tilde. As s falls to zero that orders deficits by their score
         # and puts them below every excess; keeping this order continues the curve to negative s.
-        deficit = np.where(s > 0, -_signed_root(s, toys.profile - zero), _below_zero(per_s))
-        excess = _signed_root(above, toys.profile - lowest)
-        return np.where((best < 0) | held, deficit, excess)
+        deficit = (best < 0) | held
+        above[deficit[:, 0]] = -1.0
+        values = _signed_root(above, toys.profile - np.where(deficit, zero, lowest))
+        values[:, own] = np.where(deficit, _below_zero(per_s), values[:, own])
+        return values
 
 
 def thresholds(

@@ -91,18 +91,19 @@ class Entry:
         self._function = inlined(function)
         # The files are read now, since they may be replaced while a job runs.
         self._description = f"{_sources(function)} {function.__module__} {function.__qualname__}"
-        self._compiled: dict[tuple[Kind, ...], MachineCode] = {}
+        self._compiled: dict[tuple[Kind, ...], tuple[MachineCode, int]] = {}
 
     def address(self, *arguments: Any) -> int:
         """Of the machine code for arguments like these."""
         kinds = tuple(map(kind_of, arguments))
         with _TRANSLATING:
-            if kinds not in self._compiled:
+            if (found := self._compiled.get(kinds)) is None:
                 text = cached(
                     f"{self._description} {kinds!r}", lambda: translate(self._function, kinds).encode()
                 )
-                self._compiled[kinds] = MachineCode(text.decode(), optimise=True)
-            return self._compiled[kinds].address("entry")
+                code = MachineCode(text.decode(), optimise=True)
+                found = self._compiled[kinds] = code, code.address("entry")
+            return found[1]
 
     def __call__(self, *arguments: Any) -> int:
         packed = Packed(arguments)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,17 +95,26 @@ def widest(a: Kind, b: Kind) -> Kind:
     return a
 
 
-def kind_of(value: Any) -> Kind:
+@cache
+def _view(dtype: np.dtype, ndim: int) -> View:
     """An array whose elements each hold one row of numbers is an array of vectors."""
+    element = dtype[0] if dtype.names else dtype
+    return View(Number(_BASES[element.base.name], *element.shape), ndim)
+
+
+# Equal kinds are then one object, and every call compares them at a glance.
+_fields = cache(Fields)
+
+
+def kind_of(value: Any) -> Kind:
     if isinstance(value, Packed):
         return value.kind
     if isinstance(value, list):
         return View(kind_of(value[0]), 1)  # type: ignore[arg-type]
     if isinstance(value, np.ndarray):
-        element = value.dtype[0] if value.dtype.names else value.dtype
-        return View(Number(_BASES[element.base.name], *element.shape), value.ndim)
+        return _view(value.dtype, value.ndim)
     if isinstance(value, tuple):
-        return Fields(value._fields, tuple(map(kind_of, value)))  # type: ignore[attr-defined]
+        return _fields(value._fields, tuple(map(kind_of, value)))  # type: ignore[attr-defined]
     if isinstance(value, bool | np.bool_):
         return BOOL
     return FLOAT if isinstance(value, float) else INT

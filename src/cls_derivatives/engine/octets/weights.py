@@ -8,7 +8,7 @@ import math
 from ...arrays import Floats
 from ...kernel.instructions import EXPONENT_ONE, LANES, MANTISSA
 from ..jit import as_bits, as_real, inlined, routine
-from ..lanes import lane_numbers, least, most, where
+from ..lanes import any_of, lane_numbers, least, most, where
 from ..native import Model, ToyMemory, copy, evaluate_at, place
 from ..recipe import FAILED, Recipe, Toys
 from ..weights import gain_by_cut
@@ -77,19 +77,18 @@ def _gather_events(octet: Octet, c: int, observables: int, first: int, sizes: Ei
 def _multiply_four(octet: Octet, coefficients: Floats, i: int, left: Eight) -> None:
     """From the i-th event of the chunk on. The product's exponent of two is split off into the logs."""
     basis = octet.basis
+    # Where a toy has no events left, its parts are zero and each sum starts at one.
+    for r in range(len(basis.rows) if any_of(left < 4) else 0):
+        for n in range(4):
+            basis.rows[r, i + n] = where(left > n, basis.rows[r, i + n], 0.0)
+    starts = (left <= 0) * 1.0, (left <= 1) * 1.0, (left <= 2) * 1.0, (left <= 3) * 1.0
     for k in range(len(coefficients)):
         for side in range(2):
-            a = b = c = d = 0.0
+            a, b, c, d = starts
             for r in range(len(basis.rows)):
                 row, factor = basis.rows[r], coefficients[k, side, r]
                 a, b = a + factor * row[i], b + factor * row[i + 1]
                 c, d = c + factor * row[i + 2], d + factor * row[i + 3]
-            a, b, c, d = (
-                where(left > 0, a, 1.0),
-                where(left > 1, b, 1.0),
-                where(left > 2, c, 1.0),
-                where(left > 3, d, 1.0),
-            )
             bits = as_bits(basis.mantissas[k, side] * (a * b) * (c * d))
             basis.mantissas[k, side] = as_real(bits & MANTISSA | EXPONENT_ONE)
             exponent = as_real(bits >> 52 | 0x433 << 52) - (2.0**52 + 1023)
