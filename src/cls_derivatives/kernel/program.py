@@ -83,7 +83,7 @@ def _for_octets(
 ) -> OctetProgram | None:
     """See `octets`. Its functions are:
 
-    fit       as for one toy
+    fit       as for one toy; and in the curvature's first row, how the slope in s changes with each parameter
     single    the same with the events in single precision, if the model suits that
     probes    the density at and around a point of each unbinned channel
     rest      -ln of the density with which toys are generated, without the events of those channels
@@ -93,6 +93,7 @@ def _for_octets(
     parts = f.in_order(outputs.values())
     if len(layout.rows) or len(parts) > _LONGEST_OCTET or any(part.op in f.ARRAYS for part in parts):
         return None
+    outputs |= {layout.offsets.block + i: value for i, value in terms.cross_curvature().items()}
     channels = len(likelihood.channels)
     results = max(layout.offsets.end, channels * (SLOPES + size))
     module, probes = Module(), dict[int, Formula]()
@@ -171,6 +172,8 @@ class _Terms:
         self._rows: list[_Row] = []
         #: Parameters of the other channels.
         self._elsewhere = {0}
+        #: Each expectation, and what turns one of its derivatives into the NLL's.
+        self._chains: list[tuple[Formula, Callable[[Formula], Formula]]] = []
 
     def slope(self, expected: Formula | list[Formula], i: int) -> Formula | list[Formula]:
         if isinstance(expected, list):
@@ -202,6 +205,7 @@ class _Terms:
             self.logs.append(f.total_log(expected + channel.floor, c))
             self.nll -= self.logs[-1]
             inverse = 1 / (expected + channel.floor)
+            self._chains += [(channel.total, lambda x: x), (expected, lambda x: -f.total(x * inverse, c))]
             scores = {i: slope * inverse for i, slope in self.differentiate(expected).items()}
             for i, score in scores.items():
                 self.gradient[i] -= f.total(score, c)
@@ -218,6 +222,18 @@ class _Terms:
             for j, second in self.differentiate(slope).items():
                 if j <= i:
                     self.curvature[i, j] += f.maximum(second, 0.0) if len(slopes) == 1 else second
+
+    def cross_curvature(self) -> dict[int, Formula]:
+        """Between s and each other parameter; exact where the signal is linear in s.
+
+        Gauss and Newton's lacks the pull on an efficiency, and would bias the slope of the profile.
+        """
+        found = {i: self.curvature[i, 0] for i in range(1, len(self._lower))}
+        for expected, chain in self._chains:
+            signal = self.differentiate(expected).get(0, ZERO)
+            for i, second in self.differentiate(ZERO if 0 in f.parameters_of(signal) else signal).items():
+                found[i] += chain(second)
+        return found
 
     def layout(self) -> Layout:
         size = len(self._lower)
@@ -271,6 +287,7 @@ class _Terms:
         inverse = 1 / f.where(f.apply("less", 0.0, count), mean + FLOOR, 1.0)
         ratio = count * inverse
         slopes = self.differentiate(mean)
+        self._chains.append((mean, lambda x: total(x * (1.0 - ratio))))
         for i, slope in slopes.items():
             self.gradient[i] += total(slope * (1.0 - ratio))
         return ratio * inverse, slopes

@@ -203,7 +203,7 @@ def _fit(model: Model, octet: Octet, toy: ToyMemory, k: int, begin: int, wanted:
 def _set_tangent(octet: Octet, tangent: Floats, wanted: Eight) -> None:
     turn = octet.vectors[TURN]
     for i in range(1, len(turn)):
-        turn[i] = -octet.curvature[i, 0]
+        turn[i] = -octet.curvature[0, i]
     apply_inverse(octet, 1, False, turn)
     for i in range(1, len(turn)):
         tangent[i] = where(wanted, turn[i], tangent[i])

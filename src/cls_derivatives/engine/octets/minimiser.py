@@ -160,7 +160,7 @@ def _finish(model: Model, octet: Octet, values: Floats, first: int, done: Eight)
     search, step, slope_in_s = octet.search, octet.vectors[PROPOSAL], octet.gradient[0]
     for i in range(first, len(values)):
         values[i] = where(done, _within_bounds(model, i, octet.trial[i] + step[i]), values[i])
-        slope_in_s += octet.curvature[i, 0] * step[i]
+        slope_in_s += octet.curvature[0, i] * step[i]
     for p in range(len(octet.probes.value) if any_of(done & search.guarded) else 0):
         last = guard_after(octet, p, step, first)
         octet.probes.last[p] = where(done & search.guarded, last, octet.probes.last[p])
