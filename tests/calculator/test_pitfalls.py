@@ -96,3 +96,14 @@ def test_a_vetoed_region_is_compiled():
     result = calculator(ExtendedUnbinnedNLL(model, events), engine="compiled").scan(s, ["R"], 20_000)["R"]
     # Six tenths of signal and background are left.
     assert within(result.clsb(5.0), stats.poisson.cdf(3, 6.0), result.clsb.error(5.0))
+
+
+def test_a_gaussian_constraint_whose_centre_floats_is_refused():
+    loss, s = peak(systematics=False)
+    (mean,) = (p for p in loss.get_params(floating=False) if p.name == "M")
+    mean.floating = True
+    tied = zfit.constraint.GaussianConstraint(
+        mean, zfit.ComposedParameter("c", lambda s: 5369 + s, params=s), sigma=1.0
+    )
+    with pytest.raises(InputError, match="itself a floating parameter"):
+        calculator(ExtendedUnbinnedNLL(loss.model, loss.data, constraints=[tied])).scan(s, ["R"], 100)

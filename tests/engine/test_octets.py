@@ -10,6 +10,8 @@ from octet_models import MODELS
 
 from cls_derivatives.engine.octets.basis import SLOPE_ERROR, WEIGHT_ERROR
 from cls_derivatives.engine.recipe import stream_key
+from cls_derivatives.toys.make.blocks import make_block
+from cls_derivatives.toys.make.tally import Span
 from cls_derivatives.toys.make.workers import Workers
 from cls_derivatives.toys.plan import Request, make_plan
 from cls_derivatives.toys.scan import Scan
@@ -121,6 +123,16 @@ def test_a_toy_is_the_same_in_any_company(name):
     together = toys(engine, plan.recipe_for_counting).select(numbers)
     for ours, theirs in zip(toys(engine, plan.recipe_for_counting, numbers), together, strict=True):
         np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("name", [*QUICK, "clean tail"])
+def test_bands_that_all_but_tie_are_counted_from_precise_fits(name):
+    engine, plan = planned(name)
+    assert plan.crowded == (name == "clean tail")
+    ours, theirs = (
+        make_block(engine, own, Span(1, 0, 0, 200)) for own in (plan, replace(plan, discrete=True))
+    )
+    assert np.array_equal(ours.toys["R"], theirs.toys["R"]) == plan.crowded
 
 
 @pytest.mark.validation

@@ -28,7 +28,9 @@ def make_block(engine: Engine, plan: Plan, span: Span) -> Block:
         # Engines go point by point, and then fill their rows in order.
         order = np.argsort(point.astype(np.uint16), kind="stable")
         numbers = index[order] * GROUPS + span.group
-        toys = engine.toys(plan.recipe_for_counting, key, numbers, point[order], plan.discrete)
+        toys = engine.toys(
+            plan.recipe_for_counting, key, numbers, point[order], plan.discrete or plan.crowded
+        )
         add_toys(sums, plan, toys)
         signed_root = plan.values("R", toys)[:, 0]
         back = np.empty_like(order)

@@ -74,6 +74,8 @@ class Plan:
     #: See `statistic_values`. Without scales, each is one.
     room: float = ROOM
     scales: Floats = field(default_factory=_nothing)
+    #: Whether deficits all but tie, as where the signal reaches beyond the background. Fits are then precise.
+    crowded: bool = False
 
     @property
     def s(self) -> Floats:
@@ -137,7 +139,7 @@ class Plan:
 
     @classmethod
     def unpack(cls, facts: dict[str, Any], arrays: dict[str, Array]) -> Plan:
-        facts, arrays = _FACTS_OF_FORMAT_1 | facts, _ARRAYS_OF_FORMAT_1 | arrays
+        facts, arrays = _UNSAID_FACTS | facts, _UNSAID_ARRAYS | arrays
         drawn, tables, cholesky, shift, drift = (np.array(arrays[f"prior {name}"]) for name in _PRIORS)
         priors = Priors(drawn, tables, cholesky, shift, float(facts["shifted_share"]), drift)
         truth, nearby, tested = (np.array(arrays[name]) for name in _RECIPE)
@@ -165,10 +167,10 @@ class Plan:
         return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)
 
 
-_FACTS = ("poi", "step", "bounded", "blind", "discrete", "block", "twinned", "profiled", "room")
+_FACTS = ("poi", "step", "bounded", "blind", "discrete", "block", "twinned", "profiled", "room", "crowded")
 _ARRAYS = ("floor", "response", "secants", "scales")
 _RECIPE = ("truth", "nearby", "tested")
 _PRIORS = ("drawn", "tables", "cholesky", "shift", "drift")
-# What a plan of format 1 meant without saying so. Toys added to it keep its statistic.
-_FACTS_OF_FORMAT_1 = {"twinned": False, "profiled": False, "room": 0.0}
-_ARRAYS_OF_FORMAT_1 = {name: np.zeros(0) for name in _ARRAYS} | {"prior drift": np.zeros((0, 0))}
+# What an older plan meant without saying so. Toys added to it keep its statistic.
+_UNSAID_FACTS = {"twinned": False, "profiled": False, "room": 0.0, "crowded": False}
+_UNSAID_ARRAYS = {name: np.zeros(0) for name in _ARRAYS} | {"prior drift": np.zeros((0, 0))}
