@@ -74,7 +74,7 @@ class Penalties:
     def _note_medians(self, constraint: Any, logs: list[Formula], sigma: Floats) -> None:
         """A start value near the observation, and far from the median, shows that the two were confused."""
         starts = Evaluator(logs)(self._parameters.start)
-        given = [float(np.asarray(value).item()) for value in constraint.observation]
+        given = present_values(constraint.observation)
         for p, start, centre, width in zip(constraint._ordered_params, starts, given, sigma, strict=True):
             if centre > 0 and abs(start - centre) > max(width, 2 * abs(start - np.log(centre))):
                 self.notes.append(
@@ -90,7 +90,7 @@ class Penalties:
     def _normal(self, means: list[Formula], observation: Any, covariance: Floats) -> None:
         """Whitened, so that correlated measurements become independent unit normals."""
         whitening = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
-        observed = np.array([float(np.asarray(value).item()) for value in observation])
+        observed = present_values(observation)
         for row in whitening:
             mean = f.add_all((m - o) * weight for m, o, weight in zip(means, observed, row, strict=True))
             self._add(mean, 0.0, lambda pull: 0.5 * (pull * pull))
@@ -144,6 +144,11 @@ class Penalties:
                 "error does not depend on the true value: toys move it sideways and keep its shape."
             )
         return True
+
+
+def present_values(items: Any) -> Floats:
+    """Of numbers or parameters, composed ones too."""
+    return np.array([np.asarray(x.value() if hasattr(x, "value") else x).item() for x in items], dtype=float)
 
 
 def _lowest(penalty: Callable[[Floats], Floats], table: Floats) -> float:

@@ -22,7 +22,7 @@ from .blinding import Blind, hidden_parts
 from .cache import cached
 from .formula import Evaluator, Formula, NotCompilable
 from .likelihood import Channel, Likelihood, Parameters
-from .penalties import Penalties
+from .penalties import Penalties, present_values
 from .regions import boxes_of, in_terms_of, inside, spread_points, windows_of
 from .shapes import Shapes, conditions_of, is_plain_sum, is_stock
 from .tables import steps
@@ -189,15 +189,11 @@ class Translation:
 
     def _penalty(self, constraint: Any) -> float:
         if any(constraint is other for other in self.penalties.corrected):
-            means, counts = (
-                np.array([np.ravel(p.value())[0] for p in constraint._ordered_params]),
-                constraint.observation,
-            )
-            return float(np.sum(means - np.asarray(counts, dtype=float) * np.log(means + 1e-300)))
+            means, counts = present_values(constraint._ordered_params), present_values(constraint.observation)
+            return float(np.sum(means - counts * np.log(means + 1e-300)))
         if type(constraint) is zfit.constraint.GaussianConstraint:
             # TensorFlow Probability takes fifty times as long.
-            pairs = zip(constraint._ordered_params, constraint.observation, strict=True)
-            offsets = np.array([np.asarray(p).item() - np.asarray(centre).item() for p, centre in pairs])
+            offsets = present_values(constraint._ordered_params) - present_values(constraint.observation)
             covariance = np.atleast_2d(np.asarray(constraint.covariance, dtype=float))
             root = np.linalg.cholesky(covariance)
             return float(np.sum(np.linalg.solve(root, offsets) ** 2 / 2 + np.log(np.diag(root))))
