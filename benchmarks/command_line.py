@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -11,12 +11,18 @@ import time
 from pathlib import Path
 
 import llvmlite.binding as llvm
-from measuring import CONFIGS, RUN, SYMMETRIC, as_installed, command_rate, roostats, run, table
+from measuring import CONFIGS, RUN, SYMMETRIC, as_installed, command_rate, measured, roostats, run, table
 
 from cls_derivatives.toys.store import ToyFile
 
 PEAK = ("roostats_peak.py", 20.0, 4000)
 QTILDE = [word for change in (*SYMMETRIC, "statistics=[qtilde]") for word in ("--set", change)]
+#: With the collector set as the command sets it, and without the time to shut down.
+IMPORT_ZFIT = [
+    sys.executable,
+    "-c",
+    "import gc, os; gc.set_threshold(20_000, 20, 20); import zfit; os._exit(0)",
+]
 #: Our arguments, toys for about half a minute, and RooStats' job.
 MODELS = {
     "sys.yaml, hybrid, R": ([CONFIGS / "sys.yaml"], 12_000_000, PEAK),
@@ -47,13 +53,13 @@ def rates(root: str) -> None:
     table("Toys a second on one core, at every s", header[: 2 + 2 * len(levels)], rows)
 
 
-def start_up(config: Path, cache: str) -> tuple[float, float]:
-    """The seconds that importing zfit takes, and all others until the first toy is stored."""
-    with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as log:
-        command = [sys.executable, "-X", "importtime", *RUN, config, "--toys", "640", "--out", out]
+def start_up(config: Path, cache: str) -> float:
+    """The seconds until the first toy is stored."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, *RUN, config, "--toys", "640", "--out", out]
         start, stored = time.perf_counter(), Path(out, "toys.clstoys")
         with subprocess.Popen(
-            command, stdout=log, stderr=log, env=as_installed(CLS_DERIVATIVES_CACHE=cache)
+            command, stderr=subprocess.DEVNULL, env=as_installed(CLS_DERIVATIVES_CACHE=cache)
         ) as job:
             while not (stored.exists() and any(ToyFile.blocks_in(stored))):
                 if job.poll() is not None:
@@ -61,22 +67,21 @@ def start_up(config: Path, cache: str) -> tuple[float, float]:
                 time.sleep(0.02)
             seconds = time.perf_counter() - start
             job.kill()
-        log.seek(0)
-        importing = int(re.findall(r"(\d+) \| +zfit$", log.read(), re.MULTILINE)[0]) / 1e6
-    return importing, seconds - importing
+    return seconds
 
 
 def start_ups() -> None:
     rows = []
     for name in ("sys.yaml", "two_observables.yaml", "bmumu.yaml"):
         with tempfile.TemporaryDirectory() as cache:
-            (_, first), (importing, second) = (start_up(CONFIGS / name, cache) for _ in range(2))
-        rows.append([name, *(f"{seconds:.1f} s" for seconds in (importing, first, second))])
-    table(
-        "Until the first toy is stored",
-        ["Model", "Importing zfit", "The rest, first run", "Second run"],
-        rows,
-    )
+            first = start_up(CONFIGS / name, cache)
+            tries = [(measured(IMPORT_ZFIT).wall, start_up(CONFIGS / name, cache)) for _ in range(3)]
+        importing, later = map(statistics.median, zip(*tries, strict=True))
+        rows.append(
+            [name, *(f"{seconds:.1f} s" for seconds in (importing, first - importing, later - importing))]
+        )
+    header = ["Model", "Importing zfit", "The rest, first run", "Later runs"]
+    table("Until the first toy is stored", header, rows)
 
 
 def main() -> None:
