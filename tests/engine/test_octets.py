@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from octet_models import MODELS
+from octet_models import MODELS, uncertain
 
 from cls_derivatives.engine.octets.basis import SLOPE_ERROR, WEIGHT_ERROR
 from cls_derivatives.engine.recipe import stream_key
@@ -128,11 +128,24 @@ def test_a_toy_is_the_same_in_any_company(name):
 @pytest.mark.parametrize("name", [*QUICK, "clean tail"])
 def test_bands_that_all_but_tie_are_counted_from_precise_fits(name):
     engine, plan = planned(name)
-    assert plan.crowded == (name == "clean tail")
+    assert plan.delicate == (name == "clean tail")
     ours, theirs = (
         make_block(engine, own, Span(1, 0, 0, 200)) for own in (plan, replace(plan, discrete=True))
     )
-    assert np.array_equal(ours.toys["R"], theirs.toys["R"]) == plan.crowded
+    assert np.array_equal(ours.toys["R"], theirs.toys["R"]) == plan.delicate
+
+
+def test_the_pilot_notices_where_short_cuts_put_toys_on_the_wrong_side():
+    """A log-normal efficiency of a factor two makes the profile far from convex below zero."""
+    model = uncertain(efficiency=-0.7, signal=-10)
+    plan = make_plan(model, Request(["qtilde"]))
+    assert (
+        strays(
+            plan, toys(model.engine, plan.recipe_for_counting), toys(model.engine, plan.recipe, precise=True)
+        )
+        > 1
+    )
+    assert plan.delicate
 
 
 @pytest.mark.validation

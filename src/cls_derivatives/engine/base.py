@@ -31,6 +31,14 @@ class Terrain:
     signed: bool
     #: Parameter values like those that toys will be drawn from.
     samples: list[Floats]
+    #: Where fits look for other minima: see `experiment.wandering`.
+    places: Floats
+
+    @property
+    def loose(self) -> list[int]:
+        """Parameters that nothing determines without a signal, such as a free peak position."""
+        idle = np.diag(self.information) < 1e-9
+        return [i for i in range(1, len(idle)) if idle[i] and self.start[0] == 0]
 
 
 class Engine(ABC):
@@ -50,6 +58,11 @@ class Engine(ABC):
         self.centres = constraints.centres
         tables = [DEVIATES if m.offsets is None else m.offsets for m in constraints.measurements]
         self.offsets = np.array(tables, dtype=float).reshape(-1, len(DEVIATES))
+
+    @property
+    def takes_short_cuts(self) -> bool:
+        """Whether toys that need not be precise get less than a full fit each."""
+        return False
 
     def on(self, terrain: Terrain) -> Self:
         engine = copy.copy(self)

@@ -87,6 +87,14 @@ class CompiledEngine(Engine):
         engine._events = float(np.abs(engine.cells(terrain.start)).sum())
         return engine
 
+    @property
+    def takes_short_cuts(self) -> bool:
+        """Octets need a signal strength that the density is linear in, and a single minimum."""
+        terrain = self.terrain
+        return bool(
+            self.octets and terrain.linear and not (terrain.start[0] or terrain.loose or len(terrain.places))
+        )
+
     def cost(self, recipe: Recipe) -> float:
         points = self._events * any(c.kind == EVENTS for c in self.channels) + 20 * len(self.channels)
         points += sum(3 * len(c.data) for c in self.channels if c.kind != EVENTS)
@@ -95,7 +103,8 @@ class CompiledEngine(Engine):
         points += sum(len(_points(grid)) * share for grid in self._grids if isinstance(grid, Mesh))
         weighting = len(recipe.truth) * (recipe.reweight and not recipe.linear)
         evaluation = points * (3 + self.layout.wide / 2) + self._step_cost()
-        return (8 + 2 * len(recipe.tested) + weighting) * evaluation * 1e-9
+        looking = self.terrain.places.size / 4 * (2 + len(recipe.tested))
+        return (8 + 2 * len(recipe.tested) + weighting + looking) * evaluation * 1e-9
 
     def cells(self, values: Floats) -> Floats:
         real = [c for c, channel in enumerate(self.channels) if channel.kind != AUXILIARY]
@@ -326,6 +335,7 @@ class CompiledEngine(Engine):
             terrain.signed,
             terrain.linear,
             PRECISE_TOLERANCE if precise else TOLERANCE,
+            terrain.places,
         )
 
     def _workspace(self, recipe: Recipe, precise: bool) -> Workspace:
@@ -335,9 +345,8 @@ class CompiledEngine(Engine):
         return Workspace(model, self.layout, recipe, self.offsets, own, observed, size)
 
     def _equipment(self, model: Model, recipe: Recipe) -> Equipment:
-        """For octets, which need a signal strength that the density is linear in."""
         terrain, unbinned = self.terrain, np.flatnonzero(model.kind == EVENTS).tolist()
-        if not self.octets or not terrain.linear or terrain.start[0]:
+        if not self.octets or not self.takes_short_cuts:
             return no_equipment()
         span = None
         if recipe.reweight and not recipe.linear and not len(recipe.priors.drawn):

@@ -13,23 +13,27 @@ from .jit import inlined, routine
 from .minimiser import COLD, NEAR, RETRY, WARM, minimise
 from .native import BEST, DIRECTION, SPARE, ZERO, Data, FitMemory, Model, ToyMemory, copy, evaluate, has_rows
 from .randomness import normal, start_stream
-from .recipe import FAILED, RETRIED, Toys
+from .recipe import FAILED, RETRIED, Recipe, Toys
 
 _RETRIES = 4
 #: A fit that ends this many natural steps from its guess is taken to be in another minimum.
 _JUMP = 2.0
+#: A place gets a fit if its NLL, with the other parameters where they were, is at most this much too high.
+_PROMISING = 2.0
 
 
 @routine
 def analyse(
-    model: Model, tested: Floats, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+    model: Model, recipe: Recipe, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
 ) -> None:
     """Fills row `t` of `toys`. The fitted values stay in `toy`."""
-    memory.search.strayed = False
+    tested, memory.search.strayed = recipe.tested, False
     _fit_without_signal(model, data, memory, toy, toys, t)
     _fit_freely(model, data, memory, toy, toys, t)
     for sign in (1, -1):
         _fit_along(model, tested, sign, data, memory, toy, toys, t)
+    if recipe.thorough and len(model.places):
+        _look_in_other_places(model, tested, data, memory, toy, toys, t)
     _look_for_lower_minimum(model, tested, data, memory, toy, toys, t)
     toys.best_fit[t] = toy.values[BEST, 0]
     failed = not math.isfinite(toys.nll_best[t] + toys.nll_zero[t])
@@ -181,6 +185,59 @@ def _follow_back(
             copy(values, toy.path[k])
     toys.nll_zero[t], toys.score[t] = nll, -memory.search.slope_in_s / model.parameters[2, 0]
     copy(values, toy.values[ZERO])
+
+
+@inlined
+def _look_in_other_places(
+    model: Model, tested: Floats, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+) -> None:
+    """For every fit with a signal that can wander. The free one looks for an excess, and for a deficit."""
+    status, step, probe = toys.status[t], model.parameters[2, 0], toy.values[SPARE]
+    for k in range(len(tested)):
+        if tested[k] != 0:
+            copy(toy.path[k], probe)
+            nll = toys.profile[t, k]
+            toys.profile[t, k] = _wander(model, data, memory, toy, toys, t, probe, toy.path[k], 1, nll)
+    for s in (min(step, model.parameters[1, 0]), max(-step, model.safe, model.parameters[0, 0])):
+        copy(toy.values[ZERO], probe)
+        probe[0], best, nll = s, toy.values[BEST], toys.nll_best[t]
+        if s != 0:
+            toys.nll_best[t] = _wander(model, data, memory, toy, toys, t, probe, best, 0, nll)
+    # A further try that failed has done no harm.
+    toys.status[t] = status
+
+
+@routine
+def _wander(
+    model: Model,
+    data: Data,
+    memory: FitMemory,
+    toy: ToyMemory,
+    toys: Toys,
+    t: int,
+    probe: Floats,
+    values: Floats,
+    first: int,
+    nll: float,
+) -> float:
+    """Moves `probe` along each row of places, and fits from its dips. A fit below `nll` replaces `values`."""
+    trial, height = toy.guess, nll if first else toys.nll_zero[t]
+    for row in range(len(model.places)):
+        places, before, here = model.places[row], math.inf, math.inf
+        i = int(places[0])
+        for n in range(1, len(places)):
+            copy(probe, trial)
+            trial[i] = places[n]
+            evaluate(model, model.value, trial, data, toy.means)
+            after = toy.means[0] if math.isfinite(toy.means[0] + places[n]) else math.inf
+            if here < min(before, height + _PROMISING) and here <= after:
+                trial[i] = places[n - 1]
+                found = _fit(model, data, memory, toy, toys, t, trial, first, WARM, math.inf)
+                if found < nll - 10 * model.tolerance:
+                    nll = found
+                    copy(trial, values)
+            before, here = here, after
+    return nll
 
 
 @inlined

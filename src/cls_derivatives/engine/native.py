@@ -90,6 +90,8 @@ class Model(NamedTuple):
     #: Whether the density is linear in s.
     linear: bool
     tolerance: float
+    #: As in the terrain.
+    places: Floats
 
 
 class Data(NamedTuple):

@@ -54,6 +54,8 @@ class Recipe(NamedTuple):
     #: at which the statistic is the observed one, or minus infinity. At zero, the slope stands for OVER_ZERO.
     #: At negative s, a toy above every threshold may get a lower bound of its NLL.
     thresholds: Floats = np.zeros((0, 0, 0, 0))
+    #: Whether fits try the terrain's other `places`.
+    thorough: bool = True
 
 
 class Toys(NamedTuple):

@@ -53,7 +53,7 @@ def make_toys(
             fitted = octet_fits.analyse(model, recipe, octet, toy, toys, drawn)
         for lane in range(lanes):
             if drawn[lane] and not fitted[lane]:
-                analyse(model, recipe.tested, octet.toys[lane], memory, toy, toys, octet.rows[lane])
+                analyse(model, recipe, octet.toys[lane], memory, toy, toys, octet.rows[lane])
     return len(rows)
 
 

@@ -17,6 +17,7 @@ from ..kernel.derivative import Differentiator
 from ..kernel.formula import Evaluator, Formula
 from ..kernel.likelihood import FLOOR, Constraints
 from ..kernel.quantiles import DEVIATES
+from .wandering import places_to_try
 
 
 def moved(values: Floats, index: int, value: float) -> Floats:
@@ -185,7 +186,12 @@ class Expectation:
         )
         far[:, 0] = np.abs(far[:, 0]) * np.resize([0.0, 1.0], len(far)) if start[0] == 0 else far[:, 0]
         signed = not all(map(self.is_possible, far))
-        return Terrain(start, steps, information, self.s_min(start, s_step, linear), linear, signed, samples)
+        known = np.diag(information) * (linear and start[0] == 0)
+        errors = np.where(known > 1e-9, steps / np.sqrt(np.maximum(known, 1e-9)), np.inf)
+        places = places_to_try(self.cells, self.parameters, start, s_step, errors)
+        return Terrain(
+            start, steps, information, self.s_min(start, s_step, linear), linear, signed, samples, places
+        )
 
     def minimised(
         self, nll: Callable[[Floats], float], start: Floats, steps: Floats, free: list[int]

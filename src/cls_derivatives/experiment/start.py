@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..engine.base import Engine, Terrain
+from ..engine.base import Engine
 from ..engine.recipe import FAILED, Fit
 from ..errors import FitError
 from .expectation import Expectation, moved
@@ -34,7 +34,7 @@ def start_from_data(
 ) -> tuple[Engine, list[str]]:
     """The engine, ready to fit from the best fit with s = 0 (or s free), and warnings about that fit."""
     engine, first = _approach(engine, expectation, start, linear, at_zero)
-    loose, names = _signal_only(engine.terrain), engine.parameters.names
+    loose, names = engine.terrain.loose, engine.parameters.names
     fits = [fit for fit in (first, *_scattered_fits(engine, first, loose)) if not _failed(fit)]
     if not fits:
         raise failed_fit(names[0])
@@ -178,12 +178,6 @@ def _scattered_fits(engine: Engine, first: Fit, loose: list[int]) -> list[Fit]:
         other.terrain = replace(terrain, start=moved(np.clip(start, lower, upper), 0, terrain.start[0]))
         fits.append(other.fit(_NOTHING))
     return fits
-
-
-def _signal_only(terrain: Terrain) -> list[int]:
-    """Parameters that nothing determines without a signal, such as a free peak position."""
-    idle = np.diag(terrain.information) < 1e-9
-    return [i for i in range(1, len(idle)) if idle[i] and terrain.start[0] == 0]
 
 
 def _held_by_limits(engine: Engine, fits: list[Floats]) -> list[str]:

@@ -29,7 +29,7 @@ def make_block(engine: Engine, plan: Plan, span: Span) -> Block:
         order = np.argsort(point.astype(np.uint16), kind="stable")
         numbers = index[order] * GROUPS + span.group
         toys = engine.toys(
-            plan.recipe_for_counting, key, numbers, point[order], plan.discrete or plan.crowded
+            plan.recipe_for_counting, key, numbers, point[order], plan.discrete or plan.delicate
         )
         add_toys(sums, plan, toys)
         signed_root = plan.values("R", toys)[:, 0]

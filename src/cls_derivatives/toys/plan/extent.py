@@ -59,6 +59,12 @@ def top_of_scan(experiment: Experiment, reach: float) -> float:
             return _first_zero(experiment, s, margin, reach)
         # An uncertain efficiency gives a tail that hardly falls; it is followed only so far.
         nearly = s[margin > -2]
+        if experiment.linear and not len(nearly) and len(s) > 11:
+            if roots[0] < 0 and not experiment.blind:
+                # An efficiency near zero can explain a deficit at any s. The expected limits lie higher.
+                return top_of_scan(experiment.expecting(), reach)
+            # If the last ten values have added little, the profile has levelled off.
+            nearly = s[(roots < 0.7 * roots[-1]) & (1.25 * roots[-11] < roots[-1] < -1)]
         if s[-1] >= upper or (len(nearly) and s[-1] > 4 * nearly[0]):
             return float(min(4 * nearly[0], upper) if len(nearly) else upper)
     if roots[-1] < min(roots[0], 0.0) - 1:

@@ -15,6 +15,7 @@ from ...experiment import Experiment
 from ...posteriors.result import BANDS
 from ..health import check_failures
 from ..statistics import depends_on_s, tie_width
+from .delicacy import is_delicate
 from .extent import bottom_of_scan, lowest_s, stretches_in_doubt, top_of_scan
 from .plan import Plan, Request
 from .points import Road, bends_of_path, with_helpers, with_reach_into_priors, with_twins
@@ -23,8 +24,6 @@ from .points import Road, bends_of_path, with_helpers, with_reach_into_priors, w
 _SPACING, _DISCRETE_SPACING, _STEPPED_SPACING = 0.65, 0.5, 0.25
 #: Helper points go down to at most this many times s_min.
 _DEEPEST = 4.0**7
-#: A statistic is crowded if its -2σ and -1σ outcomes are closer than this: the fits' errors would mix them.
-_CROWDED = 0.06
 #: The background's quantiles that toys are counted at: evenly in σ, and densely round each band.
 _LEVELS = ndtr(
     np.unique(np.r_[np.arange(-12, 13) / 4, np.add.outer(BANDS, [-0.1, -0.05, 0.05, 0.1]).ravel()])
@@ -49,7 +48,8 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
     while True:
         roads = [Road(experiment, fine) for fine in winding] or [Road.between(experiment, bottom, top)]
         plan = _laid_out(experiment, request, roads, bends, spacing, depth, lower)
-        pilot = _pilot(experiment, plan.recipe)
+        tried = _pilot(experiment, plan.recipe)
+        pilot = tried.fitted().without_helpers(plan.recipe.helpers)
         plan = _with_thresholds(experiment, request, plan, pilot)
         if depth < _DEEPEST and _lacks_deficits(experiment, plan, pilot):
             depth *= 4
@@ -58,7 +58,11 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
         elif plan.discrete and spacing == _SPACING and quick and not request.points:
             spacing = _STEPPED_SPACING if moving else _DISCRETE_SPACING
         else:
-            return plan
+            return (
+                replace(plan, delicate=True)
+                if quick and is_delicate(experiment.engine, plan, tried)
+                else plan
+            )
 
 
 def _laid_out(
@@ -112,7 +116,7 @@ def _pilot(experiment: Experiment, recipe: Recipe) -> Toys:
     )
     toys = engine.toys(recipe, stream_key(0, PILOT), np.arange(size), np.arange(size) % points, True)
     check_failures(int(np.count_nonzero(toys.status & FAILED)), size)
-    return toys.fitted().without_helpers(recipe.helpers)
+    return toys
 
 
 def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot: Toys) -> Plan:
@@ -124,21 +128,17 @@ def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot
         )
         narrow = (spread > 1e-12) & (spread < 0.1)
         plan = replace(plan, scales=4.0 ** np.ceil(-np.log2(np.where(narrow, spread, 1.0)) / 2))
-    observed, edges, gaps = {}, {}, []
+    observed, edges = {}, {}
     for name in dict.fromkeys(request.statistics):
         value = plan.values(name, record)[0]
         width = tie_width(value, engine.nll_error)
         observed[name] = np.array([value - width, value + width])
         columns = plan.values(name, pilot).T
         edges[name] = np.array([_edges(column, background, engine.nll_error) for column in columns])
-        gaps.append(
-            np.ptp(np.quantile(columns[-1], ndtr([-2, -1]), weights=background, method="inverted_cdf"))
-        )
     values = np.sort(plan.values("R", pilot)[:, 0])
     discrete = bool(np.count_nonzero(np.diff(values) < 1e-9) > max(2, len(values) / 500))
     block = int(2 ** np.clip(np.round(np.log2(0.15 / engine.cost(plan.recipe))), 0, 16))
-    crowded = bool(min(gaps) < _CROWDED)
-    return replace(plan, discrete=discrete, crowded=crowded, block=block, observed=observed, edges=edges)
+    return replace(plan, discrete=discrete, block=block, observed=observed, edges=edges)
 
 
 def _edges(values: Floats, weight: Floats, nll_error: float) -> Floats:

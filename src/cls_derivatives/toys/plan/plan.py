@@ -74,8 +74,8 @@ class Plan:
     #: See `statistic_values`. Without scales, each is one.
     room: float = ROOM
     scales: Floats = field(default_factory=_nothing)
-    #: Whether deficits all but tie, as where the signal reaches beyond the background. Fits are then precise.
-    crowded: bool = False
+    #: Whether the pilot found that quick fits will not do, though toys do not tie.
+    delicate: bool = False
 
     @property
     def s(self) -> Floats:
@@ -129,6 +129,7 @@ class Plan:
             "frequentist": recipe.frequentist,
             "linear": recipe.linear,
             "helpers": recipe.helpers,
+            "thorough": recipe.thorough,
             "shifted_share": priors.shifted_share,
         }
         arrays = {name: getattr(recipe, name) for name in _RECIPE}
@@ -148,7 +149,15 @@ class Plan:
             **plain,
             **{name: facts[name] for name in _FACTS},
             recipe=Recipe(
-                truth, nearby, tested, priors, facts["frequentist"], True, facts["linear"], facts["helpers"]
+                truth,
+                nearby,
+                tested,
+                priors,
+                facts["frequentist"],
+                True,
+                facts["linear"],
+                facts["helpers"],
+                thorough=facts["thorough"],
             ),
             lower=float(facts["lower"]),
             observed={name: np.array(arrays[f"observed {name}"]) for name in facts["statistics"]},
@@ -167,10 +176,10 @@ class Plan:
         return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)
 
 
-_FACTS = ("poi", "step", "bounded", "blind", "discrete", "block", "twinned", "profiled", "room", "crowded")
+_FACTS = ("poi", "step", "bounded", "blind", "discrete", "block", "twinned", "profiled", "room", "delicate")
 _ARRAYS = ("floor", "response", "secants", "scales")
 _RECIPE = ("truth", "nearby", "tested")
 _PRIORS = ("drawn", "tables", "cholesky", "shift", "drift")
 # What an older plan meant without saying so. Toys added to it keep its statistic.
-_UNSAID_FACTS = {"twinned": False, "profiled": False, "room": 0.0, "crowded": False}
+_UNSAID_FACTS = {"twinned": False, "profiled": False, "room": 0.0, "delicate": False, "thorough": False}
 _UNSAID_ARRAYS = {name: np.zeros(0) for name in _ARRAYS} | {"prior drift": np.zeros((0, 0))}
