@@ -55,7 +55,8 @@ class Workspace:
     def _choose_precision(self) -> None:
         """Single precision is kept if trial toys come out as in double. Many events, for one, spoil it."""
         single, numbers, rises = self._equipment, np.arange(_TRIAL_TOYS), []
-        for self._equipment in (single, single._replace(rough_fit=single.fit)):
+        for equipment in (single, single._replace(rough_fit=single.fit)):
+            self._equipment = equipment
             self._lay_out(self._stride)
             toys = self.make(stream_key(0, PILOT), numbers, numbers % len(self._recipe.truth)).fitted()
             rises.append(

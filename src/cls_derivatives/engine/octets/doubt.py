@@ -44,6 +44,7 @@ def is_near(thresholds: Floats, profile: Profile, k: int) -> Eight:
     over_zero, error_zero = profile.nll[k] - profile.nll[zero], error + profile.error[zero]
     over_lowest, error_lowest = profile.nll[k] - profile.nll[free], error + profile.error[free]
     if k == zero:
+        # There the thresholds are those of the slope.
         over_zero, error_zero = profile.slope[zero], profile.slope_error[zero]
     for n in range(len(thresholds)):
         for kind in (EXCESS, DEFICIT):

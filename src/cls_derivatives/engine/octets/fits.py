@@ -101,7 +101,7 @@ def _aim_between(model: Model, octet: Octet, low: int, high: int, wanted: Eight)
 
 @inlined
 def _fit_freely(model: Model, octet: Octet, toy: ToyMemory, wanted: Eight) -> Eight:
-    free = octet.route.zero + 1
+    free = octet.route.free
     copy(model.parameters[3], octet.profile.values[free])
     copy(octet.at_start, octet.out)
     return _fit(model, octet, toy, free, COLD, wanted)
@@ -110,7 +110,7 @@ def _fit_freely(model: Model, octet: Octet, toy: ToyMemory, wanted: Eight) -> Ei
 @inlined
 def _fill_between(model: Model, tested: Floats, octet: Octet, toy: ToyMemory, sound: Eight) -> Eight:
     route, profile = octet.route, octet.profile
-    lowest = profile.nll[route.zero + 1]
+    lowest = profile.nll[route.free]
     for n in range(len(route.between)):
         k, rise, last_term, inherited = route.between[n], 0.0, 0.0, 0.0
         for m in range(route.neighbours.shape[1]):
@@ -153,16 +153,18 @@ def _fit_below_zero(model: Model, recipe: Recipe, octet: Octet, toy: ToyMemory, 
 
 @inlined
 def _settle_doubts(model: Model, recipe: Recipe, octet: Octet, toy: ToyMemory, sound: Eight) -> Eight:
-    profile, zero = octet.profile, octet.route.zero
+    profile, zero, free = octet.profile, octet.route.zero, octet.route.free
     # R is the root of this rise, and so feels its error most where it is small.
     doubtful = sound & (
-        profile.nll[zero] - profile.nll[zero + 1] < 4 * (profile.error[zero] + profile.error[zero + 1])
+        profile.nll[zero] - profile.nll[free] < 4 * (profile.error[zero] + profile.error[free])
     )
-    for k in range(zero + 1):
+    for k in range(free):
         doubtful |= sound & is_near(recipe.thresholds, profile, k)
+    if not any_of(doubtful):
+        return sound
     octet.kernel, octet.tolerance = octet.fit, _FINE
     # The two that every statistic refers to come first.
-    for k in range(zero + 1 if any_of(doubtful) else -1, -1, -1):
+    for k in range(free, -1, -1):
         unsure = sound & doubtful & (k >= zero or is_near(recipe.thresholds, profile, k))
         if any_of(unsure):
             sound &= _fit(model, octet, toy, k, WARM, unsure) | ~unsure
@@ -212,9 +214,9 @@ def _set_tangent(octet: Octet, tangent: Floats, wanted: Eight) -> None:
 @inlined
 def _is_lowest(model: Model, tested: Floats, octet: Octet) -> Eight:
     """Whether the free fit has ended in the lowest minimum that was seen."""
-    profile, zero = octet.profile, octet.route.zero
-    lowest, found = profile.nll[zero + 1] - profile.error[zero + 1] - 10 * model.tolerance, True
-    for k in range(zero + 1):
+    profile, zero, free = octet.profile, octet.route.zero, octet.route.free
+    lowest, found = profile.nll[free] - profile.error[free] - 10 * model.tolerance, True
+    for k in range(free):
         if k < zero and tested[k] == 0:
             profile.nll[k], profile.error[k] = profile.nll[zero], 0.0
         elif k == zero or 0 < tested[k] <= model.structure.upper[0]:
@@ -224,13 +226,13 @@ def _is_lowest(model: Model, tested: Floats, octet: Octet) -> Eight:
 
 @inlined
 def _record(octet: Octet, toys: Toys, sound: Eight) -> None:
-    profile, zero = octet.profile, octet.route.zero
+    profile, zero, free = octet.profile, octet.route.zero, octet.route.free
     for lane in range(LANES):
         if sound[lane]:
             t = octet.rows[lane]
             toys.best_fit[t], toys.nll_best[t] = (
-                profile.values[zero + 1, 0, lane],
-                profile.nll[zero + 1, lane],
+                profile.values[free, 0, lane],
+                profile.nll[free, lane],
             )
             toys.nll_zero[t], toys.score[t] = profile.nll[zero, lane], -profile.slope[zero, lane]
             for k in range(zero):

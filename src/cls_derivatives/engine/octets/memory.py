@@ -67,7 +67,7 @@ def no_equipment() -> Equipment:
     """For toys that are made one by one. It only gives the toy loop a single form to compile."""
     layout, none = Layout.all_dense(1), np.zeros(0, dtype=np.int64)
     probes = Probes(0, none, zeros(0), zeros(0, 0, 0), vectors(0, 0), *vectors(3, 0))
-    route = Route(none, none, none[None], zeros(0, 0, 0), none, 0)
+    route = Route(none, none, none[None], zeros(0, 0, 0), none, 0, 1)
     return Equipment(0, 0, layout, layout.offsets.end, 0, zeros(0, 0, 0), probes, _no_basis(), route)
 
 
@@ -76,7 +76,7 @@ def octet(own: Equipment, data: Data) -> Octet:
     x, counts, sizes, centres = toys = [zeros(LANES if own.fit else 1, *a.shape).view(a.dtype) for a in data]
     for copies, rows in zip(toys, data, strict=True):
         copies[:] = rows
-    size, at, fits = own.layout.dense, own.layout.offsets, own.route.zero + 2
+    size, at, fits = own.layout.dense, own.layout.offsets, own.route.free + 1
     out = vectors(own.outputs + own.scores * x.shape[2] // LANES)
     normal, response = vectors(2, MOST_ACTIVE, size)
     shortfall, force, is_guard = vectors(3, MOST_ACTIVE)

@@ -26,7 +26,8 @@ _CLEARANCE = 0.1
 def minimise(model: Model, octet: Octet, values: Floats, first: int, begin: int, wanted: Eight) -> None:
     """Moves `values[first:]` to the minimum in the `wanted` lanes, and leaves the NLL in the search.
 
-    The last curvature stays factorised. A COLD fit finds the kernel's output in memory.
+    `first` is 1 if s is fixed, else 0. A COLD fit finds the kernel's output in memory, and takes its first
+    step by the `expected` curvature, Fisher's. The last curvature stays factorised.
     """
     search = octet.search
     _start(model, octet, values, first, wanted)

@@ -98,8 +98,9 @@ class Route(NamedTuple):
     neighbours: Array
     weights: Floats
     negative: Array
-    #: The number of the fit at zero, which comes after the tested ones.
+    #: The numbers of the fit at zero and of the free one, which come after the tested ones.
     zero: int
+    free: int
 
 
 class Profile(NamedTuple):
@@ -127,7 +128,7 @@ class Octet(NamedTuple):
     #: The same data as kernels take them. Only the centres are vectors.
     data: Data
     search: Search
-    #: What kernels read: see `kernel.octets`.
+    #: What kernels read: the parameters, which lanes are wanted, and where the probes are; see `kernel.octets`.
     trial: Floats
     out: Floats
     gradient: Floats

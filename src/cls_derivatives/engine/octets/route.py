@@ -35,7 +35,13 @@ def route(tested: Floats, terrain: Terrain, interpolate: bool) -> Route:
     neighbours = known[nearest[:, :_NEIGHBOURS]]
     weights = [_weights(u[own] - u[k], s[own] + pole) for k, own in zip(between, neighbours, strict=True)]
     return Route(
-        nodes, between, neighbours, np.reshape(weights, (*neighbours.shape, 4)), negative, len(tested)
+        nodes,
+        between,
+        neighbours,
+        np.reshape(weights, (*neighbours.shape, 4)),
+        negative,
+        len(tested),
+        len(tested) + 1,
     )
 
 
