@@ -128,7 +128,7 @@ class Octet(NamedTuple):
     #: The same data as kernels take them. Only the centres are vectors.
     data: Data
     search: Search
-    #: What kernels read: the parameters, which lanes are wanted, and where the probes are; see `kernel.octets`.
+    #: What kernels read: the parameters, the lanes wanted and the probes; see `kernel.octets`.
     trial: Floats
     out: Floats
     gradient: Floats
