@@ -107,13 +107,11 @@ def clean_tail():
     return m.experiment("frequentist", Channel("x", shape, events(30) ** 1.5 / 2, (0.0, 1.0), m.s + n))
 
 
-def uncertain(position=0.002, efficiency=0.1, signal=0, ensemble="frequentist"):
-    """A narrow peak. A negative `efficiency` stands for the width of a log-normal one."""
+def uncertain(position=0.002, efficiency=0.1, log_normal=False, signal=0, ensemble="frequentist"):
+    """A narrow peak, with these errors on its position and its efficiency."""
     m = Search()
     factor = (
-        m.measured(1.0, efficiency, -INF)
-        if efficiency > 0
-        else f.apply("exp", m.measured(0.0, -efficiency, -INF))
+        f.apply("exp", m.measured(0.0, efficiency, -INF)) if log_normal else m.measured(1.0, efficiency, -INF)
     )
     s, n = m.s * factor, m.free(150.0, 0.0)
     shape = s * gauss(m.measured(0.5, position), 0.03) + n * falling(m.free(-0.5, -9, 9))

@@ -137,7 +137,7 @@ def test_bands_that_all_but_tie_are_counted_from_precise_fits(name):
 
 def test_the_pilot_notices_where_short_cuts_put_toys_on_the_wrong_side():
     """A log-normal efficiency of a factor two makes the profile far from convex below zero."""
-    model = uncertain(efficiency=-0.7, signal=-10)
+    model = uncertain(efficiency=0.7, log_normal=True, signal=-10)
     plan = make_plan(model, Request(["qtilde"]))
     assert (
         strays(

@@ -14,6 +14,9 @@ from ..kernel.likelihood import Constraints, Parameters
 from ..kernel.quantiles import DEVIATES
 from .recipe import Fit, Recipe, Toys
 
+#: With less Fisher information than this, in its own step, nothing determines a parameter.
+NO_INFORMATION = 1e-9
+
 
 @dataclass(frozen=True)
 class Terrain:
@@ -37,7 +40,7 @@ class Terrain:
     @property
     def loose(self) -> list[int]:
         """Parameters that nothing determines without a signal, such as a free peak position."""
-        idle = np.diag(self.information) < 1e-9
+        idle = np.diag(self.information) < NO_INFORMATION
         return [i for i in range(1, len(idle)) if idle[i] and self.start[0] == 0]
 
 

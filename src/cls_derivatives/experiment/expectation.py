@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize
 from scipy.special import xlogy
 
 from ..arrays import Floats
-from ..engine.base import Engine, Terrain
+from ..engine.base import NO_INFORMATION, Engine, Terrain
 from ..engine.recipe import Fit, Toys, fit_only
 from ..kernel import formula
 from ..kernel.derivative import Differentiator
@@ -187,7 +187,7 @@ class Expectation:
         far[:, 0] = np.abs(far[:, 0]) * np.resize([0.0, 1.0], len(far)) if start[0] == 0 else far[:, 0]
         signed = not all(map(self.is_possible, far))
         known = np.diag(information) * (linear and start[0] == 0)
-        errors = np.where(known > 1e-9, steps / np.sqrt(np.maximum(known, 1e-9)), np.inf)
+        errors = np.where(known > NO_INFORMATION, steps / np.sqrt(np.maximum(known, NO_INFORMATION)), np.inf)
         places = places_to_try(self.cells, self.parameters, start, s_step, errors)
         return Terrain(
             start, steps, information, self.s_min(start, s_step, linear), linear, signed, samples, places

@@ -38,7 +38,7 @@ def _quick_fits_stray(engine: Engine, plan: Plan, pilot: Toys) -> bool:
         return False
     numbers = np.arange(len(pilot.point))
     quick = engine.toys(plan.recipe_for_counting, stream_key(0, PILOT), numbers, pilot.point, False)
-    weight = pilot.weight[:, plan.recipe.helpers :][:, : len(plan.s)]
+    weight = pilot.without_helpers(plan.recipe.helpers).weight[:, : len(plan.s)]
     weighty, astray = weight + weight[:, [plan.zero]] > _WEIGHTY, np.zeros(len(numbers), dtype=bool)
     for name, (_, observed) in plan.observed.items():
         with np.errstate(invalid="ignore"):
