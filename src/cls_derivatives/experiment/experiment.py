@@ -15,10 +15,11 @@ from ..engine.compiled import CompiledEngine
 from ..engine.recipe import FAILED, Fit, Priors, Recipe, no_priors
 from ..errors import InputError
 from ..kernel.likelihood import Constraints
+from .blinding import start_blind
 from .expectation import Expectation, moved
 from .priors import hybrid_priors, modes
 from .response import Response, depends_on_poi, is_linear
-from .start import failed_fit, start_blind, start_from_data
+from .start import failed_fit, start_from_data
 
 ENSEMBLES = ("hybrid", "frequentist")
 #: A Poisson count with more events than this has a distribution that hardly depends on them.

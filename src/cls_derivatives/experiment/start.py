@@ -12,6 +12,7 @@ from ..arrays import Floats
 from ..engine.base import Engine
 from ..engine.recipe import FAILED, Fit
 from ..errors import FitError
+from .bounds import held_by_limits
 from .expectation import Expectation, moved
 
 #: A fit that moves by more steps than this was made with steps that do not suit where it ends.
@@ -76,7 +77,7 @@ def _about_fit(engine: Engine, used: Fit, best: Fit, loose: list[int], tolerance
             "constraint. Every fit starts at the data's largest excess and finds the nearest maximum, so "
             "p-values are local and limits are loose. Constrain it, or fix it and scan over it."
         )
-    warnings += _held_by_limits(engine, [used.best, used.zero])
+    warnings += held_by_limits(engine, [used.best, used.zero])
     if (gap := used.record.nll_best[0] - best.record.nll_best[0]) > tolerance:
         warnings.append(
             f"The likelihood has several minima: one at {names[0]} = {best.best[0]:.4g} is lower by "
@@ -84,43 +85,6 @@ def _about_fit(engine: Engine, used: Fit, best: Fit, loose: list[int], tolerance
             "may be weaker."
         )
     return warnings
-
-
-def start_blind(
-    engine: Engine, expectation: Expectation, start: Floats, linear: bool, hidden: Floats
-) -> tuple[Engine, list[str]]:
-    """The same from the visible data and the constraints alone."""
-    names = engine.parameters.names
-
-    def visible_nll(values: Floats) -> float:
-        # The hidden data are empty, so all that they add to the NLL is their expected count.
-        return float(engine.nll(values)[0] - hidden @ engine.cells(values))
-
-    settled = False
-    for _ in range(_ROUNDS + 1):
-        engine = engine.on(terrain := expectation.terrain(start, linear, []))
-        information = expectation.information(start, terrain.steps, 1 - hidden)
-        if settled:
-            break
-        seen = np.diag(information)
-        free = [i for i in range(1, len(start)) if seen[i] > 1e-12]
-        steps = terrain.steps / np.sqrt(np.clip(seen, 1e-6, 1.0))
-        start = expectation.minimised(_from(visible_nll, start), start, steps, free)[1]
-        settled = bool(np.all(np.abs(start - terrain.start) <= 1e-3 * steps))
-    else:
-        raise failed_fit(names[0])
-    if not np.isfinite(visible_nll(start)):
-        raise failed_fit(names[0])
-    variances = np.diag(np.linalg.inv(information[1:, 1:] + 1e-8 * np.eye(len(start) - 1)))
-    basis = "the visible data and the constraints" if hidden.min() < 1 else "the model and its constraints"
-    warnings = [f"The analysis is blind. The expectation without signal rests on {basis}."]
-    if unknown := [i + 1 for i in np.flatnonzero(variances > 1e5)]:
-        used = ", ".join(f"{names[i]} = {start[i]:.6g}" for i in unknown)
-        warnings.append(
-            f"The visible data do not determine {'this parameter' if len(unknown) == 1 else 'these'}, so "
-            f"the expected limits depend on the start values. Used: {used}."
-        )
-    return engine, warnings + _held_by_limits(engine, [start])
 
 
 def _approach(
@@ -131,7 +95,7 @@ def _approach(
         engine = engine.on(expectation.terrain(start, linear, []))
         fit, steps = engine.fit(_NOTHING), engine.terrain.steps
         if _failed(fit):
-            nll = _from(lambda values, on=engine: float(on.nll(values)[0]), start)  # type: ignore[misc]
+            nll = offset_nll(lambda values, on=engine: float(on.nll(values)[0]), start)  # type: ignore[misc]
             found = expectation.minimised(nll, start, steps, list(range(int(at_zero), len(start))))[1]
         else:
             found = fit.zero if at_zero else fit.best
@@ -154,7 +118,7 @@ def _nearest_to_nominal(engine: Engine, expectation: Expectation, lowest: Fit, f
     )
 
 
-def _from(nll: Callable[[Floats], float], start: Floats) -> Callable[[Floats], float]:
+def offset_nll(nll: Callable[[Floats], float], start: Floats) -> Callable[[Floats], float]:
     """Small numbers, as SciPy's tolerances are absolute."""
     offset = np.nan_to_num(nll(start), posinf=0.0)
     return lambda values: nll(values) - offset
@@ -178,17 +142,3 @@ def _scattered_fits(engine: Engine, first: Fit, loose: list[int]) -> list[Fit]:
         other.terrain = replace(terrain, start=moved(np.clip(start, lower, upper), 0, terrain.start[0]))
         fits.append(other.fit(_NOTHING))
     return fits
-
-
-def _held_by_limits(engine: Engine, fits: list[Floats]) -> list[str]:
-    """A limit that holds a nuisance parameter back pushes the signal to make up for it."""
-    parameters, warnings = engine.parameters, []
-    for side, limits in (("lower", parameters.lower), ("upper", parameters.upper)):
-        held = np.any(np.abs(np.array(fits) - limits) < 1e-4 * engine.terrain.steps, axis=0)
-        # A yield that stops at zero is physical.
-        for i in np.flatnonzero(held[1:] & (np.abs(limits[1:]) > 1e-6 * engine.terrain.steps[1:])) + 1:
-            warnings.append(
-                f"The fit to the data stops at the {side} limit of '{parameters.names[i]}', "
-                f"{limits[i]:g}. That can fake or hide a signal; widen the limit unless it is physical."
-            )
-    return warnings
