@@ -75,6 +75,20 @@ class Experiment:
         return float(self.engine.terrain.steps[0])
 
     @cached_property
+    def profile_step(self) -> float:
+        """`step`, doubled until the fit to the data moves by a fifth of a standard deviation.
+
+        It is the larger only where nuisance parameters absorb most of a signal.
+        """
+        for s in self.step * 2.0 ** np.arange(24):
+            if len(self.parameters.names) == 1 or s > self.parameters.upper[0]:
+                break
+            start, end = map(self.expectation.position, self.fit([0.0, s]).path)
+            if not np.linalg.norm(end - start) < 0.2:
+                return float(s)
+        return self.step
+
+    @cached_property
     def priors(self) -> Priors:
         return hybrid_priors(self.parameters, self.constraints) if self.ensemble == "hybrid" else no_priors()
 
@@ -131,9 +145,9 @@ class Experiment:
         truth = self._path(s)
         nearby = truth.copy()
         if reweight and not self.linear:
-            nearby = self._path(s + self.response.nudges(s))
+            nearby = self._path(s + self.response.nudges(s, self.profile_step))
         elif reweight:
-            nudge, h = 1e-5 * self.step, 0.01 * self.step
+            nudge, h = 1e-5 * self.profile_step, 0.01 * self.profile_step
             nearby[:, 0] += nudge
             if self.profiled:
                 # Upwards only, since a point may lie at s_min; second order all the same.

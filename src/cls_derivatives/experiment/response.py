@@ -112,12 +112,12 @@ class Response:
         covariance = np.linalg.pinv(self._terrain.information[1:, 1:], hermitian=True)
         return totals * (1 + np.sqrt(max(slopes @ covariance @ slopes, 0.0)))
 
-    def nudges(self, s: Floats) -> Floats:
-        """Small rises of each s that change the signal by enough for a derivative."""
-        unit = self.events(np.array([self._step]))[0]
-        nudges = 1e-4 * np.where(s == 0, self._step, np.abs(s))
+    def nudges(self, s: Floats, step: float) -> Floats:
+        """Small rises of each s that change the signal by enough for a derivative, on the scale `step`."""
+        unit = self.events(np.array([step]))[0]
+        nudges = 1e-4 * np.where(s == 0, step, np.abs(s))
         for k in np.flatnonzero(s == 0):
-            low, high = self.dip or 1e-30 * self._step, self._step
+            low, high = self.dip or 1e-30 * step, step
             for _ in range(40):
                 nudges[k] = np.sqrt(low * high)
                 low, high = (

@@ -42,7 +42,7 @@ def lowest_s(experiment: Experiment) -> float:
 def bottom_of_scan(experiment: Experiment, lower: float) -> float:
     if lower == 0:
         return 0.0
-    s = np.unique(np.maximum(-experiment.step * 1.25 ** np.arange(30), lower * 0.999))
+    s = np.unique(np.maximum(-experiment.profile_step * 1.25 ** np.arange(30), lower * 0.999))
     far = s[_signed_roots(experiment, s) >= 4.2]
     return float(far[-1] if len(far) else s[0])
 
@@ -52,7 +52,7 @@ def top_of_scan(experiment: Experiment, reach: float) -> float:
     upper = experiment.parameters.upper[0]
     s, roots = np.zeros(1), _signed_roots(experiment, np.zeros(1))
     for _ in range(12):
-        more = np.unique(np.minimum((s[-1] or experiment.step) * 1.25 ** np.arange(1, 11), upper))
+        more = np.unique(np.minimum((s[-1] or experiment.profile_step) * 1.25 ** np.arange(1, 11), upper))
         s, roots = np.r_[s, more], np.r_[roots, _signed_roots(experiment, more)]
         margin = _margin(roots, reach)
         if margin.max() >= 0:
