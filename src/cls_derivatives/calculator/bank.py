@@ -18,9 +18,11 @@ from ..engine.base import Engine
 from ..engine.recipe import PLAIN, Recipe, Toys, stream_key
 from ..errors import InputError, SlowModelWarning
 from ..experiment import Experiment
+from ..experiment.profile import profile_of
 from ..experiment.summary import slow_notice
 from ..hypotheses import Sweep
 from ..posteriors.analysis import Analysis
+from ..posteriors.profile import Profile
 from ..posteriors.result import Result
 from ..search import Search
 from ..toys.estimate import Estimate
@@ -43,10 +45,12 @@ class Pooled:
     scan: Scan
     notes: list[str]
     best_fit: float
+    profile: Profile | None
 
     @cached_property
     def result(self) -> Result:
-        (result,) = self.scan.results().values()
+        (result,) = self.scan.with_chi2(self.scan.results(), self.profile).values()
+        result.named = False
         result.warnings[:0] = self.notes + self.scan.all_warnings()
         result.details["toys"] = self.scan.health()
         return result
@@ -138,7 +142,9 @@ class Bank:
         total = max(total, GROUPS * (len(scan.plan.recipe.truth) if experiment.engine.parallel else 2))
         if scan.tally.total < total or key not in self._pooled:
             scan.run(experiment.engine, self.seed, total, self._workers, self._progress)
-            self._pooled[key] = Pooled(scan, experiment.notes(), float(experiment.fit().record.best_fit[0]))
+            best_fit = float(experiment.fit().record.best_fit[0])
+            profile = profile_of(experiment, scan.plan.s, scan.plan.lower)
+            self._pooled[key] = Pooled(scan, experiment.notes(), best_fit, profile)
             self._experiments.say(experiment.notes() + scan.all_warnings())
         return self._pooled[key]
 

@@ -32,6 +32,8 @@ class Roots:
     s: Floats
     observed: Floats
     separation: Floats
+    #: The profile likelihood's, with its scale corrected for the weights.
+    chi2: Floats
 
 
 class _Sample:
@@ -110,7 +112,7 @@ class WeightedFit:
         root = np.sign(s - self.best[0]) * np.sqrt(2 * np.maximum(rises, 0.0) * factors)
         separation = np.sqrt(2 * np.maximum(asimov.profile[0] - asimov.nll_best[0], 1e-14) * factors)
         root = np.where(root > separation, (root**2 + separation**2) / (2 * separation), root)
-        return Roots(s, root, separation)
+        return Roots(s, root, separation, 2 * np.maximum(rises, 0.0) * factors)
 
     def _nll(self, values: Floats) -> float:
         with np.errstate(all="ignore"):

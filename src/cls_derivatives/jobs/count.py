@@ -10,9 +10,11 @@ from scipy.special import ndtr
 
 from ..counting.exact import exact_curves
 from ..counting.experiment import Counting
+from ..counting.profile import count_profile
 from ..counting.toys import toy_result
 from ..counting.unified import unified_course
 from ..errors import ClsWarning, InputError
+from ..posteriors.agreement import with_profile
 from ..posteriors.result import Result
 
 
@@ -56,6 +58,7 @@ def count(
     if unified is None:
         result.details["feldman_cousins"] = "not given for log-normal errors, whose fit is not unique"
     result.warnings += _caveats(experiment, result)
+    result = with_profile(result, count_profile(experiment))
     for text in result.warnings:
         warnings.warn(text, ClsWarning, stacklevel=2)
     return result

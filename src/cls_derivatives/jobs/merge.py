@@ -147,6 +147,9 @@ def _pool(paths: list[Path]) -> tuple[ToyFile, Scan]:
         scan.tally.include(stored.tally)
         scan.warnings += stored.warnings
         if stored is not first:
+            if "R" not in stored.plan.edges:
+                # An earlier version did not count R, so its sums would lack these toys.
+                first.plan = scan.plan = stored.plan
             first.context = Outline.with_diagnostics_of(first.context, stored.context)
     return first, scan
 

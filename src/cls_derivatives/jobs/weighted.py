@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from ..arrays import Floats
 from ..crosschecks.weighted import Roots, WeightedFit
 from ..engine.compiled import CompiledEngine
 from ..errors import ClsWarning, InputError
@@ -16,7 +17,9 @@ from ..kernel.formula import NotCompilable
 from ..kernel.translation import Translation
 from ..model.build import BuiltModel, channels_of
 from ..model.spectra import spectra
+from ..posteriors.agreement import with_profile
 from ..posteriors.analysis import Analysis, FitSummary
+from ..posteriors.profile import Profile
 from ..posteriors.result import BANDS, Result
 from .derive import derive
 from .model import FittedModel
@@ -79,7 +82,9 @@ def _analysis(built: BuiltModel) -> Analysis:
             f"The weights amount to only {effective:.3g} events, which is few for asymptotic formulae."
         )
     details = {"method": METHOD, "sum_of_weights": total, "effective_events": effective, "toys": 0}
-    result = replace(_result(fit.roots()), name=NAME, poi=built.poi_label, details=details, points={})
+    roots = fit.roots()
+    result = replace(_result(roots), name=NAME, poi=built.poi_label, details=details, points={})
+    result = with_profile(result, Profile(np.r_[0.0, roots.s[1:]], _from_zero(roots.s, roots.chi2)))
     values = dict(zip(likelihood.parameters.names, fit.best.tolist(), strict=True))
     errors = [float(error) if np.isfinite(error) else None for error in fit.errors]
     summary = FitSummary(
@@ -89,10 +94,14 @@ def _analysis(built: BuiltModel) -> Analysis:
     return Analysis({NAME: result}, warnings=notes, fit=summary)
 
 
+def _from_zero(s: Floats, values: Floats) -> Floats:
+    """With the first value, whose s is tiny, moved to s = 0."""
+    return np.r_[values[0] - (values[1] - values[0]) * s[0] / (s[1] - s[0]), values[1:]]
+
+
 def _result(roots: Roots) -> Result:
     # At s = 0 nothing separates the hypotheses; the data's distance from them goes on smoothly.
     s, separation = np.r_[0.0, roots.s[1:]], np.r_[0.0, roots.separation[1:]]
-    first = roots.observed[0] - np.diff(roots.observed[:2])[0] * roots.s[0] / np.diff(roots.s[:2])[0]
-    observed = np.r_[first, roots.observed[1:]]
+    observed = _from_zero(roots.s, roots.observed)
     expected = {band: ndtr(band - separation) / ndtr(band) for band in BANDS}
     return derive(s=s, clsb=ndtr(-observed), clb=ndtr(separation - observed), expected=expected)

@@ -15,6 +15,9 @@ from ..curves.course import Course
 from ..curves.curve import Curve, Curves
 from ..posteriors.analysis import Analysis, FitSummary, Spectrum
 from ..posteriors.diagnostics import Diagnostics
+from ..posteriors.posterior import Replicated
+from ..posteriors.profile import Profile
+from ..posteriors.recommended import RecommendedChi2
 from ..posteriors.result import CrossCheck, Limit, Points, Result
 from .encoding import plain
 
@@ -62,9 +65,16 @@ def unpack(content: bytes) -> Analysis:
     if fit := layout["fit"]:
         parameters = {name: (value, error) for name, (value, error) in fit["parameters"].items()}
         layout["fit"] = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])
+    earlier = not any("recommended" in item for item in layout["results"].values())
     layout["results"] = {name: _result(item) for name, item in layout["results"].items()}
     layout["diagnostics"] = Diagnostics.unpack(layout.get("diagnostics"))
-    return Analysis(**layout)
+    analysis = Analysis(**layout)
+    if earlier and analysis.fit:
+        # Earlier versions stored neither the recommended χ² nor the constrained parameters' names.
+        for result in analysis.values():
+            result.recommended = analysis.main.own_chi2 if result.posterior else None
+            result.constrained = analysis.diagnostics.constrained
+    return analysis
 
 
 def _result_layout(result: Result) -> dict[str, Any]:
@@ -83,7 +93,25 @@ def _result_layout(result: Result) -> dict[str, Any]:
         "details": plain(result.details),
         "extrapolates": result.extrapolates,
         "interpolation_error": result.interpolation_error,
+        "recommended": result.recommended and _chi2_layout(result.recommended),
+        "constrained": result.constrained,
     }
+
+
+def _chi2_layout(chi2: RecommendedChi2) -> dict[str, Any]:
+    return {
+        "source": chi2.source,
+        "density": chi2.density,
+        "curves": [_knots(curve) for curve in (chi2.curves.best, *chi2.curves.replicas)],
+        "inflation": chi2.curves.inflation,
+        "profile": chi2.profile and asdict(chi2.profile),
+    }
+
+
+def _chi2(item: dict[str, Any]) -> RecommendedChi2:
+    best, *replicas = map(_curve, item["curves"])
+    curves = Replicated(best, replicas, item["inflation"])
+    return RecommendedChi2(item["source"], item["density"], curves, Profile.unpack(item["profile"]))
 
 
 def _result(item: dict[str, Any]) -> Result:
@@ -96,21 +124,28 @@ def _result(item: dict[str, Any]) -> Result:
             for name, check in item["cross_checks"].items()
         },
         "interpolation_error": {name: _pair(pair) for name, pair in item["interpolation_error"].items()},
+        "recommended": _chi2(item["recommended"]) if item.get("recommended") else None,
     }
     return Result(**item | rebuilt)
 
 
-def _curves_layout(curves: Curves) -> dict[str, Any]:
-    def knots(curve: Curve | None) -> dict[str, Any] | None:
-        names = ("s", "minus_log", "slope", "lower", "measured")
-        return None if curve is None else {name: getattr(curve, name) for name in names}
+def _knots(curve: Curve | None) -> dict[str, Any] | None:
+    names = ("s", "minus_log", "slope", "lower", "measured")
+    return None if curve is None else {name: getattr(curve, name) for name in names}
 
+
+def _curve(knots: dict[str, Any]) -> Curve:
+    measured = tuple(knots["measured"])
+    return Curve(knots["s"], knots["minus_log"], knots["slope"], lower=knots["lower"], measured=measured)
+
+
+def _curves_layout(curves: Curves) -> dict[str, Any]:
     return {
-        "clsb": knots(curves.clsb),
-        "cls": knots(curves.cls),
+        "clsb": _knots(curves.clsb),
+        "cls": _knots(curves.cls),
         "clb": curves.clb,
-        "expected": {int(band): knots(curve) for band, curve in curves.expected.items()},
-        "expected_clsb": {int(band): knots(curve) for band, curve in curves.expected_clsb.items()},
+        "expected": {int(band): _knots(curve) for band, curve in curves.expected.items()},
+        "expected_clsb": {int(band): _knots(curve) for band, curve in curves.expected_clsb.items()},
         "p0": curves.p0,
         "course": curves.course and asdict(curves.course),
         "expected_courses": {int(band): asdict(course) for band, course in curves.expected_courses.items()},
@@ -119,21 +154,12 @@ def _curves_layout(curves: Curves) -> dict[str, Any]:
 
 
 def _curves(item: dict[str, Any]) -> Curves:
-    def curve(knots: dict[str, Any]) -> Curve:
-        return Curve(
-            knots["s"],
-            knots["minus_log"],
-            knots["slope"],
-            lower=knots["lower"],
-            measured=tuple(knots["measured"]),
-        )
-
     return Curves(
-        clsb=item["clsb"] and curve(item["clsb"]),
-        cls=item["cls"] and curve(item["cls"]),
+        clsb=item["clsb"] and _curve(item["clsb"]),
+        cls=item["cls"] and _curve(item["cls"]),
         clb=item["clb"] and _pair(item["clb"]),
-        expected={int(band): curve(knots) for band, knots in item["expected"].items()},
-        expected_clsb={int(band): curve(knots) for band, knots in item["expected_clsb"].items()},
+        expected={int(band): _curve(knots) for band, knots in item["expected"].items()},
+        expected_clsb={int(band): _curve(knots) for band, knots in item["expected_clsb"].items()},
         p0=item["p0"],
         # Earlier versions wrote none of these.
         course=Course(**item["course"]) if item.get("course") else None,

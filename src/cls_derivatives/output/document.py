@@ -18,7 +18,7 @@ from ..posteriors.posterior import Posterior
 from ..posteriors.ranges import Range
 from ..posteriors.result import LEVELS, Limit, Result
 from .encoding import plain
-from .files import FORMAT, file_stems
+from .files import CHI2_TABLE, FORMAT, RESERVED, file_stems
 from .labels import plain_label
 from .scan_folder import described
 
@@ -31,7 +31,7 @@ def as_analysis(found: Analysis | Result) -> Analysis:
 
 
 def describe(analysis: Analysis) -> dict[str, Any]:
-    stems, notes = file_stems(analysis, reserved=["coverage"]), analysis.all_warnings
+    stems, notes = file_stems(analysis, reserved=RESERVED), analysis.all_warnings
     results = {
         name: {"table": f"{stems[name]}.csv"} | _result(result, notes) for name, result in analysis.items()
     }
@@ -44,6 +44,7 @@ def describe(analysis: Analysis) -> dict[str, Any]:
             "format": FORMAT,
             "title": analysis.title,
             "results": results,
+            "chi2": _chi2(analysis),
             **({"hypotheses": described(analysis)} if isinstance(analysis, HypothesisScan) else {}),
             "warnings": list(dict.fromkeys(notes)),
             "fit": {"parameters": fit} if analysis.fit else None,
@@ -67,6 +68,19 @@ def _versions(toys: bool) -> dict[str, str]:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return versions
+
+
+def _chi2(analysis: Analysis) -> dict[str, Any] | None:
+    """None if blind, and for a scan, whose hypotheses each have their own."""
+    if not analysis.results or analysis.main.posterior is None:
+        return None
+    chi2 = analysis.chi2
+    return {
+        "table": CHI2_TABLE,
+        "from": chi2.source,
+        "density": chi2.density,
+        "has_profile": chi2.profile is not None,
+    }
 
 
 def _result(result: Result, notes: list[str]) -> dict[str, Any]:

@@ -16,6 +16,9 @@ from ..errors import StorageError
 from .encoding import as_json
 
 FORMAT = 1
+CHI2_TABLE = "chi2.csv"
+#: Names of tables that no result may take.
+RESERVED = ("coverage", "chi2")
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 
 

@@ -16,7 +16,7 @@ from .archive import pack, unpack
 from .diagnostic_tables import diagnostic_tables
 from .document import as_analysis, describe
 from .encoding import as_csv
-from .files import FORMAT, checksum, publish
+from .files import CHI2_TABLE, FORMAT, checksum, publish
 from .report import report
 from .scan_folder import TABLE, curves_of, folder_names, limits_csv, scan_of
 
@@ -32,6 +32,8 @@ def save(analysis: Analysis | Result, folder: str | Path, *, plots: bool = True)
 def write(analysis: Analysis, document: dict[str, Any], folder: Path, *, plots: bool) -> None:
     """`save`, for a caller that has already described the analysis."""
     files = {document["results"][name]["table"]: as_csv(result.table()) for name, result in analysis.items()}
+    if document["chi2"]:
+        files[CHI2_TABLE] = as_csv(analysis.chi2.table(analysis.main.grid()))
     files |= diagnostic_tables(document["diagnostics"])
     if isinstance(analysis, HypothesisScan):
         _save_each(analysis, folder)

@@ -13,7 +13,7 @@ from ..posteriors.analysis import Analysis
 from ..posteriors.coverage import Coverage
 from .curve_plots import chi2_figure, cl_figure, density_figure, epsilon_figure
 from .diagnostic_plots import diagnostic_figures
-from .files import file_stems
+from .files import RESERVED, file_stems
 from .range_plots import exclusion_figure, unified_figure
 from .spectrum_plot import spectrum_figure
 from .style import COLOURS, canvas, entry, legend_above, literal, name_axis, render
@@ -27,7 +27,7 @@ def analysis_plots(analysis: Analysis) -> tuple[dict[str, bytes], dict[str, str]
     def add(name: str, caption: str, drawing: Callable[[], Figure]) -> None:
         drawings[name], captions[f"{name}.png"] = drawing, caption
 
-    for name, stem in file_stems(analysis, reserved=["coverage"]).items():
+    for name, stem in file_stems(analysis, reserved=RESERVED).items():
         result = analysis[name]
         caption = "The share of each density above s" if result.is_combination else "Confidence levels"
         add(

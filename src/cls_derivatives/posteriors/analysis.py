@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..errors import InputError
 from .diagnostics import Diagnostics
 from .result import Result
 
@@ -64,6 +65,23 @@ class Analysis(Mapping[str, Result]):
     def all_warnings(self) -> list[str]:
         own = [text for result in self.results.values() for text in result.warnings]
         return list(dict.fromkeys(self.warnings + own + self.diagnostics.warnings))
+
+    @property
+    def main(self) -> Result:
+        """The result that stands for all of them: that of R, or else the first."""
+        if not self.results:
+            raise InputError("The analysis has no results.")
+        return self.results.get("R") or next(iter(self.results.values()))
+
+    @property
+    def chi2(self) -> Any:
+        """The χ² for global fits: a vectorised function of s, with `.error(s)`."""
+        return self.main.chi2
+
+    @property
+    def chi2_profile(self) -> Any:
+        """The profile likelihood's χ², a vectorised function of s. NaN where there is no model."""
+        return self.main.chi2_profile
 
     def __getitem__(self, name: str) -> Result:
         return self.results[name]

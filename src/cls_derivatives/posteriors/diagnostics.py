@@ -186,6 +186,11 @@ class Diagnostics:
     #: Why something that was asked for is missing, and what else deserves a look.
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def constrained(self) -> list[str]:
+        """The parameters that have a constraint of their own."""
+        return [pull.name for pull in self.pulls if pull.nominal is not None]
+
     def completed_by(self, other: Diagnostics) -> Diagnostics:
         """For a merge: with those of `other` that are missing here, and what it says about them."""
         taken = {name: getattr(other, name) for name in _BY_TOYS if not getattr(self, name)}

@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from ..arrays import Array, Floats
@@ -18,6 +19,7 @@ from . import formulas
 from .grid import grid_of
 from .posterior import Function, Posterior, Replicated
 from .ranges import Range, excluded_ranges, unified_interval
+from .recommended import RecommendedChi2
 from .records import CrossCheck, Limit, Points
 from .table import tabulate
 
@@ -51,6 +53,12 @@ class Result:
     extrapolates: bool = False
     #: By estimator, (s, error of ln CL) that the replicas do not show, such as steps between knots.
     interpolation_error: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
+    #: The run's χ² for global fits, where a model gave one; see `chi2`.
+    recommended: RecommendedChi2 | None = None
+    #: False if nobody chose this statistic among a run's, so that it stands for the whole run.
+    named: bool = True
+    #: The names of the model's constrained parameters, which a combination takes as independent.
+    constrained: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.rises_again and RISES_AGAIN not in self.warnings:
@@ -101,6 +109,22 @@ class Result:
     def phi(self) -> Posterior:
         """φ = -dCLs/ds, on s ≥ 0."""
         return Posterior(self._curve("cls"))
+
+    @property
+    def chi2(self) -> RecommendedChi2:
+        """The χ² for global fits. All statistics of a run share it."""
+        return self.recommended or self.own_chi2
+
+    @property
+    def own_chi2(self) -> RecommendedChi2:
+        """From this result's δ, or from φ where only CLs is known."""
+        if self.posterior is None:
+            raise InputError(f"The result '{self.name}' has no observed curve, so it has no χ².")
+        return RecommendedChi2(self.name, "delta" if self.knows("delta") else "phi", self.posterior.curves)
+
+    def chi2_profile(self, s: ArrayLike) -> Any:
+        """The profile likelihood's χ²; NaN where there is no model, as for a published curve."""
+        return self.chi2.of_profile_likelihood(s)
 
     @property
     def chi2_delta(self) -> Function[Curve]:

@@ -10,6 +10,7 @@ import numpy as np
 from ..crosschecks.likelihoods import against_asymptotic, gaussian_guess
 from ..posteriors.analysis import Analysis, FitSummary, Spectrum
 from ..posteriors.diagnostics import Diagnostics
+from ..posteriors.profile import Profile
 from ..posteriors.result import LEVELS, CrossCheck, Limit
 from ..toys.scan import Scan
 
@@ -29,6 +30,7 @@ class Outline:
     wanted_checks: list[str] = field(default_factory=list)
     cross_checks: dict[str, CrossCheck] = field(default_factory=dict)
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    profile: Profile | None = None
 
     def analysis(self, scan: Scan, require_limit: bool = True, unified: Scan | None = None) -> Analysis:
         """With `require_limit`, raises a `RangeError` rather than give a result without its main limit."""
@@ -36,7 +38,9 @@ class Outline:
             name: replace(result, poi=self.label or result.poi, cross_checks=dict(self.cross_checks))
             for name, result in scan.results(self.estimator, unified).items()
         }
+        results = scan.with_chi2(results, self.profile, self.estimator)
         for result in results.values():
+            result.constrained = self.diagnostics.constrained
             result.warnings += against_asymptotic(result)
             if require_limit:
                 scan.require_limit(result, max(LEVELS), band=0 if scan.plan.blind else None)
@@ -56,12 +60,14 @@ class Outline:
 
     @staticmethod
     def with_diagnostics_of(packed: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
-        """For a merge: each diagnostic is that of the first job that has it."""
+        """For a merge: each diagnostic, and the profile, is that of the first job that has it."""
         own, more = (Diagnostics.unpack(one.get("diagnostics")) for one in (packed, other))
-        return packed | {"diagnostics": asdict(own.completed_by(more))}
+        profile = packed.get("profile") or other.get("profile")
+        return packed | {"diagnostics": asdict(own.completed_by(more)), "profile": profile}
 
     def pack(self) -> dict[str, Any]:
         packed = asdict(self)
+        packed["profile"] = self.profile and self.profile.pack()
         for check in packed["cross_checks"].values():
             check["s"], check["density"] = check["s"].tolist(), check["density"].tolist()
         return packed
@@ -70,6 +76,7 @@ class Outline:
     def unpack(cls, packed: dict[str, Any]) -> Outline:
         outline = cls(**packed)
         outline.diagnostics = Diagnostics.unpack(packed.get("diagnostics"))
+        outline.profile = Profile.unpack(packed.get("profile"))
         if fit := packed.get("fit"):
             parameters = {name: (value, error) for name, (value, error) in fit["parameters"].items()}
             outline.fit = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])

@@ -12,6 +12,7 @@ from ..crosschecks.selection import cross_checks
 from ..diagnostics import Wanted, pulls
 from ..errors import InputError, SlowModelWarning
 from ..experiment import Experiment
+from ..experiment.profile import profile_of
 from ..experiment.summary import fit_summary, slow_notice
 from ..posteriors.analysis import Analysis
 from ..posteriors.diagnostics import Diagnostics
@@ -66,6 +67,7 @@ class Search:
             scan = self.open(experiment, seed, folder)
             outline.cross_checks, notes = cross_checks(self.cross_checks, experiment, scan.plan.s, seed)
             outline.warnings += notes
+            outline.profile = profile_of(experiment, scan.plan.s, scan.plan.lower)
             context = outline.pack()
             if scan.stored and scan.stored.context != context:
                 scan.stored.set_context(context)

@@ -12,6 +12,9 @@ import numpy as np
 
 from ..engine.base import Engine
 from ..errors import InputError, RangeError
+from ..posteriors.agreement import with_chi2
+from ..posteriors.profile import Profile
+from ..posteriors.recommended import RecommendedChi2
 from ..posteriors.result import LEVELS, Result
 from .estimate import Estimate, TooFewToys, failed_checks, unified_course
 from .health import check_failures, failure_warnings, with_fractions
@@ -25,6 +28,8 @@ MAX_TOYS = 10**12
 #: The zfit loop would take weeks to reach a precision, so it stops here unless given a total.
 SLOW_TOYS = 2048
 _FEW_EFFECTIVE_TOYS = 100
+#: Blocks of toys that take about a second.
+_CHEAP_BLOCKS = 8
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,20 @@ def check_run(seed: int | None, toys: int | None) -> None:
         raise InputError(f"The seed must be a whole number from 0 to 2^63, not {seed!r}.")
     if toys is not None and not (isinstance(toys, int | np.integer) and 1 <= toys <= MAX_TOYS):
         raise InputError(f"The number of toys must be a whole number from 1 to 10^12, not {toys!r}.")
+
+
+def _error_of_delta(result: Result) -> float:
+    """Its largest, as a share of its peak."""
+    s = np.linspace(*result.delta.curve.measured, 200)
+    return float(np.max(result.delta.error(s)) / result.delta(result.delta.mode))
+
+
+def _error_of_rise(result: Result) -> float:
+    """The largest error of χ² above its lowest point with s ≥ 0, up to a rise of 4."""
+    s = np.linspace(0.0, result.delta.curve.measured[1], 100)
+    chi2 = result.chi2_delta(s)
+    best, near = s[[np.argmin(chi2)]], s[chi2 <= chi2.min() + 4]
+    return float(np.max(result.delta.curves.error_of(lambda c: c.chi2(near) - c.chi2(best), at_once=True)))
 
 
 class Scan:
@@ -103,9 +122,16 @@ class Scan:
             elif top < self.plan.s[-1]:
                 return np.inf
             if not self.plan.blind:
-                s = np.linspace(*result.delta.curve.measured, 200)
-                ratios.append(np.max(result.delta.error(s)) / result.delta(result.delta.mode) / goal.delta)
-        return float(np.nanmax(ratios))
+                ratios.append(_error_of_delta(result) / goal.delta)
+        return float(np.nanmax(ratios + self._shortfall_of_chi2(goal, estimator)))
+
+    def _shortfall_of_chi2(self, goal: Precision, estimator: str) -> list[float]:
+        """δ of R has the goal of any δ. While toys are cheap, so has the rise of its χ²."""
+        affordable = math.sqrt(_CHEAP_BLOCKS * self.plan.block / self.tally.total)
+        wanted = (self.plan.r_for_chi2 or affordable > 1) and goal.delta < np.inf and not self.plan.blind
+        if not (wanted and (result := self._result_of_r(estimator))):
+            return []
+        return [_error_of_delta(result) / goal.delta, min(_error_of_rise(result) / goal.delta, affordable)]
 
     def results(self, estimator: str = "pooled", unified: Scan | None = None) -> dict[str, Result]:
         """Unified intervals come from the scan `unified`, or else from this one if it has their statistic."""
@@ -127,6 +153,30 @@ class Scan:
                 "scanned": [float(self.plan.s[0]), float(self.plan.s[-1])],
             }
         return results
+
+    def with_chi2(
+        self, results: dict[str, Result], profile: Profile | None, estimator: str = "pooled"
+    ) -> dict[str, Result]:
+        """These `results`, each with the recommended χ²."""
+        if self.plan.blind:
+            return results
+        source = results.get("R") or self._result_of_r(estimator)
+        if profile and (source is None or self.plan.turns):
+            chi2 = RecommendedChi2.of_profile(profile)
+        else:
+            chi2 = replace((source or next(iter(results.values()))).own_chi2, profile=profile)
+            if len(self.plan.response):
+                chi2 = chi2.per_signal_event(*self.plan.response[:2])
+        return {name: with_chi2(result, chi2) for name, result in results.items()}
+
+    def _result_of_r(self, estimator: str) -> Result | None:
+        """None for toys that were stored without R, or are too few."""
+        if "R" not in self.plan.edges:
+            return None
+        try:
+            return Estimate(self.plan, self.tally, "R", estimator).result(expected=False)
+        except TooFewToys:
+            return None
 
     def require_limit(
         self, result: Result, cl: float, estimator: str = "cls", band: int | None = None

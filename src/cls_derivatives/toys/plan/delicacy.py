@@ -27,7 +27,9 @@ def _is_crowded(plan: Plan, pilot: Toys) -> bool:
     levels, background = ndtr([-2, -1]), toys.weight[:, plan.zero]
     for name in plan.edges:
         low, high = np.quantile(plan.values(name, toys), levels, 0, weights=background, method="inverted_cdf")
-        if np.all(high < low + _CROWDED):
+        # R gives no bands if it serves only the χ², so its crowd matters only if the data are in it.
+        matters = name != "R" or not plan.r_for_chi2 or plan.observed["R"][0, 0] < high[0] + _CROWDED
+        if matters and np.all(high < low + _CROWDED):
             return True
     return False
 

@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...experiment import Experiment
 from ...posteriors.result import BANDS
 from ..health import check_failures
-from ..statistics import depends_on_s, tie_width
+from ..statistics import UNIFIED, depends_on_s, tie_width
 from .delicacy import is_delicate
 from .extent import bottom_of_scan, lowest_s, stretches_in_doubt, top_of_scan
 from .plan import Plan, Request
@@ -129,7 +129,9 @@ def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot
         narrow = (spread > 1e-12) & (spread < 0.1)
         plan = replace(plan, scales=4.0 ** np.ceil(-np.log2(np.where(narrow, spread, 1.0)) / 2))
     observed, edges = {}, {}
-    for name in dict.fromkeys(request.statistics):
+    asked = list(request.statistics)
+    r_for_chi2 = "R" not in asked and asked != [UNIFIED] and not (plan.blind or plan.turns)
+    for name in dict.fromkeys(asked + ["R"] * r_for_chi2):
         value = plan.values(name, record)[0]
         width = tie_width(value, engine.nll_error)
         observed[name] = np.array([value - width, value + width])
@@ -138,7 +140,9 @@ def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot
     values = np.sort(plan.values("R", pilot)[:, 0])
     discrete = bool(np.count_nonzero(np.diff(values) < 1e-9) > max(2, len(values) / 500))
     block = int(2 ** np.clip(np.round(np.log2(0.15 / engine.cost(plan.recipe))), 0, 16))
-    return replace(plan, discrete=discrete, block=block, observed=observed, edges=edges)
+    return replace(
+        plan, discrete=discrete, block=block, observed=observed, edges=edges, r_for_chi2=r_for_chi2
+    )
 
 
 def _edges(values: Floats, weight: Floats, nll_error: float) -> Floats:

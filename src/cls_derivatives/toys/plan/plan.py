@@ -76,6 +76,8 @@ class Plan:
     scales: Floats = field(default_factory=_nothing)
     #: Whether the pilot found that quick fits will not do, though toys do not tie.
     delicate: bool = False
+    #: Whether R was not asked for, and is counted only for the recommended χ².
+    r_for_chi2: bool = False
 
     @property
     def s(self) -> Floats:
@@ -89,8 +91,12 @@ class Plan:
 
     @property
     def statistics(self) -> list[str]:
-        """Those that give CLs."""
-        return [name for name in self.edges if name != UNIFIED]
+        """Those that were asked for and give CLs."""
+        return [name for name in self._asked if name != UNIFIED]
+
+    @property
+    def _asked(self) -> list[str]:
+        return [name for name in self.edges if not (name == "R" and self.r_for_chi2)]
 
     @property
     def turns(self) -> list[float]:
@@ -167,19 +173,38 @@ class Plan:
     def matches(self, other: Plan) -> bool:
         """Whether tallies add up. Processors may round differently, so thresholds need not be identical."""
         if (
-            list(self.edges) != list(other.edges)
+            self._asked != other._asked
             or not np.array_equal(self.recipe.truth[:, 0], other.recipe.truth[:, 0])
             or self.recipe.priors.drift.shape != other.recipe.priors.drift.shape
         ):
             return False
-        pairs = [(self.edges[name], other.edges[name]) for name in self.edges]
+        pairs = [(self.edges[name], other.edges[name]) for name in self.edges if name in other.edges]
         return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)
 
 
-_FACTS = ("poi", "step", "bounded", "blind", "discrete", "block", "twinned", "profiled", "room", "delicate")
+_FACTS = (
+    "poi",
+    "step",
+    "bounded",
+    "blind",
+    "discrete",
+    "block",
+    "twinned",
+    "profiled",
+    "room",
+    "delicate",
+    "r_for_chi2",
+)
 _ARRAYS = ("floor", "response", "secants", "scales")
 _RECIPE = ("truth", "nearby", "tested")
 _PRIORS = ("drawn", "tables", "cholesky", "shift", "drift")
 # What an older plan meant without saying so. Toys added to it keep its statistic.
-_UNSAID_FACTS = {"twinned": False, "profiled": False, "room": 0.0, "delicate": False, "thorough": False}
+_UNSAID_FACTS = {
+    "twinned": False,
+    "profiled": False,
+    "room": 0.0,
+    "delicate": False,
+    "thorough": False,
+    "r_for_chi2": False,
+}
 _UNSAID_ARRAYS = {name: np.zeros(0) for name in _ARRAYS} | {"prior drift": np.zeros((0, 0))}
