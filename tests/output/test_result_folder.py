@@ -79,7 +79,7 @@ def test_stale_files_go_and_other_files_stay(result, tmp_path):
         "curves.npz",
         "count.csv",
     }
-    assert kept == {"toys.clstoys", "count.csv.kept1"}
+    assert kept == {"toys.clstoys", "count.csv.kept1", "chi2.csv"}
 
 
 def test_a_full_disk_leaves_the_earlier_result(result, tmp_path, monkeypatch):
