@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..diagnostics import pulls
 from ..engine.base import Engine
 from ..engine.recipe import PLAIN, Recipe, Toys, stream_key
 from ..errors import InputError, SlowModelWarning
@@ -22,6 +23,7 @@ from ..experiment.profile import profile_of
 from ..experiment.summary import slow_notice
 from ..hypotheses import Sweep
 from ..posteriors.analysis import Analysis
+from ..posteriors.diagnostics import Diagnostics
 from ..posteriors.profile import Profile
 from ..posteriors.result import Result
 from ..search import Search
@@ -46,11 +48,12 @@ class Pooled:
     notes: list[str]
     best_fit: float
     profile: Profile | None
+    constrained: list[str]
 
     @cached_property
     def result(self) -> Result:
         (result,) = self.scan.with_chi2(self.scan.results(), self.profile).values()
-        result.named = False
+        result.named, result.constrained = False, self.constrained
         result.warnings[:0] = self.notes + self.scan.all_warnings()
         result.details["toys"] = self.scan.health()
         return result
@@ -144,7 +147,8 @@ class Bank:
             scan.run(experiment.engine, self.seed, total, self._workers, self._progress)
             best_fit = float(experiment.fit().record.best_fit[0])
             profile = profile_of(experiment, scan.plan.s, scan.plan.lower)
-            self._pooled[key] = Pooled(scan, experiment.notes(), best_fit, profile)
+            constrained = Diagnostics(pulls(experiment)).constrained
+            self._pooled[key] = Pooled(scan, experiment.notes(), best_fit, profile, constrained)
             self._experiments.say(experiment.notes() + scan.all_warnings())
         return self._pooled[key]
 

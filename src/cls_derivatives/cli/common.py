@@ -48,7 +48,9 @@ def _show(title: str, table: str, warnings: Iterable[str]) -> None:
     try:
         text.encode(encoding)
     except UnicodeEncodeError:
-        spelt = text.translate(str.maketrans({"±": "+-", "σ": " sigma", "δ": "delta", "φ": "phi"}))
+        spelt = text.translate(
+            str.maketrans({"±": "+-", "σ": " sigma", "δ": "delta", "φ": "phi", "χ": "chi", "²": "2"})
+        )
         text = spelt.encode(encoding, "replace").decode(encoding)
     print(text, flush=True)
     for warning in dict.fromkeys(warnings):

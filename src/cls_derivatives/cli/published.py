@@ -105,11 +105,13 @@ def export(
     kind: Kind = None,
 ) -> None:
     """A result or a curve as a χ² table, ROOT objects, a flavio measurement and a HEPData submission."""
-    from ..jobs.derive import derive
+    from ..jobs.derive import derive, whole_run
     from ..jobs.export import FORMATS, export
     from ..output.folder import scan_in
 
-    result = scan_in(file) or derive(file, table=table, columns=_roles(column), kind=kind)
+    result = scan_in(file) or derive(
+        file if table else whole_run(file), table=table, columns=_roles(column), kind=kind
+    )
     out = out or Path("results") / f"{file.stem}-export"
     for path in export(
         result, out, formats or FORMATS, observable=observable, name=name, density=density, unit=unit
@@ -133,7 +135,7 @@ def _finish(result: Result | Analysis, title: str, out: Path, plots: bool, sourc
     analysis.title, tables = title, [f"{name}.csv" for name in analysis]
     written = {
         out.resolve(),
-        *((out / name).resolve() for name in (*tables, "result.json", "curves.npz")),
+        *((out / name).resolve() for name in (*tables, "result.json", "curves.npz", "chi2.csv")),
     }
     for source in sources:
         if source.resolve() in written:

@@ -9,6 +9,7 @@ import yaml
 
 from ..posteriors.ranges import Range
 from ..posteriors.result import Limit, Result
+from .tables import with_chi2_columns
 
 _HEADERS = {"clsb": "CLs+b", "clb": "CLb", "cls": "CLs"} | {
     f"cls_expected{key}": f"CLs expected{band}"
@@ -21,16 +22,17 @@ _HEADERS = {"clsb": "CLs+b", "clb": "CLb", "cls": "CLs"} | {
     }.items()
 }
 _DERIVED = ("delta", "phi", "epsilon", "chi2_delta", "chi2_phi", "p_feldman_cousins", "extrapolated")
+_FOR_FITS = ("chi2", "chi2_profile")
 
 
 def as_hepdata(result: Result, description: str) -> dict[str, bytes]:
     """The files of the submission, by name."""
-    table = result.table()
+    table = with_chi2_columns(result)
     # A combination has no confidence levels: its curves are shares of the posterior.
     levels = {"cls": "Share of the posterior above"} if result.is_combination else _HEADERS
     curves = [
         variable(header, table[name], table.get(f"{name}_error"))
-        for name, header in (levels | {name: name for name in _DERIVED}).items()
+        for name, header in (levels | {name: name for name in _DERIVED + _FOR_FITS}).items()
         if name in table and np.isfinite(table[name]).any()
     ]
     limits = result.limits() + result.expected_limits()
@@ -38,7 +40,7 @@ def as_hepdata(result: Result, description: str) -> dict[str, bytes]:
     tables = {
         "curves": (
             "Confidence levels, the derivatives delta = -dCLs+b/ds and phi = -dCLs/ds, epsilon = phi/delta, "
-            "and chi2 = -2 ln(f / max f).",
+            "and -2 ln(f / max f) of each. chi2 is the one for global fits.",
             variable(result.poi, table["s"]),
             curves,
         ),

@@ -24,7 +24,7 @@ def as_text(result: Result) -> bytes:
         "extrapolated",
     ]
     remarks = [
-        f"s is {result.poi}; chi2 = -2 ln(f / max f)",
+        f"s is {result.poi}; chi2 = -2 ln(f / max f), from {result.name}",
         *(f"warning: {text}" for text in result.warnings),
     ]
     header = "\n".join([*(" ".join(remark.split()) for remark in remarks), " ".join(names)])
@@ -33,11 +33,17 @@ def as_text(result: Result) -> bytes:
     return text.getvalue().encode()
 
 
+def with_chi2_columns(result: Result) -> dict[str, Array]:
+    """Its table, with the recommended χ² and the profile likelihood's."""
+    table = result.table()
+    return table | (result.chi2.table(table["s"]) | table if result.posterior else {})
+
+
 def as_root(result: Result) -> bytes:
     """A TGraph for each curve, and a TTree `table` with every column and its error."""
     import uproot
 
-    table: dict[str, Array] = {n: v for n, v in result.table().items() if np.isfinite(v).any()}
+    table: dict[str, Array] = {n: v for n, v in with_chi2_columns(result).items() if np.isfinite(v).any()}
     graphs = {}
     for name, values in table.items():
         if name not in ("s", "extrapolated") and not name.endswith("_error"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 import warnings
@@ -15,7 +16,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import ClsWarning, InputError
 from ..output.folder import scan_in
-from ..posteriors.chi2 import require_likelihood
+from ..posteriors.chi2 import for_global_fit, require_likelihood
 from ..posteriors.combination import multiply
 from ..posteriors.likelihoods import TABULATED, Likelihood, LogFunction
 from ..posteriors.posterior import Posterior
@@ -23,7 +24,7 @@ from ..posteriors.result import Result
 from ..published.curves.files import read_tables
 from ..published.curves.likelihood_table import find_likelihood, holds_likelihood
 from .combine_scans import combine_scans
-from .derive import derive, from_tables
+from .derive import derive, from_tables, whole_run
 
 _PREFIX = re.compile(r"(gauss|limit|likelihood|chi2|nll|clsb|cls):(?!:)(.*)", re.DOTALL)
 
@@ -38,8 +39,9 @@ def combine(
     """The product of the inputs' likelihoods, which are taken as independent, under one prior.
 
     An input is a Result, a Posterior, a Likelihood, anything that `derive` takes, or text as on the
-    command line: "FILE::NAME", "chi2:FILE", "gauss:1.2,0.4" or "limit:3.2@0.95". A result enters
-    through δ, or through φ where only CLs is known. Each input's own s is its scale factor times the
+    command line: "FILE::NAME", "chi2:FILE", "gauss:1.2,0.4" or "limit:3.2@0.95". A run enters
+    through its recommended χ², a named statistic through its δ, and a CLs curve through φ.
+    Each input's own s is its scale factor times the
     common parameter. The prior is flat on s ≥ 0, or any input, or a vectorised function of s.
     This gives a Result; or, if any input is a scan, a scan with the product at each hypothesis.
     """
@@ -76,7 +78,8 @@ def combine(
         record["scale"] = scale
     names = {one.poi for one in own} - {"s"}
     result.poi = poi or (names.pop() if len(names) == 1 and set(scales) == {1.0} else "s")
-    result.warnings += _repeats([*own, weight] if isinstance(weight, Likelihood) else own)
+    factors_in = [*own, weight] if isinstance(weight, Likelihood) else own
+    result.warnings += _repeats(factors_in) + _shared_parameters(factors_in)
     for text in result.warnings:
         warnings.warn(text, ClsWarning, stacklevel=2)
     return result
@@ -90,6 +93,20 @@ def _repeats(factors: list[Likelihood]) -> list[str]:
         if np.array_equal(one.landmarks, other.landmarks)
         and np.array_equal(one.log(one.landmarks), other.log(one.landmarks))
     ]
+
+
+def _shared_parameters(factors: list[Likelihood]) -> list[str]:
+    found = []
+    for one, other in itertools.combinations(factors, 2):
+        theirs = set(other.constrained)
+        if names := [name for name in one.constrained if name in theirs]:
+            listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+            found.append(
+                f"{one.label} and {other.label} have constrained parameters of the same name: {listed}. "
+                "The combination takes them as independent. If they are the same uncertainty, its limit may "
+                "be too strong: fit both in one model."
+            )
+    return found
 
 
 def _prior(prior: Any, seed: int) -> Likelihood | LogFunction:
@@ -119,10 +136,11 @@ def _likelihood(source: Any, label: str, seed: int, as_prior: bool = False) -> L
         return source
     if isinstance(source, Posterior):
         return Likelihood.of_posterior(source, label, "delta" if source.curve.lower < 0 else "phi")
-    result = derive(source, seed=seed)
+    result = derive(whole_run(source), seed=seed)
     require_likelihood(result, label)
     if result.posterior is None:
         raise InputError(f"{label} has no observed curve, so it has no likelihood.")
+    profile, result = result.chi2.profile, for_global_fit(result)
     use_phi = not result.knows("delta") or (as_prior and result.knows("phi"))
     likelihood = Likelihood.of_posterior(
         result.phi if use_phi else result.delta, label, "phi" if use_phi else "delta"
@@ -130,7 +148,9 @@ def _likelihood(source: Any, label: str, seed: int, as_prior: bool = False) -> L
     notes = list(result.warnings)
     if not as_prior and result.is_combination and result.details.get("prior") != "flat":
         notes.append(f"This combination enters {'with' if use_phi else 'without'} its own prior.")
-    return replace(likelihood, poi=result.poi, warnings=notes)
+    return replace(
+        likelihood, poi=result.poi, warnings=notes, profile=profile, constrained=result.constrained
+    )
 
 
 def _read(text: str, seed: int) -> Likelihood | Result:
@@ -144,7 +164,7 @@ def _read(text: str, seed: int) -> Likelihood | Result:
             rest, name = rest.split("::", 1)
     path = Path(rest)
     if path.is_dir() or path.name == "result.json":
-        return derive(path, table=name, seed=seed)
+        return derive(path if name else whole_run(path), table=name, seed=seed)
     tables = read_tables(path)
     if prefix in TABULATED or (prefix is None and holds_likelihood(tables)):
         return Likelihood.tabulated(*find_likelihood(tables, rest, name, prefix), label=text)

@@ -70,7 +70,7 @@ def combine_scans(
 
 
 def _result(scan: HypothesisScan, place: Place) -> Result:
-    return (scan.at(place.name) if place.name else scan.at(**place.values))[scan.statistic]
+    return (scan.at(place.name) if place.name else scan.at(**place.values)).main
 
 
 def _range_of(scan: HypothesisScan) -> Callable[[Place], bool]:

@@ -107,6 +107,18 @@ def result_folder(path: Path) -> Path | None:
     return path.parent if path.name == "result.json" and path.is_file() else None
 
 
+def whole_run(source: Any) -> Any:
+    """For an analysis or its folder, the result that stands for all of its statistics. Else the source."""
+    found = source
+    if isinstance(source, str | os.PathLike) and (folder := result_folder(Path(source))):
+        from ..output.folder import load
+
+        found = load(folder)
+    if not isinstance(found, Analysis) or not found.results:
+        return source
+    return found.main if len(found) == 1 or found.main.recommended else source
+
+
 def _from_path(path: Path, table: str | None, columns: Choices | None, kind: str | None, seed: int) -> Result:
     if folder := result_folder(path):
         from ..output.folder import load
@@ -161,4 +173,4 @@ def _one_of(analysis: Analysis, name: str | None, source: str) -> Result:
         )
     if name is not None and name not in analysis:
         raise InputError(f"{source} has no result '{name}'. {available(name, analysis)}")
-    return analysis[name or next(iter(analysis))]
+    return analysis[name] if name else analysis.main

@@ -13,9 +13,9 @@ from ..exports.hepdata import as_hepdata
 from ..exports.scans import scan_as_hepdata, scan_as_root, scan_as_text
 from ..exports.tables import as_root, as_text
 from ..output.folder import scan_in
-from ..posteriors.chi2 import chosen_density, require_likelihood
+from ..posteriors.chi2 import chosen_density, for_global_fit, require_likelihood
 from ..posteriors.hypothesis_scan import HypothesisScan
-from .derive import derive
+from .derive import derive, whole_run
 
 FORMATS = ("text", "root", "flavio", "hepdata")
 
@@ -32,6 +32,7 @@ def export(
 ) -> list[Path]:
     """Writes chi2.txt, chi2.root, flavio.yml and hepdata/ for a result, or for anything `derive` takes.
 
+    chi2.txt and flavio.yml hold the recommended χ², unless the source is one named statistic of a run.
     The other arguments are for flavio: the `observable` as flavio names it, the measurement's `name`,
     the `density` (φ by default, whose quantiles are the CLs limits), and the observable's value at s = 1.
     A scan gives its limits and its χ² map, from δ by default, in every format but flavio's.
@@ -44,7 +45,7 @@ def export(
     credit = f"Made with cls-derivatives {__version__}."
     if scan := scan_in(source):
         return _written(_of_scan(scan, formats, density, credit), folder)
-    result = derive(source)
+    result = derive(whole_run(source))
     if formats != ["hepdata"]:
         require_likelihood(result, "Only the format hepdata applies. The result")
     if result.posterior is None and formats != ["hepdata"]:
@@ -53,13 +54,16 @@ def export(
         )
     files: dict[str, bytes] = {}
     if "text" in formats:
-        files["chi2.txt"] = as_text(result)
+        files["chi2.txt"] = as_text(for_global_fit(result))
     if "root" in formats:
         files["chi2.root"] = as_root(result)
     if "flavio" in formats:
-        density, posterior = chosen_density(result, density or ("phi" if result.knows("phi") else None))
+        fitted = for_global_fit(result, density)
+        density, posterior = chosen_density(fitted, density or ("phi" if fitted.knows("phi") else None))
         observable = observable or result.poi
-        description = " ".join([f"The density {density} of {result.poi}.", credit, *result.warnings])
+        description = " ".join(
+            [f"The density {density} of {result.poi}, from {fitted.name}.", credit, *fitted.warnings]
+        )
         files["flavio.yml"] = as_flavio(
             posterior, unit, observable, name or f"cls-derivatives {observable}", description
         )

@@ -116,6 +116,11 @@ def chi2_figure(results: Sequence[Result]) -> Figure:
     figure, axes = canvas()
     span = plot_range(results, tail=5e-4)
     list(_lines(axes, results, ("chi2_delta", "chi2_phi"), span))
+    if chi2 := results[0].recommended:
+        s = np.linspace(max(span[0], chi2.lower), span[1], 300)
+        axes.plot(s, chi2(s), color="black", lw=6, alpha=0.3, label="Recommended", zorder=1)
+        if chi2.profile:
+            axes.plot(s, chi2.profile(s), color="black", ls=":", lw=2, label="Profile likelihood")
     for level in (1, 4, 9):
         axes.axhline(level, color="grey", lw=0.8, ls=":", zorder=0)
     _close(axes, results, span, (0.0, 10.0), r"$\chi^2$")

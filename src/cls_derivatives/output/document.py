@@ -74,12 +74,13 @@ def _chi2(analysis: Analysis) -> dict[str, Any] | None:
     """None if blind, and for a scan, whose hypotheses each have their own."""
     if not analysis.results or analysis.main.posterior is None:
         return None
-    chi2 = analysis.chi2
+    chi2 = analysis.main.chi2
+    at_zero = float(chi2(0.0)), float(chi2.error(0.0)), float(chi2.of_profile_likelihood(0.0))
     return {
         "table": CHI2_TABLE,
         "from": chi2.source,
         "density": chi2.density,
-        "has_profile": chi2.profile is not None,
+        "at_zero": dict(zip(("chi2", "chi2_error", "chi2_profile"), at_zero, strict=True)),
     }
 
 

@@ -33,7 +33,7 @@ def write(analysis: Analysis, document: dict[str, Any], folder: Path, *, plots: 
     """`save`, for a caller that has already described the analysis."""
     files = {document["results"][name]["table"]: as_csv(result.table()) for name, result in analysis.items()}
     if document["chi2"]:
-        files[CHI2_TABLE] = as_csv(analysis.chi2.table(analysis.main.grid()))
+        files[CHI2_TABLE] = as_csv(analysis.main.chi2.table(analysis.main.grid()))
     files |= diagnostic_tables(document["diagnostics"])
     if isinstance(analysis, HypothesisScan):
         _save_each(analysis, folder)

@@ -45,7 +45,10 @@ def analysis_plots(analysis: Analysis) -> tuple[dict[str, bytes], dict[str, str]
             caption += " The cross-checks are normalised to one over s ≥ 0, as φ is."
         branch = " Only the first falling branch of CLs." if any(r.rises_again for r in observed) else ""
         add("densities", caption + branch, partial(density_figure, observed))
-        add("chi2", "χ² = −2 ln(f / max f) of each density f." + branch, partial(chi2_figure, observed))
+        caption = "χ² = −2 ln(f / max f) of each density f." + branch
+        if observed[0].recommended:
+            caption += " The thick line is the χ² for global fits, which chi2.csv holds."
+        add("chi2", caption, partial(chi2_figure, observed))
     if both := [result for result in observed if result.knows("epsilon") and not result.is_combination]:
         add("epsilon", "ε = φ/δ, the prior that turns δ into φ.", partial(epsilon_figure, both))
     if unified := [result for result in analysis.values() if result.curves.feldman_cousins]:

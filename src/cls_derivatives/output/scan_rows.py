@@ -69,7 +69,10 @@ class Row:
             ends = {"feldman_cousins_low": one.low, "feldman_cousins_high": one.high}
             row.numbers |= {name: value for name, value in ends.items() if value is not None}
         if "observed" in row.numbers and not result.rises_again:
-            row.curves = Result(Curves(result.curves.clsb, result.curves.cls), name=result.name)
+            chi2 = result.recommended and result.recommended.without_errors()
+            row.curves = Result(
+                Curves(result.curves.clsb, result.curves.cls), name=result.name, recommended=chi2
+            )
         row.archive = pack(analysis) if keep else b""
         return row
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ..posteriors.recommended import PROFILE
 from ..posteriors.result import LEVELS
 from .labels import plain_label
 
@@ -42,6 +43,8 @@ def results_table(document: dict[str, Any]) -> Table:
         _column(result) | headlines(document["diagnostics"], name, first=k == 0)
         for k, (name, result) in enumerate(document["results"].items())
     ]
+    if chi2 := document.get("chi2"):
+        columns[0] |= _chi2_rows(chi2)
     labels = dict.fromkeys(label for column in columns for label in column)
     pois = ", ".join(dict.fromkeys(plain_label(result["poi"]) for result in document["results"].values()))
     rows = [[label, *(column.get(label, "") for column in columns)] for label in labels]
@@ -52,6 +55,17 @@ def as_text(table: Table) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     rows = [table[0], ["-" * width for width in widths], *table[1:]]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _chi2_rows(chi2: dict[str, Any]) -> dict[str, str]:
+    density, at_zero = "δ" if chi2["density"] == "delta" else "φ", chi2["at_zero"]
+    source = "the profile likelihood" if chi2["from"] == PROFILE else f"{density} of {chi2['from']}"
+    rows = {"χ² for global fits": f"{chi2['table']}, from {source}"}
+    if at_zero["chi2"] is not None:
+        rows["  without signal"] = measured(round(at_zero["chi2"], 4), at_zero["chi2_error"])
+    if at_zero["chi2_profile"] is not None:
+        rows["  by the profile likelihood"] = measured(round(at_zero["chi2_profile"], 3))
+    return rows
 
 
 def _column(result: dict[str, Any]) -> dict[str, str]:

@@ -40,16 +40,26 @@ def with_profile(result: Result, profile: Profile | None) -> Result:
     )
 
 
-def caveats(chi2: RecommendedChi2, poi: str) -> list[str]:
-    if chi2.source in REORDERING:
-        return [
-            f"These toys were made without R, so the χ² comes from δ of {chi2.source}, which can be far off "
-            "with few events. Run the model again to get the recommended χ²."
-        ]
-    if chi2.profile is None or chi2.source == PROFILE or not (gap := _gap(chi2, chi2.profile, poi)):
+def is_about_chi2(warning: str) -> bool:
+    return "a global fit" in warning
+
+
+def fallback_warnings(chi2: RecommendedChi2) -> list[str]:
+    """For toys without R, which earlier versions stored."""
+    if chi2.source not in REORDERING:
         return []
     return [
-        f"The recommended χ², from δ of {chi2.source}, {gap} δ is a poor stand-in for the likelihood here: "
+        f"These toys were made without R, so the χ² comes from δ of {chi2.source}, which can be far off with "
+        "few events. For a global fit, run the model again: that gives the recommended χ²."
+    ]
+
+
+def caveats(chi2: RecommendedChi2, poi: str) -> list[str]:
+    if chi2.profile is None or chi2.source == PROFILE or not (gap := _gap(chi2, chi2.profile, poi)):
+        return fallback_warnings(chi2)
+    density = "δ" if chi2.density == "delta" else "φ"
+    return [
+        f"The recommended χ², from {density} of {chi2.source}, {gap} {density} is no likelihood here: "
         "in a global fit, use `chi2_profile` (in chi2.csv)."
     ]
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..errors import InputError
+from ..errors import ClsWarning, InputError
+from .agreement import fallback_warnings
 from .diagnostics import Diagnostics
 from .result import Result
 
@@ -71,12 +73,17 @@ class Analysis(Mapping[str, Result]):
         """The result that stands for all of them: that of R, or else the first."""
         if not self.results:
             raise InputError("The analysis has no results.")
-        return self.results.get("R") or next(iter(self.results.values()))
+        result = self.results.get("R") or next(iter(self.results.values()))
+        chi2 = result.recommended
+        return replace(result, named=False) if chi2 and chi2.source != result.name else result
 
     @property
     def chi2(self) -> Any:
         """The χ² for global fits: a vectorised function of s, with `.error(s)`."""
-        return self.main.chi2
+        chi2 = self.main.chi2
+        for text in fallback_warnings(chi2):
+            warnings.warn(text, ClsWarning, stacklevel=2)
+        return chi2
 
     @property
     def chi2_profile(self) -> Any:

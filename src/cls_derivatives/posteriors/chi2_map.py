@@ -2,24 +2,35 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InputError
+from ..errors import ClsWarning, InputError
 from .chi2 import Chi2
 from .places import Place, coordinates, triangulation, varied, weights
 from .result import Result
 
 
+def _without_signal(curves: Sequence[Result | None]) -> Floats:
+    """-2 ln L at s = 0, up to one constant. All are equal unless they are likelihoods of the same data."""
+    profiles = {row: result.chi2.profile for row, result in enumerate(curves) if result}
+    heights = np.zeros(len(curves))
+    if len({profile and profile.data for profile in profiles.values()}) == 1:
+        for row, profile in profiles.items():
+            heights[row] = profile.lowest + profile(0.0) if profile and profile.data else 0.0
+    return heights if np.isfinite(heights).all() else np.zeros(len(curves))
+
+
 class Chi2Map:
     """χ² of the constants and s, vectorised, and for iminuit as it is. NaN outside the scanned hypotheses.
 
-    No signal is the same model at every hypothesis, so each hypothesis's χ² is shifted to have one value at
-    s = 0, and the lowest point with s ≥ 0 is zero. Between hypotheses, χ² is interpolated at equal
-    multiples of their limits.
+    Each hypothesis's χ² is shifted so that at s = 0 they differ as their profile likelihoods do, and the
+    lowest point with s ≥ 0 is zero. Between hypotheses, χ² is interpolated at equal multiples of their
+    limits.
     """
 
     errordef = 1.0
@@ -27,19 +38,22 @@ class Chi2Map:
     def __init__(self, places: Sequence[Place], curves: Sequence[Result | None], density: str | None) -> None:
         self.parameters, self._points = varied(places), coordinates(places)
         self._mesh = triangulation(self._points)
-        self._chi2 = [Chi2(result, density=density) if result else None for result in curves]
+        with warnings.catch_warnings():
+            # The scan has these warnings, once for all its hypotheses.
+            warnings.simplefilter("ignore", ClsWarning)
+            self._chi2 = [Chi2(result, density=density) if result else None for result in curves]
         if not any(curves):
             raise InputError("The scan has no observed upper limits, so it has no χ² map.")
         #: At each hypothesis: a typical s, and what is added to its own χ².
         self.scale, self.offset = np.full((2, len(self._chi2)), np.nan)
-        lowest = self.scale.copy()
+        lowest, without_signal = self.scale.copy(), _without_signal(curves)
         for row, (chi2, result) in enumerate(zip(self._chi2, curves, strict=True)):
             if chi2 and result:
                 self.scale[row] = result.phi.quantile(0.95)
-                self.offset[row] = -chi2(0.0)
-                lowest[row] = chi2(max(getattr(result, density or "posterior").mode, 0.0)) + self.offset[row]
+                self.offset[row] = without_signal[row] - chi2(0.0)
+                lowest[row] = chi2(max(chi2.function.posterior.mode, 0.0)) + self.offset[row]
         #: Whether s = 0 is a common reference. It is not if some excess rules s = 0 out altogether.
-        self.anchored = all(r.posterior.chi2(0.0) < np.inf for r in curves if r and r.posterior)
+        self.anchored = all(chi2.function(0.0) < np.inf for chi2 in self._chi2 if chi2)
         self.offset = self.offset - np.nanmin(lowest) if self.anchored else 0 * self.scale
         # iminuit reads the names and their limits here.
         spans = zip(self.parameters, self._points.min(axis=0), self._points.max(axis=0), strict=True)

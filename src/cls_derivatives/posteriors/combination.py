@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from scipy.stats import chi2, norm
 from ..arrays import Floats
 from ..curves.curve import Curve, Curves
 from ..errors import InputError
+from .agreement import with_profile
 from .likelihoods import Likelihood, LogFunction
+from .profile import Profile
 from .result import Result
 
 _REPLICAS = 80
@@ -63,7 +66,32 @@ def multiply(
     }
     result.details["intervals"] = [_interval(result, cl) for cl in _INTERVALS]
     _diagnose(result, factors)
-    return result
+    result.constrained = list(dict.fromkeys(name for one in factors for name in one.constrained))
+    # Without δ the χ² is that of the posterior, which holds the prior too.
+    profile = _summed_profile(inputs) if lower < 0 or prior is None else None
+    return with_profile(result, profile) if profile else result
+
+
+def _summed_profile(inputs: Sequence[Likelihood]) -> Profile | None:
+    """An input without a model enters as it is. None if no input has one."""
+    profiles = [one.profile for one in inputs if one.profile]
+    if not profiles:
+        return None
+    others = [one for one in inputs if not one.profile]
+
+    def nll(s: Floats) -> Floats:
+        return np.sum([profile(s) / 2 for profile in profiles] + [-one.log(s) for one in others], axis=0)
+
+    knots = np.concatenate([profile.s for profile in profiles] + [one.landmarks for one in others])
+    lower = max(profile.s[0] for profile in profiles)
+    knots = np.quantile(knots[knots >= lower], np.linspace(0, 1, 60))
+    summed = Profile.sampled(nll, np.r_[0.0, knots[np.abs(knots) > 1e-12 * knots[-1]]], halvings=10)
+    if summed is None:
+        return None
+    # Between hypotheses, only the models' likelihoods tell s = 0 apart.
+    at_zero = float(sum(profile.lowest + profile(0.0) for profile in profiles))
+    data = " ".join(profile.data for profile in profiles).strip()
+    return replace(summed, lowest=at_zero - float(summed(0.0)), data=data)
 
 
 def _interval(result: Result, cl: float) -> dict[str, Any]:

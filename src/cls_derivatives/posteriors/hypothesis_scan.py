@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Floats
-from ..errors import InputError
+from ..errors import InputError, available
 from .analysis import Analysis
 from .chi2_map import Chi2Map
 from .places import Place, coordinates
+from .recommended import RecommendedChi2
 from .result import Result
 
 BAND_COLUMNS = {-2: "expected_m2", -1: "expected_m1", 0: "expected", 1: "expected_p1", 2: "expected_p2"}
@@ -57,14 +58,33 @@ class HypothesisScan(Analysis):
             f"The scan has no hypothesis {wanted}; it has {self.places[0]} to {self.places[-1]}."
         )
 
-    def chi2_map(self, density: str | None = None) -> Chi2Map:
-        """From `delta` or `phi`; by default δ, or φ where only CLs is known."""
-        return Chi2Map(self.places, self.curves, density)
+    def chi2_map(self, density: str | None = None, statistic: str | None = None) -> Chi2Map:
+        """The recommended χ², or a statistic's own. From `delta` or `phi`; by default δ, if it is known."""
+        if statistic is None:
+            return Chi2Map(self.places, [one and replace(one, named=False) for one in self.curves], density)
+        analyses = [one and self.source(row) for row, one in enumerate(self.curves)]
+        for analysis in analyses:
+            if analysis and statistic not in analysis:
+                raise InputError(f"The scan has no result '{statistic}'. {available(statistic, analysis)}")
+        return Chi2Map(self.places, [one[statistic] if one else None for one in analyses], density)
 
     @cached_property
     def chi2(self) -> Chi2Map:
         """χ²(M, s), or χ²(M1, M2, s)."""
         return self.chi2_map()
+
+    @cached_property
+    def chi2_profile(self) -> Chi2Map:
+        """The same map from the profile likelihood."""
+        curves = [
+            replace(one, recommended=RecommendedChi2.of_profile(one.chi2.profile), named=False)
+            if one and one.chi2.profile
+            else None
+            for one in self.curves
+        ]
+        if not any(curves):
+            raise InputError("The scan holds no profile likelihoods. Run its command again to add them.")
+        return Chi2Map(self.places, curves, None)
 
     def margin(self, column: str = "observed") -> Floats:
         """ln(limit / theory), which is negative where the prediction is excluded. Without theory it is 1."""

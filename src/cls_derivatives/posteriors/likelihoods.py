@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from ..arrays import Floats
 from ..errors import InputError
 from .posterior import Posterior
+from .profile import Profile
 
 LogFunction = Callable[[Floats], Floats]
 TABULATED = ("likelihood", "chi2", "nll")
@@ -38,6 +39,9 @@ class Likelihood:
     inflation: float = 1.0
     poi: str = "s"
     warnings: list[str] = field(default_factory=list)
+    #: Where it comes from a model: its profile likelihood, and the names of its constrained parameters.
+    profile: Profile | None = None
+    constrained: Sequence[str] = ()
 
     @classmethod
     def gaussian(cls, value: float, error: float | tuple[float, float]) -> Likelihood:
@@ -152,6 +156,7 @@ class Likelihood:
             lower=self.lower / factor,
             measured=(self.measured[0] / factor, self.measured[1] / factor),
             replicas=[stretched(replica) for replica in self.replicas],
+            profile=self.profile and replace(self.profile, s=self.profile.s / factor),
         )
 
 
