@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Floats
 from ..curves.curve import Curve, Curves
 from ..errors import ClsWarning, InputError
+from .peaks import around, peak_error
 
 Source = TypeVar("Source")
 
@@ -31,16 +32,18 @@ class Replicated(Generic[Source]):
     def _stack(self) -> Any:
         return self.best.stacked(self.replicas) if isinstance(self.best, Curve | Curves) else None  # type: ignore[arg-type]
 
+    def values_of(self, figure: Callable[[Source], Any], at_once: bool = False) -> Floats:
+        """A row a replica. `at_once` if `figure` also takes stacked curves, which is many times faster."""
+        if at_once and self._stack is not None:
+            return figure(self._stack)
+        return np.array([figure(replica) for replica in self.replicas], dtype=float)
+
     def error_of(self, figure: Callable[[Source], Any], at_once: bool = False) -> Any:
-        """`at_once` if `figure` also takes stacked curves, which is many times faster."""
         central = np.asarray(figure(self.best), dtype=float)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             if not self.replicas:
                 return (central * 0.0 + 0.0)[()]
-            if at_once and self._stack is not None:
-                values = np.broadcast_to(figure(self._stack), (len(self.replicas), *central.shape))
-            else:
-                values = np.array([figure(replica) for replica in self.replicas], dtype=float)
+            values = np.broadcast_to(self.values_of(figure, at_once), (len(self.replicas), *central.shape))
             count, variance = len(values), values.var(axis=0)
             if np.any(np.isnan(variance) & np.isfinite(central)):
                 known = np.isfinite(values)
@@ -85,12 +88,15 @@ class Posterior(Function[Curve]):
 
     @property
     def mode_error(self) -> float:
-        error, s = float(self.curves.error_of(lambda curve: curve.mode, at_once=True)), self.curve.s
-        k = int(np.argmin(np.abs(s - self.mode)))
-        if self.curves.replicas and 0 < k < len(s) - 1 and abs(s[k] - self.mode) < 1e-4 * (s[k + 1] - s[k]):
-            # The pieces meet in a cusp there, which pins every replica's peak.
-            return max(error, float(s[k + 1] - s[k - 1]) / 8)
-        return error
+        if not self.curves.replicas:
+            return 0.0
+        knots = self.curve.s
+        s = np.interp(np.linspace(0, len(knots) - 1, 400), np.arange(len(knots)), knots)
+        # A published curve may peak in one of its extrapolated tails.
+        beyond = self.mode + np.ptp(knots) * np.array([-1.0, 1.0]) * (not knots[0] <= self.mode <= knots[-1])
+        s = around(self.mode, np.union1d(s, np.maximum(beyond, self.curve.lower)))
+        replicas = self.curves.values_of(lambda curve: curve.density(s), at_once=True)
+        return float(peak_error(s - self.mode, self(s), replicas, self.curves.inflation))
 
     @property
     def mass_outside(self) -> tuple[float, float]:
@@ -126,8 +132,38 @@ class Posterior(Function[Curve]):
         return float(low), float(high)
 
     def interval_error(self, cl: float = 0.6827, kind: str = "shortest") -> tuple[float, float]:
-        low, high = self.curves.error_of(lambda curve: _interval(curve, cl, kind))
+        ends = _interval(self.curve, cl, kind)
+        if kind == "shortest" and self.curves.replicas and np.isfinite(ends).all():
+            low, high = self._shortest_error(cl, ends)
+        else:
+            levels = [(1 + cl) / 2, (1 - cl) / 2] if kind == "central" else [1.0, 1 - cl]
+            low, high = self.curves.error_of(lambda curve: curve.crossing(levels), at_once=True) + 0 * ends
         return float(low), float(high)
+
+    def _shortest_error(self, cl: float, ends: Floats) -> Floats:
+        """The ends move with the curve, and with the choice of the shortest among all intervals."""
+        # An interval is named by the mass below it, as a share of all that it leaves out.
+        spare = float(self.curve(self.curve.lower)) - cl
+        chosen = float(np.clip(1 - self.curve(ends[1]) / spare, 0.0, 0.999))
+        shares = around(chosen, np.linspace(0, 0.999, 40))
+        here = int(np.searchsorted(shares, chosen))
+
+        above = spare * (1 - shares)
+        best = np.fmax(self.curve.crossing([above + cl, above]), self.curve.lower)
+        best[0, 0] = self.curve.lower
+
+        def surplus(curve: Curve) -> Floats:
+            return curve(best) - curve([[curve.lower]]) * (1 - shares)
+
+        # How far each replica moves the ends, to first order.
+        replicas = self.curves.values_of(surplus, at_once=True) - surplus(self.curve)
+        replicas /= np.where(self(best) > 0, self(best), np.inf)
+        widths = replicas[:, 1] - replicas[:, 0]
+        moves = peak_error(best - best[:, [here]], best[0] - best[1], -widths, self.curves.inflation)
+        # The choice moves up in those replicas whose widths fall that way, which correlates the two parts.
+        tilt = widths[:, max(here - 20, 0)] - widths[:, min(here + 20, len(shares) - 1)]
+        choice = np.outer(tilt / (tilt.std() or 1.0), moves)
+        return np.std(self.curves.inflation * replicas[:, :, here] + choice, axis=0)
 
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Floats:
         """Random values of s from `pdf`."""

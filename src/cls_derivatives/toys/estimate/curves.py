@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ...arrays import Floats
 from ...curves.course import Course
@@ -40,6 +40,8 @@ class Estimate:
         used = tally.sums[counts.FITS][:, 0] > 0
         self._inflation = float(np.sqrt(max(used.sum() - 1, 0)))
         self._sums, self._points = (_jackknife(tally.sums[name][used]) for name in (statistic, counts.POINTS))
+        # Whether the threshold moves with s, and does so without steps.
+        self._continuous = self._moving and not plan.discrete and estimator == "pooled"
         with np.errstate(divide="ignore", invalid="ignore"):
             self.minus_log, self._slope, self._clb, self._p0 = (
                 self._plain() if estimator == "plain" else self._pooled()
@@ -155,7 +157,12 @@ class Estimate:
         """Near s_min CLs+b may rise with s. Such points are left out, lest they bend the curve above zero."""
         with np.errstate(invalid="ignore"):
             drop = np.diff(minus_log[:, : self._plan.zero + 1], axis=1)
-            rising = np.flatnonzero(~(drop[0] >= -3 * self.error(drop) - 1e-3))
+            least = -1e-3
+            if self._continuous:
+                # A threshold whose motion all but halts the fall bends the curve as much.
+                width = np.diff(self._axis.size[: self._plan.zero + 1])
+                least += 0.2 * width * np.fmax(self._smooth_slope[0, 1 : self._plan.zero + 1], 0.0)
+            rising = np.flatnonzero(~(drop[0] >= least - 3 * self.error(drop)))
         return int(rising[-1]) + 1 if len(rising) else 0
 
     def _course(self, minus_log: Floats) -> Course:
@@ -177,11 +184,13 @@ class Estimate:
         knots, heights, slopes = s[seen], self.minus_log[:, seen], self._slope[:, seen]
         if self._analytic:
             knots, heights, slopes = with_midpoints(knots, heights, slopes)
+        elif self._continuous:
+            slopes = matched_slopes(knots, heights, slopes)
         clsb = self._axis.curves(knots, heights, slopes, self._plan.lower)
         if not self._moving:
             return [*clsb], [curve.from_zero() for curve in clsb]
         heights = self.minus_log[:, positive] + log_clb[:, positive]
-        slopes = self._slope[:, positive] + np.gradient(log_clb[:, seen], s[seen], axis=1)[:, zero - end :]
+        slopes = (slopes + np.gradient(log_clb[:, seen], s[seen], axis=1))[:, zero - end :]
         heights[:, 0] = 0.0
         return [*clsb], [*self._axis.curves(s[positive], heights, slopes)]
 
@@ -210,7 +219,7 @@ class Estimate:
                 f"CLs+b from {self._statistic} rises with {self._plan.poi} near {s[np.argmax(rising)]:.3g}. "
                 "δ and φ come from the nearest falling curve."
             )
-        if self._moving and not self._plan.discrete and self._estimator == "pooled":
+        if self._continuous:
             result.warnings += self._unresolved(result)
         if self._steps_in_s:
             # Where outcomes change order the curve jumps, and the points do not show where.
@@ -266,6 +275,16 @@ def with_midpoints(s: Floats, heights: Floats, slopes: Floats) -> tuple[Floats, 
         np.insert(heights, between, height, axis=1),
         np.insert(slopes, between, slope + mild * more_slope, axis=1),
     )
+
+
+def matched_slopes(s: Floats, heights: Floats, slopes: Floats) -> Floats:
+    """Slopes that add up to the rise between the points.
+
+    Differences for a moving threshold are biased by a percent or so, and the heights are not. A curve
+    through both would make up for that in the middle of each cell, and δ would have ripples.
+    """
+    summed = PchipInterpolator(s, slopes, axis=1).antiderivative()(s)
+    return slopes + np.gradient(heights - summed, s, axis=1)
 
 
 def _jackknife(by_group: Floats) -> Floats:
