@@ -67,7 +67,7 @@ def test_the_best_fit_does_not_depend_on_the_other_statistics():
 
 
 def test_a_well_known_position_costs_no_search():
-    assert not len(uncertain().engine.terrain.places)
+    assert not len(uncertain().engine.terrain.starts.parameter)
 
 
 def test_toys_added_to_an_older_plan_keep_its_local_fits():

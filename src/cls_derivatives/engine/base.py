@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array, Floats
 from ..kernel.likelihood import Constraints, Parameters
 from ..kernel.quantiles import DEVIATES
-from .recipe import Fit, Recipe, Toys
+from .recipe import Fit, Recipe, Starts, Toys
 
 #: With less Fisher information than this, in its own step, nothing determines a parameter.
 NO_INFORMATION = 1e-9
@@ -34,8 +34,10 @@ class Terrain:
     signed: bool
     #: Parameter values like those that toys will be drawn from.
     samples: list[Floats]
-    #: Where fits look for other minima: see `experiment.wandering`.
-    places: Floats
+    #: The start values and steps, as two rows, around which the model's fingerprint is taken.
+    anchor: Floats
+    #: Where fits look for other minima: see `experiment.minima`.
+    starts: Starts = Starts()  # noqa: RUF009  it is immutable
 
     @property
     def loose(self) -> list[int]:
@@ -66,6 +68,16 @@ class Engine(ABC):
     def takes_short_cuts(self) -> bool:
         """Whether toys that need not be precise get less than a full fit each."""
         return False
+
+    @property
+    def needs_both_sides(self) -> bool:
+        """Whether `Recipe.both_sides` makes a difference."""
+        return bool(np.isfinite(self.terrain.starts.turn).any())
+
+    @property
+    def row_cells(self) -> Array:
+        """Which of the `cells` each row of a fit's Jacobian is, or -1. Multi-starts are screened by rows."""
+        return np.zeros(0, dtype=np.int64)
 
     def on(self, terrain: Terrain) -> Self:
         engine = copy.copy(self)

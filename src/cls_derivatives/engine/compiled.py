@@ -91,9 +91,15 @@ class CompiledEngine(Engine):
     def takes_short_cuts(self) -> bool:
         """Octets need a signal strength that the density is linear in, and a single minimum."""
         terrain = self.terrain
-        return bool(
-            self.octets and terrain.linear and not (terrain.start[0] or terrain.loose or len(terrain.places))
-        )
+        several_minima = terrain.loose or len(terrain.starts.parameter)
+        return bool(self.octets and terrain.linear and not (terrain.start[0] or several_minima))
+
+    @property
+    def row_cells(self) -> Array:
+        real = np.array([channel.kind != AUXILIARY for channel in self.channels])
+        first, (channel, bins) = np.zeros(len(real), dtype=np.int64), self.layout.rows.T
+        first[real] = np.cumsum([0, *map(len, self.places())])[:-1]
+        return np.where(real[channel], first[channel] + bins, -1)
 
     def cost(self, recipe: Recipe) -> float:
         points = self._events * any(c.kind == EVENTS for c in self.channels) + 20 * len(self.channels)
@@ -103,7 +109,7 @@ class CompiledEngine(Engine):
         points += sum(len(_points(grid)) * share for grid in self._grids if isinstance(grid, Mesh))
         weighting = len(recipe.truth) * (recipe.reweight and not recipe.linear)
         evaluation = points * (3 + self.layout.wide / 2) + self._step_cost()
-        looking = self.terrain.places.size / 4 * (2 + len(recipe.tested))
+        looking = self.terrain.starts.values.size / 4 * (2 + len(recipe.tested))
         return (8 + 2 * len(recipe.tested) + weighting + looking) * evaluation * 1e-9
 
     def cells(self, values: Floats) -> Floats:
@@ -335,7 +341,7 @@ class CompiledEngine(Engine):
             terrain.signed,
             terrain.linear,
             PRECISE_TOLERANCE if precise else TOLERANCE,
-            terrain.places,
+            terrain.starts,
         )
 
     def _workspace(self, recipe: Recipe, precise: bool) -> Workspace:

@@ -11,15 +11,30 @@ import math
 from ..arrays import Floats
 from .jit import inlined, routine
 from .minimiser import COLD, NEAR, RETRY, WARM, minimise
-from .native import BEST, DIRECTION, SPARE, ZERO, Data, FitMemory, Model, ToyMemory, copy, evaluate, has_rows
+from .multistart import fit_from_dips, lowest_minimum
+from .native import (
+    BEST,
+    DIRECTION,
+    PROBE,
+    SPARE,
+    ZERO,
+    Data,
+    FitMemory,
+    Model,
+    ToyMemory,
+    copy,
+    evaluate,
+    has_rows,
+)
 from .randomness import normal, start_stream
 from .recipe import FAILED, RETRIED, Recipe, Toys
 
 _RETRIES = 4
 #: A fit that ends this many natural steps from its guess is taken to be in another minimum.
 _JUMP = 2.0
-#: A place gets a fit if its NLL, with the other parameters where they were, is at most this much too high.
-_PROMISING = 2.0
+#: Rough fits look beyond turning points only at every so many values of s, and at the last. What they find
+#: there is followed back.
+_EVERY = 4
 
 
 @routine
@@ -27,13 +42,15 @@ def analyse(
     model: Model, recipe: Recipe, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
 ) -> None:
     """Fills row `t` of `toys`. The fitted values stay in `toy`."""
-    tested, memory.search.strayed = recipe.tested, False
+    tested, search = recipe.tested, memory.search
+    search.strayed, search.both_sides = False, recipe.both_sides
+    search.multistart = recipe.thorough and len(model.starts.parameter) > 0
     _fit_without_signal(model, data, memory, toy, toys, t)
     _fit_freely(model, data, memory, toy, toys, t)
     for sign in (1, -1):
         _fit_along(model, tested, sign, data, memory, toy, toys, t)
-    if recipe.thorough and len(model.places):
-        _look_in_other_places(model, tested, data, memory, toy, toys, t)
+    if search.multistart:
+        _look_for_peaks(model, data, memory, toy, toys, t)
     _look_for_lower_minimum(model, tested, data, memory, toy, toys, t)
     toys.best_fit[t] = toy.values[BEST, 0]
     failed = not math.isfinite(toys.nll_best[t] + toys.nll_zero[t])
@@ -101,7 +118,7 @@ def _fit_along(
     origin, step, size, path = model.parameters[3, 0], model.parameters[2, 0], len(zero), toy.path
     moved = best[0] - origin
     before, stride = zero, -moved if abs(moved) > 0.3 * step else math.nan
-    height = toys.nll_zero[t]
+    height, search, both_sides, count = toys.nll_zero[t], memory.search, memory.search.both_sides, 0
     for i in range(size):
         bend[i] = 0.0
         direction[i] = (best[i] - zero[i]) / moved if abs(moved) > 0.3 * step else 0.0
@@ -120,8 +137,12 @@ def _fit_along(
         path[k, 0] = tested[k]
         begin = _check_guess(model, data, memory, path[k], before, height, toys.nll_best[t])
         copy(path[k], toy.guess)
+        count += 1
+        due = count % _EVERY == 0 or n == len(tested) - 1 or model.tolerance < 1e-6 or not has_rows(memory)
+        search.both_sides, search.switched = both_sides and due, False
         toys.profile[t, k] = _fit(model, data, memory, toy, toys, t, path[k], 1, begin, toys.nll_best[t])
-        if has_rows(memory) and _has_jumped(model, toy.guess, path[k]):
+        search.both_sides = both_sides
+        if search.switched or (has_rows(memory) and _has_jumped(model, toy.guess, path[k])):
             _follow_back(model, tested, k, sign, data, memory, toy, toys, t)
         if math.isfinite(toys.profile[t, k]) and abs(distance) > 0.01 * step:
             for i in range(size):
@@ -178,6 +199,8 @@ def _follow_back(
         listed = 0 <= k < len(tested) and (tested[k] - origin) * sign >= 0
         values[0] = tested[k] if listed else origin
         nll = minimise(model, data, memory, values, 1, WARM, toys.nll_best[t])
+        if memory.search.multistart and memory.search.both_sides and math.isfinite(nll):
+            nll = lowest_minimum(model, data, memory, toy, values, 1, nll, toys.nll_best[t])
         if not nll < (toys.profile[t, k] if listed else toys.nll_zero[t]) - 10 * model.tolerance - 1e-4:
             return
         if listed:
@@ -188,56 +211,17 @@ def _follow_back(
 
 
 @inlined
-def _look_in_other_places(
-    model: Model, tested: Floats, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
-) -> None:
-    """For every fit with a signal that can wander. The free one looks for an excess, and for a deficit."""
-    status, step, probe = toys.status[t], model.parameters[2, 0], toy.values[SPARE]
-    for k in range(len(tested)):
-        if tested[k] != 0:
-            copy(toy.path[k], probe)
-            nll = toys.profile[t, k]
-            toys.profile[t, k] = _wander(model, data, memory, toy, toys, t, probe, toy.path[k], 1, nll)
-    for s in (min(step, model.parameters[1, 0]), max(-step, model.safe, model.parameters[0, 0])):
-        copy(toy.values[ZERO], probe)
-        probe[0], best, nll = s, toy.values[BEST], toys.nll_best[t]
-        if s != 0:
-            toys.nll_best[t] = _wander(model, data, memory, toy, toys, t, probe, best, 0, nll)
-    # A further try that failed has done no harm.
-    toys.status[t] = status
-
-
-@routine
-def _wander(
-    model: Model,
-    data: Data,
-    memory: FitMemory,
-    toy: ToyMemory,
-    toys: Toys,
-    t: int,
-    probe: Floats,
-    values: Floats,
-    first: int,
-    nll: float,
-) -> float:
-    """Moves `probe` along each row of places, and fits from its dips. A fit below `nll` replaces `values`."""
-    trial, height = toy.guess, nll if first else toys.nll_zero[t]
-    for row in range(len(model.places)):
-        places, before, here = model.places[row], math.inf, math.inf
-        i = int(places[0])
-        for n in range(1, len(places)):
-            copy(probe, trial)
-            trial[i] = places[n]
-            evaluate(model, model.value, trial, data, toy.means)
-            after = toy.means[0] if math.isfinite(toy.means[0] + places[n]) else math.inf
-            if here < min(before, height + _PROMISING) and here <= after:
-                trial[i] = places[n - 1]
-                found = _fit(model, data, memory, toy, toys, t, trial, first, WARM, math.inf)
-                if found < nll - 10 * model.tolerance:
-                    nll = found
-                    copy(trial, values)
-            before, here = here, after
-    return nll
+def _look_for_peaks(model: Model, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int) -> None:
+    """Where a peak can move, the free fit looks everywhere for an excess, and for a deficit."""
+    step, best = model.parameters[2, 0], toy.values[BEST]
+    for entry in range(len(model.starts.turn)):
+        for s in (min(step, model.parameters[1, 0]), max(-step, model.safe, model.parameters[0, 0])):
+            if s != 0 and math.isnan(model.starts.turn[entry]):
+                copy(toy.values[ZERO], toy.values[PROBE])
+                toy.values[PROBE, 0], nll, zero = s, toys.nll_best[t], toys.nll_zero[t]
+                toys.nll_best[t] = fit_from_dips(
+                    model, data, memory, toy, entry, best, 0, nll, zero, math.inf
+                )
 
 
 @inlined
@@ -267,7 +251,7 @@ def _fit(
     begin: int,
     lowest: float,
 ) -> float:
-    """The NLL at the minimum, or NaN. A failed fit goes on from where it gave up, then from elsewhere."""
+    """The NLL at the lowest minimum, or NaN. A failed fit goes on from where it gave up, then elsewhere."""
     search, reached = memory.search, math.inf
     for attempt in range(1 + _RETRIES):
         if attempt > 1:
@@ -276,6 +260,8 @@ def _fit(
         nll = minimise(model, data, memory, values, first, RETRY if attempt else begin, lowest)
         # A minimum above what a failed try had reached is the wrong one.
         if nll <= reached + 0.01:
+            if search.multistart and math.isfinite(nll):
+                nll = lowest_minimum(model, data, memory, toy, values, first, nll, lowest)
             return nll
         if strayed == search.strayed:
             toys.status[t] |= RETRIED

@@ -173,4 +173,6 @@ def toy_memory(model: Model, layout: Layout, recipe: Recipe, stride: int, centre
         zeros(weights.BY_POINT, -(-len(recipe.truth) // LANES) * LANES),
         zeros(channels, 2, model.grid.shape[1] + SEARCH_ROOM),
         np.full(size, np.nan),
+        zeros(2 * padded(len(layout.rows))),
+        *zeros(2, model.starts.values.shape[1]),
     )

@@ -45,6 +45,7 @@ from .step import find_step
 RETRY, WARM, NEAR, COLD = range(4)
 #: From this far below zero, in units of the typical density, the way back is worse than a new start.
 _FAR_BELOW = 0.5
+_PATIENCE = 20
 
 
 @routine
@@ -74,6 +75,9 @@ def minimise(
         if not _accept_or_shorten(model, data, memory):
             # At the limit of rounding no step helps, though little is to be gained.
             nll = search.nll if -_descent(memory) < (1e-2 if begin == RETRY else 1e-3) else math.nan
+            break
+        if search.nll > search.rival and _is_hopeless(model, memory):
+            nll = math.inf
             break
         if _is_crawling(model, memory):
             nll = search.nll
@@ -164,6 +168,14 @@ def _is_crawling(model: Model, memory: FitMemory) -> bool:
         search.evaluations,
     )
     return abs(gain) < max(model.tolerance, 1e-4) and -_descent(memory) < 1e-2
+
+
+@inlined
+def _is_hopeless(model: Model, memory: FitMemory) -> bool:
+    """Whether a multi-start is falling back into the known minimum, or has long stayed above it."""
+    search = memory.search
+    distance = abs(point_at(model, memory, POSITION)[search.rival_parameter] - search.rival_at)
+    return distance < search.rival_reach or search.evaluations > _PATIENCE
 
 
 @inlined

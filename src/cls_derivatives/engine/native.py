@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from ..arrays import Array, Floats
 from .jit import address, call, inlined
+from .recipe import Starts
 
 EVENTS, BINS, AUXILIARY = 0, 1, 2
 #: Points of an unbinned channel at which the fit keeps the density from going negative.
 PROBES = 4
 # Rows of ToyMemory.values.
-TRUE, ZERO, BEST, SPARE, DIRECTION, VALUES = range(6)
+TRUE, ZERO, BEST, SPARE, DIRECTION, PROBE, RESTART, VALUES = range(8)
 # Rows of FitMemory.vectors and FitMemory.matrices. Vectors run over slots, and are padded. The first two
 # hold parameter values, and the others are in natural steps.
 POSITION, TRIAL, STEP, FREE_STEP, ROOM_BELOW, ROOM_ABOVE = range(6)
@@ -91,7 +93,7 @@ class Model(NamedTuple):
     linear: bool
     tolerance: float
     #: As in the terrain.
-    places: Floats
+    starts: Starts
 
 
 class Data(NamedTuple):
@@ -126,6 +128,11 @@ class Search(NamedTuple):
     guarded: bool = False
     #: Whether a fit to these data went far below zero for want of guards. The others then start with them.
     strayed: bool = False
+    #: Whether fits to these data try further start values, and also those beyond turning points.
+    multistart: bool = False
+    both_sides: bool = False
+    #: Whether one of those has led to a lower minimum.
+    switched: bool = False
     #: Whether the step uses the expected curvature in place of the observed one.
     expected: bool = False
     #: Whether it uses no curvature, to go the shortest way.
@@ -138,6 +145,8 @@ class Search(NamedTuple):
     nll: float = 0.0
     #: The NLL's derivative with respect to s, per natural step.
     slope_in_s: float = 0.0
+    #: The same at the lowest of several minima so far.
+    kept_slope: float = 0.0
     #: How far the density is below zero, and what that adds to the NLL when steps are judged.
     violation: float = 0.0
     weight: float = 0.0
@@ -148,6 +157,11 @@ class Search(NamedTuple):
     #: The share of p that is tried, and the most natural steps that one parameter may go.
     length: float = 0.0
     radius: float = 0.0
+    #: In a multi-start: the NLL to beat, and within what reach of which value of a parameter that was found.
+    rival: float = math.inf
+    rival_parameter: int = 0
+    rival_at: float = 0.0
+    rival_reach: float = 0.0
     #: The evaluations and the NLL when progress was last checked.
     checked_at: int = 0
     checked_nll: float = 0.0
@@ -236,6 +250,10 @@ class ToyMemory(NamedTuple):
     envelopes: Floats
     #: The values for which those and `on_grid` hold.
     grid_values: Floats
+    #: For multi-starts: the NLL's derivatives with respect to `Starts.shapes`, and two numbers a start value.
+    residuals: Floats
+    rises: Floats
+    chosen: Floats
 
 
 @inlined

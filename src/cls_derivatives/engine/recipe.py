@@ -32,6 +32,31 @@ class Priors(NamedTuple):
     drift: Floats = np.zeros((0, 0))
 
 
+class Starts(NamedTuple):
+    """Further start values: an entry for each parameter that can have several minima."""
+
+    parameter: Array = np.zeros(0, dtype=np.int64)
+    #: In rising order, and then NaN at least once.
+    values: Floats = np.zeros((0, 1))
+    #: The turning point, or NaN for a parameter that moves a peak. A fit that ends `near` it is on no side.
+    turn: Floats = np.zeros(0)
+    near: Floats = np.zeros(0)
+    #: The second derivative of the constraint.
+    stiffness: Floats = np.zeros(0)
+    #: For screening. What is not linear in the rows' means, at each start value, is a sum of `amounts` times
+    #: `shapes`. Entry n has those from `first[n]` up to `first[n + 1]`; without any, it is not screened.
+    first: Array = np.zeros(1, dtype=np.int64)
+    amounts: Floats = np.zeros((0, 1))
+    #: The first half of each is for the background. The second is for the signal at s = `signal`, which
+    #: grows with this `power` of s.
+    shapes: Floats = np.zeros((0, 0))
+    signal: float = np.inf
+    power: float = 1.0
+    #: By entry, stretch between two start values, and start value: what the NLL's curvature in the means
+    #: adds on the way from the one to the other, if the other parameters follow.
+    costs: Floats = np.zeros((0, 1, 1))
+
+
 class Recipe(NamedTuple):
     #: The parameter values at each generating point.
     truth: Floats
@@ -54,8 +79,10 @@ class Recipe(NamedTuple):
     #: at which the statistic is the observed one, or minus infinity. At zero, the slope stands for OVER_ZERO.
     #: At negative s, a toy above every threshold may get a lower bound of its NLL.
     thresholds: Floats = np.zeros((0, 0, 0, 0))
-    #: Whether fits try the terrain's other `places`.
+    #: Whether fits try further start values at all, and whether also those beyond a turning point.
+    #: Toys that are added to a plan from before either was done go without.
     thorough: bool = True
+    both_sides: bool = True
 
 
 class Toys(NamedTuple):

@@ -21,8 +21,9 @@ from ..kernel.formula import Evaluator
 from ..kernel.quantiles import DEVIATES
 from ..kernel.translation import Translation
 from .base import Engine, Terrain
+from .multistart import lowest_in_python
 from .processes import Processes, affordable
-from .recipe import FAILED, RETRIED, Fit, Recipe, Toys, fit_only
+from .recipe import FAILED, RETRIED, Fit, Recipe, Starts, Toys, fit_only
 from .zfit_toy import ZfitToy
 
 #: zfit's parameters hold one set of values, so threads take turns.
@@ -73,8 +74,13 @@ class ZfitLoop(Engine):
             )
         return self
 
+    @property
+    def needs_both_sides(self) -> bool:
+        """Before that flag, this engine tried no further start values of any kind."""
+        return len(self.terrain.starts.parameter) > 0
+
     def cost(self, recipe: Recipe) -> float:
-        return 0.03 * (2 + len(recipe.tested))
+        return 0.03 * (2 + len(recipe.tested)) * (1 + len(self.terrain.starts.parameter))
 
     def cells(self, values: Floats) -> Floats:
         with self._restoring():
@@ -96,7 +102,7 @@ class ZfitLoop(Engine):
         record = Toys.empty(fit_only(self.terrain.start, tested), np.zeros(1))
         with self._restoring():
             self._toy.load(self._data, self._centres)
-            return Fit(record, *self._analyse(tested, record, 0, custom=False))
+            return Fit(record, *self._analyse(tested, record, 0, False, self.terrain.starts))
 
     def toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
         def make(first: int) -> Toys:
@@ -130,14 +136,14 @@ class ZfitLoop(Engine):
             return bytes(zfit.dill.dumps(copy_of, verify=False))
 
     def _toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array) -> Toys:
-        toys = Toys.empty(recipe, points)
+        toys, starts = Toys.empty(recipe, points), self.terrain.starts if recipe.both_sides else Starts()
         with self._restoring():
             for t, (number, point) in enumerate(zip(numbers, points, strict=True)):
                 values, factor, data, centres = self._draw(recipe, key, number, point)
                 self._toy.load(data, centres)
                 if recipe.reweight:
                     toys.weight[t], toys.weight_slope[t] = factor * self._weights(recipe, values)
-                self._analyse(recipe.tested, toys, t, self._custom)
+                self._analyse(recipe.tested, toys, t, self._custom, starts)
                 if t == 19 and np.all(toys.status[:20] & FAILED):
                     raise FitError(
                         "The fits to the first 20 toys all failed, even when retried. Check the minimiser."
@@ -228,11 +234,16 @@ class ZfitLoop(Engine):
         here, beside = np.exp(logs - logs[0].max())
         return np.array([here, (beside - here) / (recipe.nearby - recipe.truth)[:, 0]]) / here.mean()
 
-    def _analyse(self, tested: Floats, toys: Toys, t: int, custom: bool) -> tuple[Floats, Floats, Floats]:
+    def _analyse(
+        self, tested: Floats, toys: Toys, t: int, custom: bool, starts: Starts
+    ) -> tuple[Floats, Floats, Floats]:
+        def nll_at(values: Floats) -> float:
+            return float(self._toy.objective(values)[0][0])
+
         def fit(start: Floats, first: int) -> tuple[float, Floats]:
             nll, values, status = self._fit(start, first, custom and first == 0)
             toys.status[t] |= status
-            return nll, values
+            return lowest_in_python(starts, nll_at, lambda trial: self._slsqp(trial, first), nll, values)
 
         origin, path = self.terrain.start, np.empty((len(tested), len(self.terrain.start)))
         toys.nll_zero[t], zero = fit(origin, 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,14 +11,15 @@ from scipy.optimize import brentq, minimize
 from scipy.special import xlogy
 
 from ..arrays import Floats
-from ..engine.base import NO_INFORMATION, Engine, Terrain
-from ..engine.recipe import Fit, Toys, fit_only
+from ..engine.base import Engine, Terrain
+from ..engine.multistart import lowest_in_python
+from ..engine.recipe import Fit, Starts, Toys, fit_only
 from ..kernel import formula
 from ..kernel.derivative import Differentiator
 from ..kernel.formula import Evaluator, Formula
 from ..kernel.likelihood import FLOOR, Constraints
 from ..kernel.quantiles import DEVIATES
-from .wandering import places_to_try
+from .minima import Survey
 
 
 def moved(values: Floats, index: int, value: float) -> Floats:
@@ -41,6 +43,7 @@ def _evaluator(formulas: list[Formula], size: int) -> Callable[[Floats], ArrayLi
 class Expectation:
     def __init__(self, engine: Engine, constraints: Constraints) -> None:
         self.cells, self.parameters = engine.cells, engine.parameters
+        self._row_cells, self._centres = engine.row_cells, engine.centres
         measurements = constraints.measurements
         self._means = _evaluator([m.mean for m in measurements], len(self.parameters.names))
         self._counts = _evaluator([mean for mean, _ in constraints.counts], len(self.parameters.names))
@@ -133,12 +136,19 @@ class Expectation:
 
     def information(self, values: Floats, steps: Floats, seen: Floats | None = None) -> Floats:
         """The Fisher information, in `steps`; from the share `seen` of each cell, if given."""
+        slopes = self._slopes(values, steps)
+        shares = np.ones(slopes.shape[1])
+        if seen is not None:
+            shares[: len(seen)] = seen
+        return np.nan_to_num((slopes * shares) @ slopes.T)
+
+    def _slopes(self, values: Floats, steps: Floats) -> Floats:
+        """Of `position`, with a row a parameter."""
         here, slopes = self.position(values), []
         for i, step in enumerate(steps):
             nudge = 1e-4 if values[i] + 1e-4 * step <= self.parameters.upper[i] else -1e-4
             slopes.append((self.position(moved(values, i, values[i] + nudge * step)) - here) / nudge)
-        shares = np.ones(len(here)) if seen is None else np.r_[seen, np.ones(len(here) - len(seen))]
-        return np.nan_to_num((np.array(slopes) * shares) @ np.array(slopes).T)
+        return np.array(slopes)
 
     def s_min(self, values: Floats, step: float, linear: bool) -> float:
         """The s at which the density first touches zero on the way down."""
@@ -161,13 +171,14 @@ class Expectation:
             good, bad = (middle, bad) if allowed(middle) else (good, middle)
         return float(good)
 
-    def terrain(self, start: Floats, linear: bool, also: list[Floats]) -> Terrain:
+    def terrain(self, start: Floats, linear: bool, also: list[Floats], multistart: bool = True) -> Terrain:
         lower, upper = self.parameters.lower, self.parameters.upper
         s_step = self.step(start, 0) if linear or start[0] else self.signal_step(start)
         # The signal's shape parameters matter only where there is a signal.
         with_signal = moved(start, 0, min(start[0] + 2 * s_step, upper[0])) if start[0] == 0 else start
         steps = np.array([s_step] + [self.step(with_signal, i) for i in range(1, len(start))])
-        information = self.information(start, steps)
+        slopes = self._slopes(start, steps)
+        information = np.nan_to_num(slopes @ slopes.T)
         if not linear and start[0] == 0:
             # The slope at zero may be nil or infinite; the step itself is what the fit should expect.
             information[0], information[:, 0], information[0, 0] = 0.0, 0.0, 1.0
@@ -186,12 +197,33 @@ class Expectation:
         )
         far[:, 0] = np.abs(far[:, 0]) * np.resize([0.0, 1.0], len(far)) if start[0] == 0 else far[:, 0]
         signed = not all(map(self.is_possible, far))
-        known = np.diag(information) * (linear and start[0] == 0)
-        errors = np.where(known > NO_INFORMATION, steps / np.sqrt(np.maximum(known, NO_INFORMATION)), np.inf)
-        places = places_to_try(self.cells, self.parameters, start, s_step, errors)
-        return Terrain(
-            start, steps, information, self.s_min(start, s_step, linear), linear, signed, samples, places
-        )
+        s_min, anchor = self.s_min(start, s_step, linear), np.array([start, steps])
+        terrain = Terrain(start, steps, information, s_min, linear, signed, samples, anchor)
+        return replace(terrain, starts=self._starts(terrain, slopes)) if multistart else terrain
+
+    def _starts(self, terrain: Terrain, slopes: Floats) -> Starts:
+        """Takes each constraint's centre and width from its slopes at the start values."""
+        start, steps, here = terrain.start, terrain.steps, self.position(terrain.start, data=False)
+        of_cells, slopes = np.hsplit(np.nan_to_num(slopes), [slopes.shape[1] - len(here)])
+        pulls = np.r_[here[: len(here) - len(self._centres)], self._centres / self._widths] - here
+        precision = np.sum(slopes**2, axis=1)
+        with np.errstate(all="ignore"):
+            centres = start + steps * np.where(precision > 0, slopes @ pulls / precision, 0.0)
+            widths = steps / np.sqrt(precision)
+        centres = np.clip(centres, self.parameters.lower, self.parameters.upper)
+        return Survey(
+            self.cells, self.parameters, terrain, centres, widths, of_cells, self._row_cells
+        ).starts()
+
+    def lowest(
+        self, nll: Callable[[Floats], float], start: Floats, steps: Floats, free: list[int], starts: Starts
+    ) -> tuple[float, Floats]:
+        """`minimised`, with multi-starts."""
+
+        def fit(values: Floats) -> tuple[float, Floats]:
+            return self.minimised(nll, values, steps, free)
+
+        return lowest_in_python(starts, nll, fit, *fit(start))
 
     def minimised(
         self, nll: Callable[[Floats], float], start: Floats, steps: Floats, free: list[int]
@@ -230,6 +262,7 @@ class Expectation:
         record.nll_best[0] = record.nll_zero[0] = lowest
         path = np.empty((len(tested), len(truth)))
         for k, s in enumerate(tested):
-            record.profile[0, k], values = self.minimised(nll, moved(values, 0, s), terrain.steps, free)
+            values = moved(values, 0, s)
+            record.profile[0, k], values = self.lowest(nll, values, terrain.steps, free, terrain.starts)
             path[k] = values
         return Fit(record, truth, truth, path)

@@ -152,12 +152,13 @@ class Experiment:
             if self.profiled:
                 # Upwards only, since a point may lie at s_min; second order all the same.
                 one, two = (self._path(s + n * h) for n in (1, 2))
-                nearby = truth + nudge * (4 * one - 3 * truth - two) / (2 * h)
+                nearby = truth + nudge / h * _first_difference(truth, one, two, self.engine.terrain.steps)
         linear = self.linear and not self.profiled
         frequentist = self.ensemble == "frequentist"
-        return Recipe(
+        recipe = Recipe(
             truth, nearby, np.array(tested, dtype=float), self.priors, frequentist, reweight, linear
         )
+        return recipe._replace(both_sides=self.engine.needs_both_sides)
 
     def is_typical(self, s: Floats) -> bool:
         """Whether toys made at the data's nuisance values also stand for other outcomes without signal.
@@ -220,7 +221,7 @@ class Experiment:
 
     def fingerprint(self) -> dict[str, Any]:
         """Exact facts, and numbers that any change of the model would move."""
-        parameters, terrain = self.engine.parameters, self.engine.terrain
+        parameters, (start, steps) = self.engine.parameters, self.engine.terrain.anchor
         data = hashlib.sha256(
             b"".join(np.sort(d, axis=0).tobytes() if d.ndim > 1 else d.tobytes() for d in self._data)
         )
@@ -228,7 +229,7 @@ class Experiment:
         random = np.random.default_rng(1)
         probes: list[float] = []
         for _ in range(3):
-            values = terrain.start + terrain.steps * np.r_[2.0, random.uniform(-1, 1, len(terrain.start) - 1)]
+            values = start + steps * np.r_[2.0, random.uniform(-1, 1, len(start) - 1)]
             values = np.clip(values, parameters.lower, parameters.upper)
             position = self.expectation.position(values)
             waves = np.cos(np.outer([0, 1, 3, 7, 20, 50], np.linspace(0, np.pi, len(position))))
@@ -257,3 +258,12 @@ class Experiment:
             worst = s[~np.isfinite(fit.record.profile[0])][-1]
             raise InputError(f"No toys can be made at {self.poi} = {worst:g}: the density is negative there.")
         return fit.path.copy()
+
+
+def _first_difference(here: Floats, one: Floats, two: Floats, steps: Floats) -> Floats:
+    """From three evenly spaced fits at each point. A jump to another minimum is left out."""
+    differences = np.array([one - here, two - one, (two - here) / 2])
+    sizes = np.linalg.norm(differences / steps, axis=2)
+    least = differences[sizes.argmin(axis=0), np.arange(len(here))]
+    jumps = sizes.max(axis=0) > 5 * sizes.min(axis=0) + 0.05
+    return np.where(jumps[:, None], least, (4 * one - 3 * here - two) / 2)

@@ -18,8 +18,8 @@ from .expectation import Expectation, moved
 #: A fit that moves by more steps than this was made with steps that do not suit where it ends.
 _FAR = 30.0
 _ROUNDS = 12
-#: In the NLL: under half a standard deviation.
-_EQUALLY_GOOD = 0.1
+#: In the NLL.
+_LOWER = 1e-3
 _NOTHING = np.zeros(0)
 
 
@@ -45,30 +45,26 @@ def start_from_data(
         return min(among, key=lambda f: round(getattr(f.record, nll)[0] - getattr(fits[0].record, nll)[0], 3))
 
     best, zero = lowest(fits, "nll_best"), lowest(fits, "nll_zero")
-    nominal = _nearest_to_nominal(engine, expectation, zero, fits)
-    start = (nominal.zero if at_zero else best.best).copy()
-    warnings = _about_twins(engine, nominal, zero) if at_zero else []
+    start = (_least_pulled(engine, expectation, zero, fits).zero if at_zero else best.best).copy()
     if loose:
         best = lowest([fit for fit in fits if fit.best[0] > 0] or fits, "nll_best")
         start[loose] = best.best[loose]
-    engine = engine.on(expectation.terrain(start, linear, [best.best]))
-    if _failed(fit := engine.fit(_NOTHING)):
-        raise failed_fit(names[0])
-    return engine, warnings + _about_fit(engine, fit, best, loose, 0.01 if nominal is zero else _EQUALLY_GOOD)
+    terrain = expectation.terrain(start, linear, [best.best])
+    engine = engine.on(terrain)
+    for _ in range(_ROUNDS):
+        if _failed(fit := engine.fit(_NOTHING)):
+            raise failed_fit(names[0])
+        # Multi-starts may find a lower minimum than any so far. Expected limits rest on the lowest.
+        found = (lowest([fit, zero], "nll_zero").zero if at_zero else fit.best).copy()
+        found[loose] = start[loose]
+        if not engine.nll(found)[0] < engine.nll(start)[0] - _LOWER:
+            break
+        start = found
+        engine = engine.on(replace(expectation.terrain(start, linear, [best.best]), anchor=terrain.anchor))
+    return engine, _about_fit(engine, fit, best, loose)
 
 
-def _about_twins(engine: Engine, used: Fit, lowest: Fit) -> list[str]:
-    if not (gap := used.record.nll_zero[0] - lowest.record.nll_zero[0]) > 0.01:
-        return []
-    i = int(np.argmax(np.abs(used.zero - lowest.zero) / engine.terrain.steps))
-    return [
-        f"Without signal the likelihood has two minima of nearly one depth. The one nearer to the "
-        f"constraints' centres is used, with {engine.parameters.names[i]} = {used.zero[i]:.3g}; the other, "
-        f"at {lowest.zero[i]:.3g}, is lower by {gap:.2g} and would move the limits a little."
-    ]
-
-
-def _about_fit(engine: Engine, used: Fit, best: Fit, loose: list[int], tolerance: float) -> list[str]:
+def _about_fit(engine: Engine, used: Fit, best: Fit, loose: list[int]) -> list[str]:
     """`best` is the lowest of the fits from other start values."""
     names, warnings = engine.parameters.names, []
     if loose:
@@ -78,7 +74,7 @@ def _about_fit(engine: Engine, used: Fit, best: Fit, loose: list[int], tolerance
             "p-values are local and limits are loose. Constrain it, or fix it and scan over it."
         )
     warnings += held_by_limits(engine, [used.best, used.zero])
-    if (gap := used.record.nll_best[0] - best.record.nll_best[0]) > tolerance:
+    if (gap := used.record.nll_best[0] - best.record.nll_best[0]) > 0.01:
         warnings.append(
             f"The likelihood has several minima: one at {names[0]} = {best.best[0]:.4g} is lower by "
             f"{gap:.2g} than the one used. Data and toys are fitted alike, so p-values hold, but limits "
@@ -92,7 +88,7 @@ def _approach(
 ) -> tuple[Engine, Fit]:
     """Fits, and fits again with new steps, until a fit ends near where it began."""
     for _ in range(_ROUNDS):
-        engine = engine.on(expectation.terrain(start, linear, []))
+        engine = engine.on(expectation.terrain(start, linear, [], multistart=False))
         fit, steps = engine.fit(_NOTHING), engine.terrain.steps
         if _failed(fit):
             nll = offset_nll(lambda values, on=engine: float(on.nll(values)[0]), start)  # type: ignore[misc]
@@ -105,12 +101,12 @@ def _approach(
     return engine, fit
 
 
-def _nearest_to_nominal(engine: Engine, expectation: Expectation, lowest: Fit, fits: list[Fit]) -> Fit:
-    """Of the fits without signal that the data cannot tell from the lowest, the least pulled one.
+def _least_pulled(engine: Engine, expectation: Expectation, lowest: Fit, fits: list[Fit]) -> Fit:
+    """Of the fits without signal that are nearly as low as the lowest, the one nearest the constraints.
 
-    A one-sided systematic error makes such twins. Taking the far one would let toys jump between them with s.
+    Fits go on from it to the lowest. But the fingerprints of stored toys are taken here, so it must stay.
     """
-    twins = [fit for fit in fits if 0.01 < fit.record.nll_zero[0] - lowest.record.nll_zero[0] < _EQUALLY_GOOD]
+    twins = [fit for fit in fits if 0.01 < fit.record.nll_zero[0] - lowest.record.nll_zero[0] < 0.1]
     return (
         min([lowest, *twins], key=lambda fit: expectation.penalty(fit.zero, engine.centres)[0])
         if twins
