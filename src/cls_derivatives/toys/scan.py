@@ -62,6 +62,12 @@ def _error_of_rise(result: Result) -> float:
     return float(np.max(result.delta.curves.error_of(lambda c: c.chi2(near) - c.chi2(best), at_once=True)))
 
 
+_LOCAL_FITS = (
+    "This likelihood can have several minima, and the stored toys are from a version that fitted only the "
+    "nearest. Toys added to them are fitted alike, so the results may be wrong. Start again with --fresh."
+)
+
+
 class Scan:
     """The toys of one plan; with `stored`, they go to disk as they are made."""
 
@@ -81,6 +87,8 @@ class Scan:
     ) -> None:
         """Each round's size follows from the toys before it, so a resumed run takes the same course."""
         workers = workers.suited_to(engine)
+        if engine.needs_both_sides and not self.plan.recipe.both_sides and _LOCAL_FITS not in self.warnings:
+            self.warnings.append(_LOCAL_FITS)
         if not engine.parallel and isinstance(goal, Precision):
             goal = replace(goal, max_toys=min(goal.max_toys, SLOW_TOYS))
         with progress_bar(progress) as show:

@@ -136,6 +136,7 @@ class Plan:
             "linear": recipe.linear,
             "helpers": recipe.helpers,
             "thorough": recipe.thorough,
+            "both_sides": recipe.both_sides,
             "shifted_share": priors.shifted_share,
         }
         arrays = {name: getattr(recipe, name) for name in _RECIPE}
@@ -164,6 +165,7 @@ class Plan:
                 facts["linear"],
                 facts["helpers"],
                 thorough=facts["thorough"],
+                both_sides=facts.get("both_sides", False),
             ),
             lower=float(facts["lower"]),
             observed={name: np.array(arrays[f"observed {name}"]) for name in facts["statistics"]},
@@ -175,6 +177,7 @@ class Plan:
         if (
             self._asked != other._asked
             or not np.array_equal(self.recipe.truth[:, 0], other.recipe.truth[:, 0])
+            or self.recipe.both_sides != other.recipe.both_sides
             or self.recipe.priors.drift.shape != other.recipe.priors.drift.shape
         ):
             return False
