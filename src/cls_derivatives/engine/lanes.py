@@ -21,17 +21,17 @@ _FOUR = Number(REAL, WIDTH)
 @intrinsic
 def load(body: Body, view: Value, index: Value) -> Value:
     """view[index : index + 4]."""
-    return body.load(body.locate(view, [index]), WIDTH)
+    return body.load(body.stretch(view, index, constant(WIDTH)), WIDTH)
 
 
 @intrinsic
 def load_eight(body: Body, view: Value, index: Value) -> Value:
-    return body.load(body.locate(view, [index]), LANES)
+    return body.load(body.stretch(view, index, constant(LANES)), LANES)
 
 
 @intrinsic
 def store(body: Body, view: Value, index: Value, value: Value) -> Value:
-    body.store(body.locate(view, [index]), value, WIDTH)
+    body.store(body.stretch(view, index, constant(WIDTH)), value, WIDTH)
     return value
 
 

@@ -30,10 +30,22 @@ from .kinds import (
 class Globals:
     """What the functions of one module share."""
 
-    def __init__(self) -> None:
+    def __init__(self, checked: bool) -> None:
+        #: Whether indices are checked.
+        self.checked = checked
         self.declarations: dict[str, None] = {}
         self.notes = ['!{!"views"}', "!{}"]
         self._aliases: dict[str, str] = {}
+        self._strings: dict[str, Value] = {}
+
+    def string(self, text: str) -> Value:
+        """A pointer to it, as C has it."""
+        if text not in self._strings:
+            name, data = f"@string.{len(self._strings)}", text.encode() + b"\0"
+            escaped = "".join(f"\\{byte:02X}" for byte in data)
+            self.declarations[f'{name} = private constant [{len(data)} x i8] c"{escaped}"'] = None
+            self._strings[text] = Value("ptr", name)
+        return self._strings[text]
 
     def note(self, text: str) -> str:
         """A piece of metadata. SELF in it stands for itself."""
@@ -52,6 +64,10 @@ class Globals:
         return "\n".join([*self.declarations, *(f"!{n} = {text}" for n, text in enumerate(self.notes))])
 
 
+#: With checked indices, every routine's last argument: the place in the source from which it was called.
+CALLER = Value("ptr", "%caller")
+
+
 def constant(number: Any) -> Value:
     if isinstance(number, bool | np.bool_):
         return Value(BOOL, str(int(number)), bool(number))
@@ -66,6 +82,8 @@ class Body:
     def __init__(self, shared: Globals) -> None:
         self.shared = shared
         self.lines: list[str] = []
+        #: The routine, the line and the expression that are being written, for the messages of checks.
+        self.source = ""
 
     def emit(self, instruction: str) -> str:
         name = f"%t{len(self.lines)}"
@@ -154,11 +172,33 @@ class Body:
         yes, no = self.alike(self.cast(yes, widest(yes.kind, test.kind)), no)
         return self.make(yes.kind, f"select {test}, {yes}, {no}")
 
-    def locate(self, view: Value, indices: Sequence[Value]) -> Value:
+    def check(self, first: Value, length: Value, size: Value | None = None) -> None:
+        """With checked indices, stops unless the index `first`, or `size` places from it, lie in `length`."""
+        if not self.shared.checked:
+            return
+        # Without a sign, a negative number is too large.
+        first, length = (self.cast(self.cast(n, INT), Number(UNSIGNED)) for n in (first, length))
+        if size is None:
+            size, fits = constant(1), self.compare("lt", first, length)
+        else:
+            size, room = self.cast(size, INT), self.operate("sub", length, first)
+            fits = self.operate("and", self.compare("le", first, length), self.compare("le", size, room))
+        arguments = fits, self.shared.string(self.source), CALLER, first, size, length
+        self.lines.append(f"call void @check({', '.join(map(str, arguments))})")
+
+    def stretch(self, view: Value, first: Value, size: Value) -> Value:
+        """Where `size` elements of a flat view begin, as a view without axes."""
+        if view.kind.ndim != 1:
+            raise TypeError("Only a flat array can be sliced.")
+        return self.locate(view, [first], size)
+
+    def locate(self, view: Value, indices: Sequence[Value], size: Value | None = None) -> Value:
         """The part of a view that the indices leave. With one more than it has axes, that is a lane."""
         (pointer, *shape), element = self.split(view), view.kind.element
         if len(indices) > len(shape):
             shape, element = [*shape, constant(element.lanes)], Number(element.base)
+        for index, length in zip(indices, shape, strict=False):
+            self.check(index, length, size)
         offset = self.cast(indices[0], INT)
         for axis in range(1, len(shape)):
             offset = self.operate("mul", offset, shape[axis])

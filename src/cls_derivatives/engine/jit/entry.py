@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import ctypes
 import functools
 import hashlib
 import threading
@@ -14,12 +13,12 @@ from typing import Any
 from ...kernel.cache import cached
 from ...kernel.instructions import ATTRIBUTES
 from ...kernel.machine import MachineCode
-from .body import Body, Globals
+from .body import CALLER, Body, Globals
+from .checks import CHECK, function_at, indices_are_checked
 from .kinds import INT, NOTHING, Fields, Kind, Packed, Value, kind_of
 from .marks import INLINING, VECTORISED, inlined
 from .statements import RESULT, Statements
 
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 _TRANSLATING = threading.Lock()
 
 
@@ -43,9 +42,9 @@ def _definitions(file: str) -> dict[str, ast.FunctionDef]:
 class _Module:
     """Has a copy of a routine for each set of argument kinds that it is called with."""
 
-    def __init__(self) -> None:
-        self.shared = Globals()
-        self.functions: list[str] = []
+    def __init__(self, checked: bool) -> None:
+        self.shared = Globals(checked)
+        self.functions = [CHECK] if checked else []
         self._written: dict[Any, tuple[str, Kind]] = {}
 
     def call(self, body: Body, function: Any, arguments: Sequence[Value]) -> Value:
@@ -53,6 +52,8 @@ class _Module:
         if key not in self._written:
             self._written[key] = self._write(*key)
         name, kind = self._written[key]
+        if self.shared.checked:
+            arguments = [*arguments, self.shared.string(body.source)]
         return body.make(kind, f"call {kind} @{name}({', '.join(map(str, arguments))})")
 
     def _write(self, function: Any, kinds: tuple[Kind, ...]) -> tuple[str, Kind]:
@@ -62,21 +63,23 @@ class _Module:
         arguments = {a.arg: Value(k, f"%a.{a.arg}") for a, k in zip(definition.args.args, kinds, strict=True)}
         variables: dict[str, Kind] = {}
         while True:
-            body = Statements(self.shared, function.__globals__, variables, self.call)
+            body = Statements(self.shared, function, variables, self.call)
             for name, value in arguments.items():
                 body.assign(name, value)
-            text = body.write(definition.body, function in VECTORISED)
+            # LLVM cannot vectorise a loop that a check may leave, and would say so on standard error.
+            text = body.write(definition.body, function in VECTORISED and not self.shared.checked)
             if not body.widened:
                 break
-        name, inputs = f"{function.__name__}.{len(self.functions)}", ", ".join(map(str, arguments.values()))
+        name = f"{function.__name__}.{len(self.functions)}"
+        inputs = ", ".join(map(str, [*arguments.values(), *[CALLER] * self.shared.checked]))
         head = f"define internal {variables[RESULT]} @{name}({inputs}) {INLINING[function]} #0"
         self.functions.append(f"{head} {{\n{text}\n}}")
         return name, variables[RESULT]
 
 
-def translate(function: Callable[..., Any], kinds: tuple[Kind, ...]) -> str:
+def translate(function: Callable[..., Any], kinds: tuple[Kind, ...], checked: bool) -> str:
     """LLVM text whose function `entry` takes the arguments `Packed`, and returns a whole number."""
-    module, names = _Module(), tuple(map(str, range(len(kinds))))
+    module, names = _Module(checked), tuple(map(str, range(len(kinds))))
     body, packed = Body(module.shared), Value(Fields(names, kinds), "%packed")
     result = module.call(body, function, [body.field(packed, name) for name in names])
     body.lines.append(f"ret {'i64 0' if result.kind == NOTHING else body.cast(result, INT)}")
@@ -91,20 +94,20 @@ class Entry:
         self._function = inlined(function)
         # The files are read now, since they may be replaced while a job runs.
         self._description = f"{_sources(function)} {function.__module__} {function.__qualname__}"
-        self._compiled: dict[tuple[Kind, ...], tuple[MachineCode, int]] = {}
+        self._compiled: dict[tuple[tuple[Kind, ...], bool], tuple[MachineCode, int]] = {}
 
     def address(self, *arguments: Any) -> int:
         """Of the machine code for arguments like these."""
-        kinds = tuple(map(kind_of, arguments))
+        key = tuple(map(kind_of, arguments)), indices_are_checked()
         with _TRANSLATING:
-            if (found := self._compiled.get(kinds)) is None:
+            if (found := self._compiled.get(key)) is None:
                 text = cached(
-                    f"{self._description} {kinds!r}", lambda: translate(self._function, kinds).encode()
+                    f"{self._description} {key!r}", lambda: translate(self._function, *key).encode()
                 )
                 code = MachineCode(text.decode(), optimise=True)
-                found = self._compiled[kinds] = code, code.address("entry")
+                found = self._compiled[key] = code, code.address("entry")
             return found[1]
 
     def __call__(self, *arguments: Any) -> int:
         packed = Packed(arguments)
-        return int(_SIGNATURE(self.address(*arguments))(packed.address))
+        return function_at(self.address(*arguments), 1)(packed.address)

@@ -36,12 +36,13 @@ class Expressions(Body):
     def __init__(
         self,
         shared: Globals,
-        names: dict[str, Any],
+        function: Callable[..., Any],
         variables: dict[str, Kind],
         call_routine: Callable[[Body, Any, Sequence[Value]], Value],
     ) -> None:
         super().__init__(shared)
-        self.variables, self._names, self._call_routine = variables, names, call_routine
+        self.variables, self._names, self._call_routine = variables, function.__globals__, call_routine
+        self._routine = f"{function.__module__}.{function.__name__}"
         #: Whether a variable turned out too narrow. Then this pass's instructions are of no use.
         self.widened = False
         self._labels = 0
@@ -84,9 +85,14 @@ class Expressions(Body):
         return found if isinstance(found, Value) else constant(found)
 
     def indices(self, node: ast.Subscript) -> list[Value]:
-        return [
-            self.value(i) for i in (node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice])
-        ]
+        return self._operands(node, node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice])
+
+    def _operands(self, node: ast.expr, operands: list[ast.expr]) -> list[Value]:
+        """Their values. The checks that follow are those of `node`."""
+        values = [self.value(operand) for operand in operands]
+        if self.shared.checked:
+            self.source = f"{self._routine}, line {node.lineno}: {ast.unparse(node)}"
+        return values
 
     def binary(self, op: ast.operator, a: Value, b: Value) -> Value:
         name, in_python = _OPERATIONS[type(op)]
@@ -141,7 +147,7 @@ class Expressions(Body):
                     result = self.operate("and", self.compare(_COMPARISONS[type(how)], low, high), result)
                 return result
             case ast.Call(callee, arguments, []):
-                function, values = self._meaning(callee), [self.value(a) for a in arguments]
+                function, values = self._meaning(callee), self._operands(node, arguments)
                 if function in INTRINSICS:
                     return INTRINSICS[function](self, *values)
                 return self._call_routine(self, function, values)
@@ -161,6 +167,7 @@ class Expressions(Body):
         if isinstance(owner.kind, Several):
             return self.split(owner)[indices[0].constant]
         if not isinstance(owner.kind, View):
+            self.check(indices[0], constant(owner.kind.lanes))
             return self.make(Number(owner.kind.base), f"extractelement {owner}, {indices[0]}")
         return self._whole(self.locate(owner, indices))
 

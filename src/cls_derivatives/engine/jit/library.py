@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -79,21 +80,26 @@ def as_real(body: Body, bits: Value) -> Value:
 
 @intrinsic
 def address(body: Body, view: Value, offset: Value) -> Value:
-    """Of the element `offset` places from the first."""
+    """Of the element `offset` places from the first. That of an empty view may be taken too."""
+    if body.shared.checked:
+        size = functools.reduce(functools.partial(body.operate, "mul"), body.split(view)[1:])
+        body.check(offset, _extreme("gt")(body, size, constant(1)))
     pointer = body.emit(f"getelementptr {view.kind.element}, {body.split(view)[0]}, {offset}")
     return body.make(INT, f"ptrtoint ptr {pointer} to i64")
 
 
 @intrinsic
 def reals_at(body: Body, where: Value, size: Value) -> Value:
-    """The view of `size` real numbers at an address."""
+    """The view of `size` real numbers at an address. A literal 0 stands for a size that is not known."""
+    if body.shared.checked and size.constant == 0:
+        size = constant(sys.maxsize)
     return body.join(View(FLOAT, 1), [Value("ptr", body.emit(f"inttoptr {where} to ptr")), size])
 
 
 @intrinsic
 def part(body: Body, view: Value, first: Value, size: Value) -> Value:
     """view[first : first + size], of a flat view."""
-    return body.join(view.kind, [body.split(body.locate(view, [first]))[0], size])
+    return body.join(view.kind, [body.split(body.stretch(view, first, size))[0], size])
 
 
 @intrinsic
