@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -179,6 +179,8 @@ class BinnedModel:
     pooled_errors: PooledErrors
     #: What the reader of a result should know about how the file was read.
     warnings: tuple[str, ...] = ()
+    #: By parameter: the range to which a run opens bounds that are only the format's defaults.
+    widest_bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def cell_sample(self) -> Array:

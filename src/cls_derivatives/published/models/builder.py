@@ -19,6 +19,7 @@ MAX_BINS = 10_000
 MAX_PARAMETERS = 10_000
 #: Cells, and rows of modifiers.
 MAX_ENTRIES = 5_000_000
+UNBOUNDED = (-math.inf, math.inf)
 
 _FLAGS = {"fixed", "logarithmic", "renormalised"}
 _INDICES = {"parameter", "value", "sample", "cell", "bin", "channel", "first_cell", "left", "right"}
@@ -52,6 +53,7 @@ class Builder:
         self.warnings: list[str] = []
         self.parameters: list[Parameter] = []
         self.index: dict[str, int] = {}
+        self._widest: dict[int, tuple[float, float]] = {}
         self._rows: dict[type, list[tuple[Any, ...]]] = defaultdict(list)
         self._channels: list[tuple[str, Floats, Floats | None, float]] = []
         self._samples: list[tuple[str, int, int, float, bool, bool]] = []
@@ -67,7 +69,8 @@ class Builder:
             raise self.refuse(f"the model has more {what} than the limit of {limit:,}")
         return count
 
-    def parameter(self, row: Parameter) -> int:
+    def parameter(self, row: Parameter, widest: tuple[float, float] | None = None) -> int:
+        """`widest` is for a row whose bounds are only the format's defaults: the range that has a meaning."""
         if row.name in self.index:
             raise self.refuse(f"two parameters are named '{row.name}'")
         if not np.isfinite([row.start, row.centre, row.width_below, row.width_above, row.tau]).all():
@@ -83,6 +86,8 @@ class Builder:
         else:
             start = min(max(row.start, row.lower), row.upper)
             row = row._replace(start=start, fixed=row.lower == row.upper)
+        if widest:
+            self._widest[len(self.parameters)] = widest
         self.index[row.name] = len(self.parameters)
         self.parameters.append(row)
         return self._within(len(self.parameters), MAX_PARAMETERS, "parameters") - 1
@@ -162,6 +167,7 @@ class Builder:
             cell_factors=table(binned.CellFactors),
             shifts=table(binned.Shifts),
             pooled_errors=table(binned.PooledErrors),
+            widest_bounds=self._widest,
         )
 
     def finish(self, poi: int) -> BinnedModel:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array, Floats
 from .binned import BinnedModel, CellFactors, Constraint, Factors, Interpolation, LogNormals
-from .builder import Builder, Parameter
+from .builder import UNBOUNDED, Builder, Parameter
 
 _PER_BIN = ("shapefactor", "staterror", "shapesys")
 
@@ -105,7 +105,9 @@ def _add_modifier(model: Builder, name: str, uses: list[_Use], settings: dict[st
     first = len(model.parameters)
     defaults, offsets = _defaults(model, name, uses)
     for row in _parameters(model, name, uses[0].kind, defaults, settings):
-        model.parameter(row)
+        # A factor stays positive.
+        widest = (row.lower, np.inf) if row.lower >= 0 else UNBOUNDED
+        model.parameter(row, None if "bounds" in settings else widest)
     for use in uses:
         if use.kind == "normsys":
             up, down = float(use.data["hi"]), float(use.data["lo"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....arrays import Array, Floats
 from ..binned import CellFactors, Constraint, PooledErrors, Shifts
-from ..builder import Builder, Parameter, unit_gaussian
+from ..builder import UNBOUNDED, Builder, Parameter, unit_gaussian
 from .card import Card, Column, Line
 
 #: Combine raises a template's bins to this.
@@ -58,7 +58,7 @@ def add_bin_errors(
         if not variance > 0:
             continue
         if _effective_events(total, variance) > options.threshold:
-            model.add(PooledErrors, model.parameter(unit_gaussian(name, 7)), index)
+            model.add(PooledErrors, _unit_gaussian(model, name), index)
             continue
         for template in templates:
             value, error = max(template.values[i], FLOOR), template.errors[i]
@@ -69,7 +69,11 @@ def add_bin_errors(
                 row = Parameter(own_name, 1.0, 0.0, constraint=Constraint.POISSON, centre=events, tau=events)
                 model.add(CellFactors, model.parameter(row), template.cells[i])
             else:
-                model.add(Shifts, model.parameter(unit_gaussian(own_name, 7)), template.cells[i], error)
+                model.add(Shifts, _unit_gaussian(model, own_name), template.cells[i], error)
+
+
+def _unit_gaussian(model: Builder, name: str) -> int:
+    return model.parameter(unit_gaussian(name, 7), UNBOUNDED)
 
 
 def _effective_events(total: float, variance: float) -> float:

@@ -16,7 +16,7 @@ MAX_BYTES = 64 * 2**20
 MAX_LINES = 50_000
 MAX_COLUMNS = 20_000
 
-SHAPES = ("shape", "shapeN", "shape2", "shapeN2", "shape?", "shapeN?", "shape2?", "shapeN2?")
+SHAPES = ("shape", "shapeN", "shape2", "shapeN2", "shapeU", "shape?", "shapeN?", "shape2?", "shapeN2?")
 #: Lines with an entry for each column.
 SYSTEMATICS = ("lnN", "lnU", "gmN", *SHAPES)
 _KEYWORDS = (*SYSTEMATICS, "param", "rateParam", "extArg", "flatParam", "autoMCStats", "group", "edit")
@@ -67,6 +67,7 @@ class Card:
     #: The lines up to `rate`, and those after it.
     header: dict[str, list[Line]] = field(default_factory=lambda: {keyword: [] for keyword in _HEADER})
     body: list[Line] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def lines(self, *keywords: str) -> list[Line]:
         return [line for line in self.body if line.words[1] in keywords]
@@ -79,23 +80,41 @@ def read_card(path: Path) -> Card:
         raise InputError(
             f"{path} is larger than the limit of {MAX_BYTES // 2**20} MB and {MAX_LINES:,} lines."
         )
+    lines = []
     for position, content in enumerate(text.split("\n"), 1):
         content = content.partition("#")[0].replace("−", "-").strip()
-        if not content.strip("-=_ \t") or content.startswith(("--", "Combination of")):
+        if content.strip("-=_ \t") and not content.startswith(("--", "Combination of")):
+            lines.append(Line(path, position, content.split()))
+    first_words = {line.words[0] for line in lines}
+    for line in lines:
+        if not card.header["rate"]:
+            _read_above_rate(card, line, first_words)
             continue
-        line = Line(path, position, content.split())
-        if card.header["rate"]:
-            keyword = line.words[1] if len(line.words) > 1 else line.words[0]
-            if keyword not in _KEYWORDS or len(line.words) == 1:
-                raise line.refuse(f"'{keyword:.40}' is not supported here. {available(keyword, _KEYWORDS)}")
-            card.body.append(line)
-        elif (keyword := line.words[0].lower()) in _HEADER:
-            card.header[keyword].append(line)
-        else:
-            raise line.refuse(f"before 'rate', lines start with {', '.join(_HEADER)}, or # for a comment")
+        keyword = line.words[1] if len(line.words) > 1 else line.words[0]
+        if keyword not in _KEYWORDS or len(line.words) == 1:
+            raise line.refuse(f"'{keyword:.40}' is not supported here. {available(keyword, _KEYWORDS)}")
+        card.body.append(line)
     _read_table(card)
     _check_counts(card)
     return card
+
+
+def _read_above_rate(card: Card, line: Line, first_words: set[str]) -> None:
+    """Combine takes a line without a keyword for free text, even one that was meant as something else."""
+    first, *rest = line.words
+    keyword = first.lower()
+    names_shapes = len(rest) > 2 and (rest[2] == "FAKE" or rest[2].endswith(".root"))
+    # A keyword with capitals may also begin a sentence.
+    capitalised = names_shapes if keyword == "shapes" else keyword not in first_words
+    if first in _HEADER or (keyword in _HEADER and capitalised):
+        card.header[keyword].append(line)
+    elif names_shapes and keyword.startswith("sha"):
+        raise line.refuse("a line that names histograms starts with 'shapes'")
+    elif len(rest) > 1 and rest[0] in _KEYWORDS and (rest[0] == "edit" or re.match(r"[-+*=\d]", rest[-1])):
+        card.warnings.append(
+            f"Line {line.position} ({first} {rest[0]}) stands above 'rate'. As in Combine, it is taken for "
+            "free text and has no effect."
+        )
 
 
 def _read_table(card: Card) -> None:

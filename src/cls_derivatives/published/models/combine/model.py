@@ -25,24 +25,35 @@ class _Entry(NamedTuple):
     line: Line
     effect: Effect
 
+    @property
+    def acts(self) -> bool:
+        return self.line.words[1] != "lnN" or self.effect != (1, None)
+
 
 def read_datacard(path: Path, mass: float | None) -> BinnedModel:
     if mass is not None and not math.isfinite(mass):
         raise InputError(f"--mass should be a finite number, not {mass}.")
     card, model = read_card(path), Builder(path)
+    model.warnings += card.warnings
     with Shapes(card, mass) as shapes:
-        parameters = Parameters(card, model, mass)
+        # A gmN with no events in its control sample has the rate 0, and still contributes.
+        present = [
+            (column, entries)
+            for column, entries in zip(card.columns, _entries(card), strict=True)
+            if column.rate or any(line.words[1] == "gmN" for line, _ in entries)
+        ]
+        acting = {entry.line.position for _, entries in present for entry in entries if entry.acts}
+        parameters = Parameters(card, model, mass, acting)
         poi, options = parameters.value(POI), options_of(card)
         columns: dict[str, list[tuple[Column, list[_Entry]]]] = defaultdict(list)
-        for column, entries in zip(card.columns, _entries(card), strict=True):
-            # A gmN with no events in its control sample has the rate 0, and still contributes.
-            if column.rate or any(line.words[1] == "gmN" for line, _ in entries):
-                columns[column.channel].append((column, entries))
+        for column, entries in present:
+            columns[column.channel].append((column, entries))
         channels = [
             _Channel(name, card, model, shapes, parameters, options.get(name)) for name in card.observed
         ]
         for channel in channels:
             channel.add(columns[channel.name])
+    model.warnings += shapes.warnings()
     if options:
         so_far = model.pack(poi)
         with np.errstate(all="ignore"):
@@ -155,7 +166,7 @@ class _Channel:
         return found
 
     def _add_template(self, column: Column, morphs: list[_Entry], gammas: list[_Entry]) -> int:
-        values, errors, _ = self._histogram(column.process)
+        values, errors, *_ = self._histogram(column.process)
         total = values.sum()
         rate = total if column.rate == -1 else column.rate
         if rate < 0 or abs(total - rate) > 0.01 * max(1, rate):
@@ -174,8 +185,10 @@ class _Channel:
             scale, floor = rate / total, FLOOR * rate
         nominal = values * scale
         if morphs:
+            # A morph of the logarithms keeps the total with autoMCStats too.
+            renormalised = logarithmic or not self.options
             sample, cells = self._model.sample(
-                column.process, nominal, errors * scale, floor, logarithmic, renormalised=not self.options
+                column.process, nominal, errors * scale, floor, logarithmic, renormalised
             )
             self._add_morphs(column.process, morphs, sample, cells, values, scale, logarithmic)
         else:

@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from ....config.expression import Expression, function_of
 from ....errors import InputError, available
 from ..binned import Constraint, Operation
-from ..builder import MAX_ENTRIES, Builder, Parameter, unit_gaussian
+from ..builder import MAX_ENTRIES, UNBOUNDED, Builder, Parameter, unit_gaussian
 from .card import SYSTEMATICS, Card, Line
 
 POI = "r"
@@ -29,9 +29,12 @@ _FUNCTIONS = {"exp": Operation.EXP, "log": Operation.LOG, "abs": Operation.ABS, 
 
 
 class Parameters:
-    """Knows every name in a card, and adds a parameter or formula to the model at its first use."""
+    """Knows every name in a card, and adds a parameter or formula to the model at its first use.
 
-    def __init__(self, card: Card, model: Builder, mass: float | None) -> None:
+    `acting` has the positions of the systematics that change some yield.
+    """
+
+    def __init__(self, card: Card, model: Builder, mass: float | None, acting: set[int]) -> None:
         self.used_mass = False
         #: The rate parameters of each (channel, process).
         self.rates: dict[tuple[str, str], list[str]] = defaultdict(list)
@@ -39,17 +42,35 @@ class Parameters:
         self._rows = {POI: Parameter(POI, 1.0, lower=0.0)}
         self._formulas: dict[str, Line] = {}
         self._values: dict[str, int] = {}
+        #: For the parameters whose range the card does not state.
+        self._widest: dict[str, tuple[float, float]] = {}
+        idle = []
         for line in card.lines(*SYSTEMATICS, "param"):
-            self._nuisance(line)
+            if line.words[1] == "param" or line.position in acting:
+                self._nuisance(line)
+            else:
+                idle.append(line)
         nuisances = set(self._rows)
-        for line in card.lines("extArg", "rateParam"):
+        # Of several definitions of a name, Combine takes the first in this order.
+        for line in card.lines("extArg")[::-1] + self._attach_rates(card):
             self._free(line, nuisances)
-        self._attach_rates(card)
+        free = {*self._rows, *self._formulas} - nuisances
+        for line in idle:
+            if line.words[0] in free:
+                model.warnings.append(
+                    f"Line {line.position} changes no yield. As in Combine, it is dropped, and does not "
+                    f"constrain '{line.words[0]}'."
+                )
+            elif line.words[0] not in nuisances or line.words[0] == POI:
+                self._nuisance(line)
         for line in card.lines("group", "flatParam"):
             self._check_names(line)
-        free = {line.words[0] for line in card.lines("extArg", "rateParam")}
-        for line in card.lines("edit"):
-            self._freeze(line, free)
+        matched = {name for line in card.lines("edit") for name in self._freeze(line, card)}
+        if left := [name for name, row in self._rows.items() if name in matched and not row.fixed]:
+            model.warnings.append(
+                f"As in Combine, 'freeze' leaves {', '.join(left):.200} free. It sees only the lines above "
+                "it, and constrained parameters only if it matches no rateParam, extArg or flatParam."
+            )
 
     def _nuisance(self, line: Line) -> None:
         name, keyword, *rest = line.words
@@ -61,14 +82,22 @@ class Parameters:
             if (count := line.whole_number("".join(rest[:1]))) < 0:
                 raise line.refuse("the number of events in the control sample is negative")
             row = Parameter(name, count + 1.0, lower=0.0, constraint=Constraint.POISSON, centre=count)
-        elif keyword == "lnU":
+        elif keyword in ("lnU", "shapeU"):
             row = Parameter(name, 0.0, -1.0, 1.0)
         else:
             row = unit_gaussian(name, 4.0 if keyword == "shape" else 7.0)
         # Lines of one name share a parameter, such as an lnN and a shape.
-        first = self._rows.setdefault(name, row)
-        if name == POI or first._replace(lower=row.lower, upper=row.upper) != row:
+        first = self._rows.get(name)
+        if name == POI or (first and first._replace(lower=row.lower, upper=row.upper) != row):
             raise line.refuse(f"the name '{name}' is taken by a parameter with another constraint")
+        # The first sets the range, but every `param` sets it anew.
+        if not first or keyword == "param":
+            self._rows[name] = row
+            if row.constraint != Constraint.GAUSSIAN or (keyword == "param" and len(rest) > 2):
+                self._widest.pop(name, None)
+            else:
+                # A factor that was meant to be positive stays so.
+                self._widest[name] = (0.0, math.inf) if row.lower >= 0 else UNBOUNDED
 
     def _free(self, line: Line, nuisances: set[str]) -> None:
         name, words = line.words[0], line.words[4 if line.words[1] == "rateParam" else 2 :]
@@ -97,25 +126,36 @@ class Parameters:
             # As in Combine, the nuisance parameter is made first, and keeps its range.
             if limits and (first.lower < row.lower or first.upper > row.upper or row.fixed):
                 self._model.warnings.append(
-                    f"As in Combine, '{name}' has the range [{first.lower:g}, {first.upper:g}] of its "
-                    f"constraint, not the {limits} of line {line.position}."
+                    f"As in Combine, '{name}' has the range of its constraint, not the {limits} of line "
+                    f"{line.position}. To bound it, give the range on a 'param' line."
                 )
         elif first != row:
-            self._model.warnings.append(f"'{name}' has several start values or ranges. The first counts.")
+            self._model.warnings.append(
+                f"'{name}' has several start values or ranges. As in Combine, it starts at {first.start:g}, "
+                f"in [{first.lower:g}, {first.upper:g}]."
+            )
 
-    def _attach_rates(self, card: Card) -> None:
+    def _attach_rates(self, card: Card) -> list[Line]:
+        """Gives the rateParam lines as Combine goes through them: column by column, as first named."""
         processes = list(dict.fromkeys(column.process for column in card.columns))
         present, total = {(column.channel, column.process) for column in card.columns}, 0
+        order: dict[tuple[str, str], int] = {}
+        ranks = {}
         for line in card.lines("rateParam"):
+            if len(line.words) < 5:
+                raise line.refuse("it needs a value, or a formula and its arguments, after its bin and process")
             name, _, channel, process = line.words[:4]
             channels = line.matching(channel, list(card.observed), "bin")
             matched = line.matching(process, processes, "process")
             if (total := total + len(channels) * len(matched)) > MAX_ENTRIES:
                 raise line.refuse(f"the wildcards match more columns than the limit of {MAX_ENTRIES:,}")
-            for key in present.intersection((c, p) for c in channels for p in matched):
+            keys = [(c, p) for p in matched for c in channels]
+            ranks[line.position] = min([order.setdefault(key, len(order)) for key in keys])
+            for key in present.intersection(keys):
                 if name in self.rates[key]:
                     raise line.refuse(f"'{name}' already scales '{key[1]}' in '{key[0]}'")
                 self.rates[key].append(name)
+        return sorted(card.lines("rateParam"), key=lambda line: ranks[line.position])
 
     def _check_names(self, line: Line) -> None:
         """Groups and flatParam do not change the likelihood."""
@@ -126,7 +166,8 @@ class Parameters:
             if member not in self._rows and member not in self._formulas:
                 raise line.refuse(f"there is no parameter '{member}'. {available(member, self._rows)}")
 
-    def _freeze(self, line: Line, free: set[str]) -> None:
+    def _freeze(self, line: Line, card: Card) -> set[str]:
+        """Gives all names that the pattern matches, whether it freezes them or not."""
         words = line.words[2:]
         if words[:1] != ["freeze"] or len(words) < 2 or words[2:] not in ([], ["ifexists"]):
             raise line.refuse(
@@ -135,18 +176,26 @@ class Parameters:
         if re.search(r"[][()|?+*^$\\{}]", words[1].replace(".*", "")):
             raise line.refuse("of regular expressions, only .* is supported")
         pattern = words[1].replace(".*", "*").replace(".", "?")
-        matched = [name for name in self._rows if name != POI and fnmatchcase(name, pattern)]
-        if not matched and not words[2:]:
-            raise line.refuse(f"no parameter matches '{words[1]}'. {available(words[1], self._rows)}")
-        # Combine looks among the other parameters only where no rateParam or extArg matches.
-        for name in [name for name in matched if name in free] or matched:
+
+        def matches(*keywords: str) -> list[Line]:
+            return [other for other in card.lines(*keywords) if fnmatchcase(other.words[0], pattern)]
+
+        # An edit sees the lines above it, and looks at the constrained ones only if no other matches.
+        free, constrained = matches("rateParam", "extArg", "flatParam"), matches(*SYSTEMATICS, "param")
+        frozen = {other.words[0] for other in free if other.position < line.position}
+        frozen = frozen or {other.words[0] for other in constrained if other.position < line.position}
+        if not frozen and not words[2:]:
+            hint = "Move the edit below its line" if free + constrained else available(words[1], self._rows)
+            raise line.refuse(f"no parameter matches '{words[1]}' above it. {hint}")
+        for name in frozen.intersection(self._rows) - {POI}:
             self._rows[name] = self._rows[name]._replace(fixed=True)
+        return {other.words[0] for other in free + constrained}
 
     def value(self, name: str, users: tuple[str, ...] = ()) -> int:
         """The index of a parameter or formula. `users` are the formulas that wait for it."""
         if name not in self._values:
             if name in self._rows:
-                self._values[name] = self._model.parameter(self._rows[name])
+                self._values[name] = self._model.parameter(self._rows[name], self._widest.get(name))
             else:
                 self._values[name] = self._formula(self._formulas[name], (*users, name))
         return self._values[name]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
+from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,17 @@ from ..sources import once_per_file
 from .card import Card, Line
 
 DATA = "data_obs"
+#: TAxis::kAxisRange
+_ZOOMED = 1 << 11
+_OTHER_CYCLE = (
+    "has several cycles. The newest is used here, but Combine reads another cycle, the first in the file's "
+    "list. Write each histogram once"
+)
+_ZOOM = (
+    "was saved with a zoomed axis. All bins are used here, but Combine obeys the zoom: it takes rates and "
+    "their variations from the visible bins alone. Unzoom it with SetRange(0, 0)"
+)
+_OTHER_FILE = "is read from the file beside the card, but Combine prefers that file's namesake in the working folder"
 
 
 class Histogram(NamedTuple):
@@ -24,12 +36,32 @@ class Histogram(NamedTuple):
     values: Floats
     errors: Floats
     edges: Floats
+    #: Why Combine would see other numbers.
+    caveats: tuple[str, ...]
 
 
 @once_per_file
 def _read_so_far(path: Path) -> dict[str, Histogram | None]:
     """A file's histograms, which all masses share."""
     return {}
+
+
+class _Folder:
+    """A directory of a ROOT file, listed once. uproot would list it again for every histogram."""
+
+    def __init__(self, directory: Any) -> None:
+        self.directory = directory
+        #: In the order of the file.
+        self.cycles: dict[str, list[int]] = defaultdict(list)
+        for key in directory.keys(recursive=False, cycle=True):
+            name, _, cycle = key.rpartition(";")
+            self.cycles[name].append(int(cycle))
+
+    def keys(self, name: str) -> list[Any]:
+        """The cycles that a name may stand for."""
+        bare, _, wanted = name.partition(";")
+        cycles = [cycle for cycle in self.cycles.get(bare, ()) if wanted in ("", str(cycle))]
+        return [self.directory.key(f"{bare};{cycle}") for cycle in cycles]
 
 
 class Shapes(contextlib.ExitStack):
@@ -40,7 +72,9 @@ class Shapes(contextlib.ExitStack):
         self.used_mass = False
         self._mass, self._folder = mass, card.path.parent
         self._lines: dict[tuple[str, str], Line] = {}
-        self._files: dict[Path, Any] = {}
+        self._folders: dict[tuple[Path, str], _Folder | None] = {}
+        #: The histograms to which each caveat applies.
+        self._caveats: dict[str, dict[str, None]] = defaultdict(dict)
         for line in card.header["shapes"]:
             words = line.words
             if len(words) not in (5, 6) and words[3:] != ["FAKE"]:
@@ -70,7 +104,16 @@ class Shapes(contextlib.ExitStack):
         known = _read_so_far(path)
         if name not in known:
             known[name] = self._read(line, path, name)
-        return known[name]
+        found = known[name]
+        for caveat in found.caveats if found else ():
+            self._caveats[caveat][f"'{name}' in {path.name}"] = None
+        return found
+
+    def warnings(self) -> list[str]:
+        return [
+            f"The histogram {first}{f', like {len(others)} more,' if others else ''} {caveat}."
+            for caveat, (first, *others) in self._caveats.items()
+        ]
 
     def get(self, channel: str, process: str, variation: str = "") -> Histogram:
         if found := self.find(channel, process, variation):
@@ -98,35 +141,69 @@ class Shapes(contextlib.ExitStack):
         for path in (self._folder / file, Path(file)):
             with contextlib.suppress(OSError):
                 if path.is_file():
+                    if Path(file).is_file() and not path.samefile(file):
+                        self._caveats[_OTHER_FILE][f"'{name}' in {path.name}"] = None
                     return path, name
         raise line.refuse(f"the file {self._folder / file} does not exist")
 
-    def _read(self, line: Line, path: Path, name: str) -> Histogram | None:
+    def _folder_in(self, path: Path, name: str) -> _Folder | None:
         import uproot
 
-        try:
-            if path not in self._files:
+        if (path, name) not in self._folders:
+            if name:
+                above, _, leaf = name.rpartition("/")
+                parent = self._folder_in(path, above)
+                keys = parent.keys(leaf) if parent else []
+                directory = _newest(keys).get() if keys else None
+            else:
                 # An open file, because uproot reads a colon in a name as the start of an object's path.
                 stream = self.enter_context(path.open("rb"))
-                self._files[path] = self.enter_context(uproot.open(stream, object_cache=None))
-            folder, _, leaf = name.rpartition("/")
-            key = (self._files[path][folder] if folder else self._files[path]).key(leaf)
-            if not re.fullmatch("TH1[CSILFD]", key.fClassName):
-                raise line.refuse(
-                    f"'{name}' in {path} is a {key.fClassName}; only TH1 histograms can be read"
-                )
-            # A bin takes 24 bytes at most: its content, its variance and an edge.
-            if key.fObjlen > 100 * MAX_BINS + 2**20:
-                raise line.refuse(f"'{name}' in {path} has more bins than the limit of {MAX_BINS:,}")
-            found = key.get()
-            values, variances = found.values().astype(float), found.variances().astype(float)
-            if not np.isfinite([values, variances]).all():
-                raise line.refuse(f"'{name}' in {path} has a bin that is not a finite number")
-            return Histogram(values, np.sqrt(np.abs(variances)), found.axis().edges())
-        except uproot.KeyInFileError:
-            return None
+                directory = self.enter_context(uproot.open(stream, object_cache=None))
+            is_folder = isinstance(directory, uproot.ReadOnlyDirectory)
+            self._folders[path, name] = _Folder(directory) if is_folder else None
+        return self._folders[path, name]
+
+    def _read(self, line: Line, path: Path, name: str) -> Histogram | None:
+        try:
+            above, _, leaf = "/".join(filter(None, name.split("/"))).rpartition("/")
+            folder = self._folder_in(path, above)
+            if not (keys := folder.keys(leaf) if folder else []):
+                return None
+            key, what = _newest(keys), f"'{name}' in {path}"
+            found = _histogram(line, key, what)
+            # ROOT lists the newest cycle first, and reads the first. uproot lists it last.
+            if key is not keys[0] and not _holds(keys[0], found, line):
+                found = found._replace(caveats=(*found.caveats, _OTHER_CYCLE))
+            return found
         except InputError:
             raise
         except Exception as error:  # uproot has no one class of error for a damaged file
             reason = str(error).strip().split("\n")[0][:120] or type(error).__name__
             raise line.refuse(f"cannot read '{name}' from the ROOT file {path} ({reason})") from None
+
+
+def _newest(keys: list[Any]) -> Any:
+    return max(keys, key=lambda key: key.fCycle)
+
+
+def _holds(key: Any, histogram: Histogram, line: Line) -> bool:
+    with contextlib.suppress(InputError):
+        return np.array_equal(_histogram(line, key, "")[:2], histogram[:2])
+    return False
+
+
+def _histogram(line: Line, key: Any, what: str) -> Histogram:
+    if not re.fullmatch("TH1[CSILFD]", key.fClassName):
+        raise line.refuse(f"{what} is a {key.fClassName}; only TH1 histograms can be read")
+    # A bin takes 24 bytes at most: its content, its variance and an edge.
+    if key.fObjlen > 100 * MAX_BINS + 2**20:
+        raise line.refuse(f"{what} has more bins than the limit of {MAX_BINS:,}")
+    found = key.get()
+    values, variances = found.values().astype(float), found.variances().astype(float)
+    if not np.isfinite([values, variances]).all():
+        raise line.refuse(f"{what} has a bin that is not a finite number")
+    axis, caveats = found.member("fXaxis"), list[str]()
+    if axis.member("@fBits") & _ZOOMED:
+        visible = found.values(flow=True)[axis.member("fFirst") : axis.member("fLast") + 1]
+        caveats += [] if np.isclose(visible.sum(dtype=float), values.sum(), rtol=1e-6) else [_ZOOM]
+    return Histogram(values, np.sqrt(np.abs(variances)), found.axis().edges(), tuple(caveats))
