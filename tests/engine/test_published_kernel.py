@@ -1,3 +1,4 @@
+import json
 import pickle
 import subprocess
 import sys
@@ -180,11 +181,32 @@ def test_published_toys_are_fitted_as_scipy_fits_them(shared, name):
     assert failed < 1e-3
 
 
-def test_simplified_toys_stop_where_a_mean_is_zero(shared):
+def wide_backgrounds(folder, seed):
+    """Errors as large as the backgrounds. The last bin is correlated with no other."""
+    rng = np.random.default_rng(seed)
+    background, root = rng.uniform(0.5, 4, 5), rng.normal(size=(5, 5))
+    root[4, :4] = root[:4, 4] = 0
+    document = {"data": rng.poisson(background / 2), "background_yields": background}
+    document |= {
+        "signal_yields": rng.uniform(0.2, 2, 5),
+        "covariance_matrix": root @ root.T + 0.1 * np.eye(5),
+    }
+    (folder / "wide.json").write_text(json.dumps({key: value.tolist() for key, value in document.items()}))
+    return read_model(folder / "wide.json")
+
+
+@pytest.mark.parametrize("seed", [None, 1, 2, 3])
+def test_case_49_simplified_toys_stop_where_a_background_is_zero(request, tmp_path, seed):
     """The means are linear in the parameters, so SLSQP finds the one minimum, also on that edge."""
-    engine, recipe = ready(published(shared, "simplified"))
+    model = (
+        wide_backgrounds(tmp_path, seed)
+        if seed
+        else published(request.getfixturevalue("shared"), "simplified")
+    )
+    engine, recipe = ready(model)
     toys, start, steps = toys_of(engine, recipe, 30), engine.terrain.start, engine.terrain.steps
     means, slopes = engine.cells(start), engine.jacobian(start) * steps
+    of_background = slopes * (np.arange(len(start)) > 0)
 
     def objective(pulls, counts, centres):
         mean, offsets = np.maximum(means + slopes @ pulls, 1e-12), (start + pulls * steps)[1:] - centres
@@ -196,12 +218,15 @@ def test_simplified_toys_stop_where_a_mean_is_zero(shared):
         counts = toy.channels[0].data
         theirs = minimize(
             objective,
-            0 * start,
+            -start / steps,  # the nominal backgrounds, which are clear of every edge
             (counts, toy.centres),
             jac=True,
             method="SLSQP",
             bounds=[(0, None)] + [(None, None)] * (len(start) - 1),
-            constraints=LinearConstraint(slopes, 1e-3 * (counts > 0) - means),
+            constraints=[
+                LinearConstraint(slopes, 1e-3 * (counts > 0) - means),
+                LinearConstraint(of_background, -means),
+            ],
             options={"ftol": 1e-12, "maxiter": 500},
         )
         assert toys.nll_best[t] == pytest.approx(theirs.fun, abs=1e-3)

@@ -189,13 +189,107 @@ def test_the_smallest_entry_sets_the_smooth_region(read):
     ("lines", "top"),
     [
         ("jes shapeN - 1 -", 60 * 1.1**2 * (UP**2 / TOP) / (UP**2 / TOP).sum()),
-        ("jes shapeN - 1 -\n* autoMCStats -1", UP**2 / TOP),
+        ("jes shapeN - 1 -\n* autoMCStats -1", 60 * 1.1**2 * (UP**2 / TOP) / (UP**2 / TOP).sum()),
+        ("jes shapeN - 1 -\n* autoMCStats -1 0 2", 60 * (UP**2 / TOP) / (UP**2 / TOP).sum()),
         ("jes shape - 1 -\n* autoMCStats -1", 1.1**2 * (2 * UP / 1.1 - TOP)),
         ("jes shape - 1 -\nSR autoMCStats -1 0 2", 2 * UP - TOP),
     ],
 )
 def test_extrapolations(read, lines, top):
     assert means(read(SHAPES + lines), r=0, jes=2) == pytest.approx(top + W)
+
+
+def test_shape_u_has_no_constraint(read):
+    model = read(SHAPES + "jes shapeU - 1 -\n")
+    assert means(model, r=0, jes=1) == pytest.approx(UP + W)
+    assert row(model, "jes")[1:6] == (0, -1, 1, False, 0)
+    assert not model.widest_bounds
+
+
+def test_free_text_above_the_rates(read):
+    text = "A simple experiment\nRate of events: low\nShapes are not used here\nno lnN errors yet\n"
+    model = read(text + COUNTING)
+    assert means(model).tolist() == [9, 18] and not model.warnings
+
+
+@pytest.mark.parametrize(
+    ("lines", "frozen"),
+    [
+        ("nuisance edit freeze s_.*\ns_b lnN - 1.5 - -", {"s_a"}),
+        ("nuisance edit freeze s_.*\ns_b rateParam SR W 1", {"s_a"}),
+        ("s_b rateParam SR W 1\nnuisance edit freeze s_.*", {"s_b"}),
+        ("s_b lnU - 2 - -\ns_b flatParam\nnuisance edit freeze s_.*", {"s_b"}),
+    ],
+)
+def test_case_47_freeze_sees_earlier_lines_and_free_parameters_first(read, lines, frozen):
+    model = read(COUNTING + "s_a lnN - 1.1 - -\n" + lines)
+    assert {name for name in model.parameters.name if row(model, name).fixed} == frozen
+    assert f"leaves {({'s_a', 's_b'} - frozen).pop()} free" in model.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("lines", "bounds", "stated"),
+    [
+        ("a lnN - 1.5 - -\na param 0 1 [-0.2,0.2]", (-0.2, 0.2), True),
+        ("a param 0 1 [-0.2,0.2]\na lnN - 1.5 - -", (-0.2, 0.2), True),
+        ("a param 0 1 [-0.2,0.2]\na lnN - 1.5 - -\na param 0 1", (-4, 4), False),
+        ("a lnN - 1.5 - -", (-7, 7), False),
+    ],
+)
+def test_case_47_the_last_param_sets_the_range(read, lines, bounds, stated):
+    model = read(COUNTING + lines)
+    assert row(model, "a")[2:4] == bounds and bool(model.widest_bounds) != stated
+
+
+@pytest.mark.parametrize(
+    "idle", ["lnN - - - -", "lnN 1 1.0 0 -", "lnN - - 2 -", "lnU - - - -", "gmN 3 - - - -"]
+)
+def test_case_47_a_line_without_effect_constrains_nothing(read, idle):
+    model = read(COUNTING.replace("4    2", "4    0") + f"a {idle}\na rateParam SR top 1 [0.5,2]")
+    assert row(model, "a")[1:6] == (1, 0.5, 2, False, 0)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "a rateParam SR top 1\na extArg 2\na extArg 3",
+        "b rateParam CR top 1\na rateParam SR top 1\na rateParam CR top 3",
+    ],
+)
+def test_of_several_definitions_combines_counts(read, lines):
+    assert row(read(COUNTING + lines), "a").start == 3
+
+
+@pytest.mark.parametrize(("again", "warned"), [(2 * SIGNAL, True), (SIGNAL, False)])
+def test_case_48_another_cycle(tmp_path, again, warned):
+    with uproot.recreate(tmp_path / "shapes.root") as file:
+        for name, values in ("data_obs", TOP), ("sig1", SIGNAL), ("top", TOP), ("W", W), ("sig1", again):
+            file[f"SR/{name}"] = values, np.arange(4.0)
+    (tmp_path / "card.txt").write_text(SHAPES)
+    model = read_model(tmp_path / "card.txt", mass=1)
+    assert means(model) == pytest.approx(again + TOP + W)
+    assert any("'SR/sig1'" in text and "another cycle" in text for text in model.warnings) == warned
+
+
+def test_case_48_a_zoomed_axis(shared):
+    model = read_model(shared.parent / "cases" / "zoomed_axis.txt")
+    assert means(model) == pytest.approx([11, 11])
+    assert "Combine obeys the zoom" in model.warnings[0]
+
+
+def test_case_52_a_folder_is_listed_once(folder, monkeypatch):
+    listed, original = [], uproot.ReadOnlyDirectory.__init__
+
+    def counted(self, path, *rest):
+        listed.append(path)
+        original(self, path, *rest)
+
+    monkeypatch.setattr(uproot.ReadOnlyDirectory, "__init__", counted)
+    (folder / "copy.root").write_bytes((folder / "shapes.root").read_bytes())
+    text = SHAPES.replace("shapes.root", "copy.root") + "jes shape? 1.1 1 1.1\njer shape - 1 -"
+    (folder / "many.txt").write_text(text)
+    read_model(folder / "many.txt", mass=200)
+    assert listed == [(), ("SR",)]
 
 
 def test_bin_errors(read):
@@ -218,13 +312,14 @@ def test_bin_errors(read):
     ("text", "options", "warning"),
     [
         (COUNTING, {"mass": 125}, "does not use $MASS"),
+        ("a lnN 2 2 2 2\n" + COUNTING, {}, "Line 1 (a lnN) stands above 'rate'"),
         (COUNTING + "* autoMCStats 0", {}, "does nothing in 'SR'"),
         (COUNTING + "t rateParam SR top 1\nt rateParam CR top 2", {}, "The first counts"),
         (COUNTING + "t rateParam SR top 1 [0.9,1.1]\nt param 1 1", {}, "has the range [-3, 5]"),
         (COUNTING.replace("3    4    2", "3 0 0"), {}, "no background: bin 1 of 'SR'"),
         ("shapes W * shapes.root SR/wide\n" + SHAPES, {}, "differ in their edges"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_warnings(read, text, options, warning):
     assert warning in read(text, **options).warnings[0]
@@ -233,11 +328,12 @@ def test_warnings(read, text, options, warning):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        *[(f"a {kind} 1 1 1 1", f"'{kind}' is not supported") for kind in ("gmM", "trG", "unif", "shapeU")],
+        *[(f"a {kind} 1 1 1 1", f"'{kind}' is not supported") for kind in ("gmM", "trG", "unif")],
         ("index discrete", "'discrete' is not supported"),
         ("stray", "'stray' is not supported"),
         ("nuisance edit rename a b", "'edit rename' is not supported"),
         ("nuisance edit freeze a", "no parameter matches"),
+        ("a rateParam SR", "needs a value"),
         ("nuisance edit freeze (a|b)", "regular expressions"),
         ("a[nofloat] lnN 1 1 1 1", "nofloat"),
         ("a lnN 1 1 1", "3 entries for 4 columns"),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Array, Floats
 from ...kernel import formula as f
 from ...kernel.likelihood import Constraints, Measurement, Parameters
 from ...kernel.quantiles import quantile_table
@@ -19,6 +19,7 @@ from ..jit import Packed
 from ..native import AUXILIARY, BINS
 from ..recipe import Recipe
 from .kernel import PROGRAM, evaluate
+from .positivity import with_positivity
 from .slots import arrange, inputs_of_values
 from .tables import aligned, known_values, scratch, tables_of
 from .taming import tamed
@@ -35,7 +36,9 @@ class BinnedEngine(CompiledEngine):
         model = tamed(model) if tame else model
         #: The model's own, and those of `tamed`.
         self.warnings = list(model.warnings)
-        order, self.layout = arrange(model)
+        observed = model.observed
+        model, copied = with_positivity(model)
+        order, self.layout = arrange(model, np.r_[np.arange(len(observed)), copied])
         #: The model's index of each of the engine's parameters.
         self.floating = floating = order[: len(self.layout.order)]
         rows = model.parameters
@@ -49,12 +52,13 @@ class BinnedEngine(CompiledEngine):
         #: Whether every bin is linear in s, for any values of the others, until it is clipped.
         self.linear = _is_linear(model)
         self.program, self.octets, self._code = PROGRAM, None, None
-        self.channels = [ChannelData(BINS, (0.0, 0.0), model.observed, -1)]
+        self.channels = [ChannelData(BINS, (0.0, 0.0), observed, -1)]
         if counted.any():
             self.channels.append(ChannelData(AUXILIARY, (0.0, 0.0), rows.centre[floating[counted]], -1))
         self._cell_counts = [len(channel.data) for channel in self.channels]
         self._start = rows.start
-        self._tables, self._known = tables_of(model, order, self.layout), known_values(model, order)
+        self._tables = tables_of(model, order, self.layout, len(observed))
+        self._known = known_values(model, order)
         self._by_thread = threading.local()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -73,6 +77,14 @@ class BinnedEngine(CompiledEngine):
         everything = self._start.copy()
         everything[self.floating] = values
         return everything
+
+    @property
+    def row_cells(self) -> Array:
+        rows = np.arange(len(self.layout.rows))
+        return np.where(rows < self._tables.bins, rows, -1)
+
+    def jacobian(self, values: Floats) -> Floats:
+        return super().jacobian(values)[: self._tables.bins]
 
     def cost(self, recipe: Recipe) -> float:
         tables = self._tables

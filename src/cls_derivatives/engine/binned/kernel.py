@@ -66,7 +66,7 @@ def _evaluate(
             set_jacobian(tables, work, whole)
         if kernel == _FIT:
             _add_gradient_of_bins(tables, work, out)
-        for b in range(len(work.by_bin) if kernel == _BINS else 0):
+        for b in range(tables.bins if kernel == _BINS else 0):
             out[stride + b] = whole[tables.jacobian + b * tables.stride]
 
 
@@ -103,7 +103,7 @@ def _measurements(tables: Tables, work: Scratch, out: Floats) -> None:
 
 @inlined
 def _clip(tables: Tables, work: Scratch, out: Floats) -> None:
-    for b in range(len(work.by_bin)):
+    for b in range(tables.bins):
         row = work.by_bin[b]
         out[b] = tables.bin_floor[b] if row[RAW] < tables.bin_floor[b] else row[RAW]
         row[LIVE] = 0.0 if row[RAW] < min(tables.bin_floor[b], 0.0) else 1.0
@@ -113,7 +113,7 @@ def _clip(tables: Tables, work: Scratch, out: Floats) -> None:
 def _of_bins(tables: Tables, work: Scratch, counts: Floats, fitting: bool, out: Floats) -> float:
     """The NLL. Sets each bin's mean, weight and residual."""
     nll = 0.0
-    for b in range(len(work.by_bin)):
+    for b in range(tables.bins):
         row, count = work.by_bin[b], counts[b]
         mean, clipped = row[RAW], row[RAW] < tables.bin_floor[b]
         # A fit would be stranded on the plateau that clipping gives a bin with events: it sees the wall.
@@ -124,6 +124,8 @@ def _of_bins(tables: Tables, work: Scratch, counts: Floats, fitting: bool, out: 
         inverse = 1 / (mean + FLOOR) if count > 0 else 0.0
         out[tables.means + b], out[tables.weights + b] = mean, count * inverse * inverse
         work.residuals[b] = row[LIVE] - count * inverse
+    for b in range(tables.bins, len(work.by_bin)):
+        out[tables.means + b], out[tables.weights + b], work.by_bin[b, LIVE] = work.by_bin[b, RAW], 0.0, 1.0
     return nll
 
 
@@ -155,7 +157,7 @@ def _of_constraints(
 def _add_gradient_of_bins(tables: Tables, work: Scratch, out: Floats) -> None:
     for i in range(0, tables.stride, WIDTH):
         sums = load(out, tables.gradient + i)
-        for b in range(len(work.by_bin)):
+        for b in range(tables.bins):
             sums += work.residuals[b] * load(out, tables.jacobian + b * tables.stride + i)
         store(out, tables.gradient + i, sums)
     for i in range(tables.wide, tables.size):

@@ -22,8 +22,11 @@ def inputs_of_values(model: BinnedModel) -> list[list[int]]:
     return inputs
 
 
-def arrange(model: BinnedModel) -> tuple[Array, Layout]:
-    """The model's index of the parameter in each slot, with the fixed ones last; and the layout."""
+def arrange(model: BinnedModel, bins: Array) -> tuple[Array, Layout]:
+    """The model's index of the parameter in each slot, with the fixed ones last; and the layout.
+
+    `bins` has, for each of the model's bins, the observed one that sets its scale.
+    """
     rows, fixed = model.parameters, np.flatnonzero(model.parameters.fixed)
     scaled, morphed = _samples_moved(model)
     floating = np.flatnonzero(~rows.fixed)
@@ -32,7 +35,6 @@ def arrange(model: BinnedModel) -> tuple[Array, Layout]:
     spreading = morphed & model.samples.renormalised[:, None]
     moves = _bins_moved(model, scaled | spreading)
     light = rows.constraint != Constraint.NONE
-    bins = np.arange(len(model.observed))
     layout = Layout.of(
         np.c_[0 * bins, bins],
         moves[:, floating],

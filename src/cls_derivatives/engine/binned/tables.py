@@ -29,6 +29,8 @@ SEEN = 1021
 class Tables(NamedTuple):
     size: int
     wide: int
+    #: The bins that are observed. Any after them only have to stay positive.
+    bins: int
     #: See `Offsets`; and the length of a row of the Jacobian.
     gradient: int
     diagonal: int
@@ -203,7 +205,7 @@ class _Packer:
         return _split(blocks[:, 0], len(bins))[0], table, packed.reshape(-1, sizes.shape[1] * WIDTH)
 
 
-def tables_of(model: BinnedModel, order: Array, layout: Layout) -> Tables:
+def tables_of(model: BinnedModel, order: Array, layout: Layout, bins: int) -> Tables:
     """`order` and `layout` are from `arrange`."""
     packer, at, rows = _Packer(model, order, layout), layout.offsets, model.parameters
     formulas, log_normals, morphs = packer.formulas(), packer.log_normals(), packer.morphs()
@@ -220,6 +222,7 @@ def tables_of(model: BinnedModel, order: Array, layout: Layout) -> Tables:
     fields: tuple[Any, ...] = (
         len(floating),
         layout.wide,
+        bins,
         at.gradient,
         at.diagonal,
         at.means,

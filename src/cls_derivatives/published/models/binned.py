@@ -181,6 +181,8 @@ class BinnedModel:
     warnings: tuple[str, ...] = ()
     #: By parameter: the range to which a run opens bounds that are only the format's defaults.
     widest_bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
+    #: Cells whose nominal + Σ shifts a fit keeps at or above zero, in rising order. `nll` does not check it.
+    positive_cells: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
     @property
     def cell_sample(self) -> Array:

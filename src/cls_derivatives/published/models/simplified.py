@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,8 @@ def read_simplified(document: dict[Any, Any], path: Path) -> BinnedModel:
         if (moved := direction != 0).any():
             parameter = model.parameter(unit_gaussian(f"background[{number}]"))
             model.add(Shifts, parameter, cells[moved], direction[moved])
-    return model.finish(poi)
+    # As in spey: a signal may not make up for a background below zero.
+    return replace(model.finish(poi), positive_cells=cells)
 
 
 def _numbers(model: Builder, given: Any, what: str, bins: int | None = None) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import time
 from collections.abc import Iterable, Iterator
@@ -19,6 +20,7 @@ from .records import TITLE, Reader, Record, encode
 
 FILE_NAME = "toys.clstoys"
 _SYNC_SECONDS = 5.0
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class ToyFile:
@@ -85,6 +87,12 @@ class ToyFile:
         return stored
 
     @staticmethod
+    def fingerprint_in(path: Path) -> dict[str, Any] | None:
+        """Without reading the toys. None if there is no such file, or its start is damaged."""
+        head = next(iter(Reader(path)), None) if path.is_file() else None
+        return head.facts.get("fingerprint") if head else None
+
+    @staticmethod
     def blocks_in(path: Path) -> Iterator[Record]:
         return (record for record in Reader(path) if record.facts.get("kind") == "block")
 
@@ -135,8 +143,9 @@ class ToyFile:
                     self._synced = time.monotonic()
                 self._end = file.tell()
         except OSError as error:
+            remedy = "make room" if error.errno in _FULL else "make the file writable"
             raise StorageError(
                 f"Cannot write to {self.path}: {error.strerror}. The {self.tally.total:,} toys made so far "
-                "are kept; make room and run the same command again to go on."
+                f"are kept; {remedy} and run the same command again to go on."
             ) from None
         self._absorb(record)

@@ -109,7 +109,7 @@ def _read_above_rate(card: Card, line: Line, first_words: set[str]) -> None:
     if first in _HEADER or (keyword in _HEADER and capitalised):
         card.header[keyword].append(line)
     elif names_shapes and keyword.startswith("sha"):
-        raise line.refuse("a line that names histograms starts with 'shapes'")
+        raise line.refuse("lines start with 'shapes' if they name histograms")
     elif len(rest) > 1 and rest[0] in _KEYWORDS and (rest[0] == "edit" or re.match(r"[-+*=\d]", rest[-1])):
         card.warnings.append(
             f"Line {line.position} ({first} {rest[0]}) stands above 'rate'. As in Combine, it is taken for "

@@ -126,13 +126,14 @@ class Parameters:
             # As in Combine, the nuisance parameter is made first, and keeps its range.
             if limits and (first.lower < row.lower or first.upper > row.upper or row.fixed):
                 self._model.warnings.append(
-                    f"As in Combine, '{name}' has the range of its constraint, not the {limits} of line "
-                    f"{line.position}. To bound it, give the range on a 'param' line."
+                    f"As in Combine, '{name}' has the range [{first.lower:g}, {first.upper:g}] of its "
+                    f"constraint, not the {limits} of line {line.position}. To bound it, give the range on "
+                    "a 'param' line."
                 )
         elif first != row:
             self._model.warnings.append(
-                f"'{name}' has several start values or ranges. As in Combine, it starts at {first.start:g}, "
-                f"in [{first.lower:g}, {first.upper:g}]."
+                f"'{name}' has several start values or ranges. The first counts, in Combine's order: it "
+                f"starts at {first.start:g}, in [{first.lower:g}, {first.upper:g}]."
             )
 
     def _attach_rates(self, card: Card) -> list[Line]:
@@ -143,7 +144,9 @@ class Parameters:
         ranks = {}
         for line in card.lines("rateParam"):
             if len(line.words) < 5:
-                raise line.refuse("it needs a value, or a formula and its arguments, after its bin and process")
+                raise line.refuse(
+                    "it needs a value, or a formula and its arguments, after its bin and process"
+                )
             name, _, channel, process = line.words[:4]
             channels = line.matching(channel, list(card.observed), "bin")
             matched = line.matching(process, processes, "process")

@@ -27,7 +27,9 @@ _ZOOM = (
     "was saved with a zoomed axis. All bins are used here, but Combine obeys the zoom: it takes rates and "
     "their variations from the visible bins alone. Unzoom it with SetRange(0, 0)"
 )
-_OTHER_FILE = "is read from the file beside the card, but Combine prefers that file's namesake in the working folder"
+_OTHER_FILE = (
+    "is read from the file beside the card, but Combine prefers that file's namesake in the working folder"
+)
 
 
 class Histogram(NamedTuple):

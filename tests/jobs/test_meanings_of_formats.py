@@ -1,0 +1,122 @@
+"""Limits of published models whose formats say more, or less, than it seems."""
+
+import json
+
+import numpy as np
+import pytest
+
+from cls_derivatives import RangeError, run
+from cls_derivatives.jobs import published
+from cls_derivatives.jobs.model import read_config
+
+TABLE = "bin a\nobservation {}\nbin a a\nprocess sig bkg\nprocess 0 1\nrate 1 {}\n"
+WIDE = {"data": [0], "background_yields": [1.0], "absolute_uncertainties": [2.0], "signal_yields": [1.0]}
+
+
+def saved(folder, content):
+    (folder / "model").write_text(content if isinstance(content, str) else json.dumps(content))
+    return folder / "model"
+
+
+def workspace(signal, background, observed, modifier=None, settings=()):
+    samples = [
+        {"name": "sig", "data": signal, "modifiers": [{"name": "mu", "type": "normfactor", "data": None}]},
+        {"name": "bkg", "data": background, "modifiers": [{"name": "x"} | modifier] if modifier else []},
+    ]
+    return {
+        "channels": [{"name": "sr", "samples": samples}],
+        "observations": [{"name": "sr", "data": observed}],
+        "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": list(settings)}}],
+        "version": "1.0.0",
+    }
+
+
+def fitted(path, *overrides):
+    experiment, outline = published.fit_published(read_config(path, overrides, None))
+    values = dict(zip(experiment.parameters.names, experiment.fit().zero, strict=True))
+    return values, " ".join(outline.warnings + experiment.notes())
+
+
+def asymptotic_limit(path):
+    limits = run(path, toys=300, workers=1)["qtilde"].cross_checks["asymptotic"].limits
+    return next(limit.value for limit in limits if (limit.cl, limit.band) == (0.95, None))
+
+
+def test_case_42_a_default_bound_on_the_signal_gives_way(tmp_path):
+    analysis = run(saved(tmp_path, workspace([0.012], [4.2], [6])), toys=10_000, workers=1)
+    limit = analysis["qtilde"].limit()
+    assert abs(limit.value - 658.2) < 3 * limit.error
+    assert any("give way: mu ≤ 10." in text for text in analysis.warnings)
+
+
+def test_case_42_a_stated_bound_is_kept(tmp_path):
+    stated = workspace([0.012], [4.2], [6], settings=[{"name": "mu", "bounds": [[0, 10]]}])
+    with pytest.raises(RangeError, match="bounded at 10"):
+        run(saved(tmp_path, stated), toys=1000, workers=1)
+
+
+# The second bin, which has no signal, fixes the parameter.
+@pytest.mark.parametrize(
+    ("modifier", "count", "name", "value", "bound"),
+    [
+        ({"type": "normfactor", "data": None}, 250, "x", 25, "x ≤ 10"),
+        ({"type": "shapefactor", "data": None}, 250, "x[1]", 25, "x[1] ≤ 10"),
+        # 1 - n/(10 + 20 x) + x/20 = 0
+        ({"type": "histosys", "data": {"hi_data": [0, 30], "lo_data": [0, -10]}}, 238, "x", 8, "x ≤ 5"),
+        ({"type": "staterror", "data": [0, 40]}, 10, "x[1]", 1, "x[1] ≤ 10"),
+        ({"type": "shapesys", "data": [0, 40]}, 10, "x[1]", 1, "x[1] ≤ 10"),
+    ],
+)
+def test_case_42_default_bounds_of_nuisance_parameters(tmp_path, modifier, count, name, value, bound):
+    values, said = fitted(saved(tmp_path, workspace([3, 0], [0, 10], [0, count], modifier)))
+    assert values[name] == pytest.approx(value, rel=1e-3)
+    assert f"give way: {bound}." in said
+
+
+def test_case_42_combines_default_and_the_users_bound(tmp_path):
+    # 100 (1 - 225/150) + 0.5/0.1² = 0
+    card = saved(tmp_path, TABLE.format(225, 100) + "k rateParam a bkg 1\nk param 1 0.1")
+    values, said = fitted(card)
+    assert values["k"] == pytest.approx(1.5, rel=1e-4) and "k ≤ 1.4" in said
+    values, said = fitted(card, "parameters.k.max=1.4")
+    assert values["k"] == pytest.approx(1.4) and "k ≤ 1.4" not in said
+
+
+def test_bounds_that_no_fit_nears_get_no_note(tmp_path):
+    modifier = {"type": "normsys", "data": {"hi": 1.3, "lo": 0.7}}
+    assert "give way" not in fitted(saved(tmp_path, workspace([100], [200], [200], modifier)))[1]
+
+
+def test_toys_made_within_the_default_bounds_resume(tmp_path, monkeypatch):
+    path, options = saved(tmp_path, workspace([2], [3], [3])), {"workers": 1, "write": lambda *_: None}
+    with monkeypatch.context() as patched:
+        patched.setattr(published, "opened", lambda model: model)
+        first = run(path, tmp_path / "out", toys=1000, **options)
+    again = run(path, tmp_path / "out", toys=1000, **options)
+    assert again["qtilde"].limit() == first["qtilde"].limit()
+    assert any("stored toys" in text for text in again.warnings)
+    anew = run(path, tmp_path / "out", toys=1000, fresh=True, **options)
+    assert not any("stored toys" in text for text in anew.warnings)
+
+
+@pytest.mark.parametrize(
+    ("lines", "limit"),
+    [
+        ("sys_a lnN - 1.1\nnuisance edit freeze sys_.*\nsys_b lnN - 1.5", 9.652),
+        ("wide lnN - 1.5\nwide param 0 1 [-0.2,0.2]", 8.272),
+        ("norm lnN - -\nnorm rateParam a bkg 1 [0.5,2]", 12.539),
+    ],
+)
+def test_case_47_limits_as_combine_builds_them(tmp_path, lines, limit):
+    assert asymptotic_limit(saved(tmp_path, TABLE.format(10, 10) + lines)) == pytest.approx(limit, abs=6e-4)
+
+
+def test_case_47_a_logarithmic_morph_with_bin_errors(shared):
+    assert asymptotic_limit(shared.parent / "cases" / "log_morph.txt") == pytest.approx(2.038, abs=6e-4)
+
+
+def test_case_49_a_background_stays_at_or_above_zero(tmp_path):
+    experiment, _ = published.fit_published(read_config(saved(tmp_path, WIDE), [], None))
+    record = experiment.fit([0.5, 1, 3]).record
+    assert np.ravel(record.profile - record.nll_zero) == pytest.approx([0.5, 1, 3], abs=1e-5)
+    assert asymptotic_limit(tmp_path / "model") == pytest.approx(1.92, abs=5e-3)
