@@ -120,3 +120,9 @@ def test_case_49_a_background_stays_at_or_above_zero(tmp_path):
     record = experiment.fit([0.5, 1, 3]).record
     assert np.ravel(record.profile - record.nll_zero) == pytest.approx([0.5, 1, 3], abs=1e-5)
     assert asymptotic_limit(tmp_path / "model") == pytest.approx(1.92, abs=5e-3)
+
+
+def test_a_parameter_that_a_fit_leaves_next_to_zero_keeps_its_scale(tmp_path):
+    card = saved(tmp_path, TABLE.format(10, 10) + "efficiency lnN 1.2 -")
+    experiment, _ = published.fit_published(read_config(card, [], None))
+    assert experiment.expectation.step(np.array([0.0, 1e-160]), 1) == pytest.approx(1, rel=2e-3)

@@ -82,6 +82,9 @@ class Expectation:
             # Long strides only while nothing has moved; a shape's effect may level off below one.
             factor = min(factor, 3.0) if distance > 0.01 else factor**0.8
             step, before = min(step * factor, most / 2), distance if factor > 2 else 0.0
+        if not distance > 0.1 and 0 < abs(value) < 1e-80:
+            # What a fit has left of zero is no hint of a scale. Such a step would freeze the parameter.
+            return self.step(moved(values, index, 0.0), index, data)
         return step if distance > 0.1 else guess
 
     def end_of_dip(self, values: Floats) -> float:
