@@ -29,8 +29,10 @@ def find_likelihood(
     table = tables[0] if name is None else select(tables, name, source)
     named = [(column, kind) for column in table.columns if (kind := scan_kind(column.name))]
     named = [(column, kind) for column, kind in named if "err" not in column.name.lower()]
-    # Our own χ² table: δ is the likelihood, as it is for a result.
-    named = [(column, kind) for column, kind in named if column.name == "chi2_delta"] or named
+    # Our own tables have a second χ² beside the one that a result enters with.
+    for main, beside in (("chi2", "chi2_profile"), ("chi2_delta", "chi2_delta")):
+        if {main, beside} <= {column.name for column, _ in named}:
+            named = [(column, kind) for column, kind in named if column.name == main]
     if holds and len(table.columns) == 2:
         column, said = named[0] if len(named) == 1 else (table.columns[1], holds)
         if said != holds:
