@@ -4,8 +4,11 @@ INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode
 # For `make versions`: the environments, and pytest's arguments.
 VERSIONS ?= 3.11 3.12 3.13 lowest
 TESTS ?= -n 2
+# For `make light`: the environment, and the most megabytes that it may take.
+LIGHT ?= .venv-light
+LIGHT_MB := 700
 
-.PHONY: run test lint validate paper benchmark versions slurm
+.PHONY: run test lint validate paper benchmark versions slurm light
 
 run: .venv/.package
 	$(BIN)/python scripts/run_limit.py configs/sys.yaml
@@ -35,6 +38,14 @@ versions: $(VERSIONS:%=.venv-%/.tested-with)
 		echo "== $$version"; \
 		.venv-$$version/bin/python -m pytest $(TESTS) || failed="$$failed $$version"; \
 	done; test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }
+
+# The install without TensorFlow, made as a user makes it.
+light:
+	$(PYTHON) -m venv --clear $(LIGHT)
+	$(LIGHT)/bin/python -m pip install --quiet ./light
+	$(LIGHT)/bin/python tests/light_commands.py
+	@size=$$(($$(du -sk $(LIGHT) | cut -f 1) * 1024 / 1000000)); echo "$(LIGHT) takes $$size MB."; \
+		test $$size -lt $(LIGHT_MB)
 
 # As root. Namespaces give the daemons no network but a loopback, and end them all with the test.
 # Slurm resolves no address on a machine that has only 127.0.0.1, hence the second one.

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class ClsError(Exception):
@@ -16,6 +17,10 @@ class InputError(ClsError, ValueError):
 
 class RangeError(InputError):
     """A limit lies outside the range that could be scanned."""
+
+
+class MissingPackageError(InputError, ImportError):
+    """The job needs a package that this install leaves out."""
 
 
 class FitError(ClsError, RuntimeError):
@@ -32,6 +37,20 @@ class ClsWarning(UserWarning):
 
 class SlowModelWarning(ClsWarning):
     """The model cannot be compiled and runs on the zfit loop."""
+
+
+@contextlib.contextmanager
+def needing_zfit(subject: str) -> Iterator[None]:
+    """For the imports that fail in the light install."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] not in ("zfit", "tensorflow", "hepstats", "asdf"):
+            raise
+        raise MissingPackageError(
+            f"{subject} needs zfit, hepstats and TensorFlow, which the light install leaves out. "
+            "To add them, run `pip install .` in the folder of cls-derivatives' source."
+        ) from None
 
 
 def available(wanted: str, names: Iterable[str], most: int = 30) -> str:

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pyhf
 import pytest
 from scipy import stats
 
@@ -34,7 +35,6 @@ def test_each_mass_of_a_datacard(tmp_path):
 @pytest.mark.validation
 def test_each_patch_of_a_set(tmp_path):
     """Each signal lies in a bin of its own, and has a nuisance parameter that the other lacks."""
-    pyhf = pytest.importorskip("pyhf")
     workspace = {
         "channels": [{"name": "c", "samples": [{"name": "b", "data": [3.0, 3.0], "modifiers": []}]}],
         "observations": [{"name": "c", "data": [7.0, 2.0]}],

@@ -3,6 +3,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import pyhf
 import pytest
 import uproot
 import zfit
@@ -207,7 +208,6 @@ def test_template_morphing(build):
 
 
 def test_bin_errors_are_pyhfs_shapesys(build):
-    pyhf = pytest.importorskip("pyhf")
     background = template([50, 52], bin_errors={"type": "poisson", "sigma": [3, 7]})
     built = build({"signal": template([12, 11], factor="s"), "b": background}, data={"counts": [51, 48]})
     model = pyhf.simplemodels.uncorrelated_background([12, 11], [50, 52], [3, 7])

@@ -4,6 +4,7 @@ import sys
 from types import SimpleNamespace
 
 import numpy as np
+import pyhf
 import pytest
 import uproot
 import yaml
@@ -195,7 +196,6 @@ def test_hepstats_forms(tmp_path):
 
 
 def test_pyhf_scan():
-    pyhf = pytest.importorskip("pyhf")
     model = pyhf.simplemodels.uncorrelated_background([12.0, 11.0], [50.0, 52.0], [3.0, 7.0])
     data = [51, 48, *model.config.auxdata]
     scan = pyhf.infer.intervals.upper_limits.upper_limit(

@@ -267,12 +267,6 @@ def test_modifiers_that_channels_cannot_share(tmp_path, kind, message):
         read_model(write(tmp_path, "w.json", document), write(tmp_path, "s.json", ADD_SIGNAL))
 
 
-def test_without_pyhf_the_message_names_the_extra(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyhf", None)
-    with pytest.raises(InputError, match=r"cls-derivatives\[pyhf\]"):
-        read_model(write(tmp_path, "w.json", BACKGROUND_ONLY))
-
-
 def test_reading_imports_no_tensorflow(tmp_path):
     code = (
         "import sys; from cls_derivatives.published.models import read_model; read_model(*sys.argv[1:]);"

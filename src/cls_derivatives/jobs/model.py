@@ -15,7 +15,7 @@ import numpy as np
 
 from ..config import Config, load_config
 from ..config.reading import checked_config
-from ..errors import ClsWarning, InputError, SlowModelWarning
+from ..errors import ClsWarning, InputError, SlowModelWarning, needing_zfit
 from ..events import read_inputs
 from ..experiment import Experiment
 from ..posteriors.analysis import FitSummary
@@ -99,10 +99,11 @@ def fit_model(config: Config, **options: Any) -> FittedModel:
         ("TF_ENABLE_ONEDNN_OPTS", "0"),
     ):
         os.environ.setdefault(name, quiet)
-    import zfit
+    with needing_zfit("A config that builds its own model"):
+        import zfit
 
-    from ..calculator import FrequentistCalculator
-    from ..model.build import build_model
+        from ..calculator import FrequentistCalculator
+        from ..model.build import build_model
 
     built = build_model(config, inputs)
     calculator = FrequentistCalculator(

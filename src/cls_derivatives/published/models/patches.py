@@ -1,4 +1,4 @@
-"""Validates and patches pyhf workspaces, through pyhf."""
+"""Validates and patches pyhf workspaces, through pyhf, which is imported late because that takes time."""
 
 from __future__ import annotations
 
@@ -52,19 +52,10 @@ def patched_workspace(
     return workspace, workspace["measurements"][_measurement(workspace, measurement, path)]["config"]
 
 
-def _pyhf() -> Any:
-    try:
-        import pyhf
-    except ImportError:
-        raise InputError(
-            "Reading a pyhf workspace needs pyhf. Install it with: pip install 'cls-derivatives[pyhf]'"
-        ) from None
-    return pyhf
-
-
 @contextlib.contextmanager
 def _explained(subject: str) -> Iterator[None]:
-    errors = _pyhf().exceptions
+    from pyhf import exceptions as errors
+
     try:
         yield
     except errors.InvalidSpecification as error:
@@ -78,7 +69,9 @@ def _explained(subject: str) -> Iterator[None]:
 
 
 def _validate(document: Any, schema: str) -> None:
-    _pyhf().schema.validate(document, schema, version=_VERSION, allow_tensors=False)
+    import pyhf
+
+    pyhf.schema.validate(document, schema, version=_VERSION, allow_tensors=False)
 
 
 @once_per_file
@@ -96,19 +89,23 @@ def _workspace(path: Path) -> tuple[dict[str, Any], str]:
 @once_per_file
 def _patch_file(path: Path) -> Any:
     """A list of operations, or pyhf's PatchSet."""
+    import pyhf
+
     document = document_of(path)
     with _explained(str(path)):
         if isinstance(document, list):
             _validate(document, "jsonpatch.json")
             return document
         if isinstance(document, dict) and "patches" in document:
-            return _pyhf().PatchSet(document, version=_VERSION)
+            return pyhf.PatchSet(document, version=_VERSION)
     raise InputError(f"{path} is neither a JSON patch (a list of operations) nor a patch set.")
 
 
 @once_per_file
 def _digests(path: Path) -> dict[str, str]:
-    return {kind: _pyhf().utils.digest(_workspace(path)[0], algorithm=kind) for kind in ("md5", "sha256")}
+    import pyhf
+
+    return {kind: pyhf.utils.digest(_workspace(path)[0], algorithm=kind) for kind in ("md5", "sha256")}
 
 
 def _chosen(file: Path, name: str | None, workspace: Path) -> list[Any]:
