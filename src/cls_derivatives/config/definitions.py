@@ -6,11 +6,12 @@ import graphlib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..errors import InputError, available
+from .bounds import Measured, default_bounds
 from .components import Template
 from .expression import Expression
 from .parameters import AnyConstraint, Asymmetric, Correlated, Gaussian, LogNormal, Parameter, Poisson
@@ -30,6 +31,8 @@ class Definition:
     floating: bool = False
     formula: Expression | None = None
     label: str | None = None
+    #: Which of "lower" and "upper" come from its role, and not from the config.
+    automatic: set[str] = field(default_factory=set)
 
 
 class Definitions:
@@ -54,6 +57,8 @@ class Definitions:
         self._check_poi()
         uses = [(f"{at}.{key}", v, role) for at, part in components for key, v, role in part.values()]
         self._order(uses)
+        self._measured = self._measurements()
+        self._signed = {name for name in self._measured if self._may_change_sign(name, components)}
         for where, value, role in uses:
             self._apply_role(where, value, role)
         for where, part in components:
@@ -71,11 +76,77 @@ class Definitions:
 
     def reaches_poi(self, part: Part) -> bool:
         """Whether the component's own keys depend on the POI, through any chain of formulas."""
-        reached = {n for _, v, _ in part.values() if isinstance(v, str) for n in Expression(v).names}
+        return any(self._poi in self._inputs(value) for _, value, _ in part.values())
+
+    def cut_constraints(self) -> list[str]:
+        """A warning for each automatic bound that could not give way to a constraint."""
+        found = []
+        for name, measured in self._measured.items():
+            for side in sorted(self.parameters[name].automatic):
+                bound = getattr(self.parameters[name], side)
+                if (share := measured.share_beyond(bound, side)) > 0.01:
+                    found.append(
+                        f"The constraint on '{name}' is cut off at {bound:g}, where the model stops making "
+                        f"sense; {share:.0%} of it lies beyond. To confirm or move that bound, set "
+                        f"parameters.{name}.{'min' if side == 'lower' else 'max'}."
+                    )
+        return found
+
+    def _inputs(self, value: float | str) -> set[str]:
+        """The names on which a number or formula depends, through any chain of formulas."""
+        reached = set(Expression(value).names if isinstance(value, str) else ())
         for name, parameter in reversed(self.parameters.items()):
             if name in reached and parameter.formula:
                 reached.update(parameter.formula.names)
-        return self._poi in reached
+        return reached
+
+    def _at(self, value: float | str, changes: Mapping[str, float]) -> float:
+        """A number or formula, with some free parameters away from their start values."""
+        values, inputs = dict(changes), self._inputs(value)
+        for name, parameter in self.parameters.items():
+            if parameter.formula and name in inputs:
+                values[name] = self.start(parameter.formula.text, values)
+        return self.start(value, values)
+
+    def _measurements(self) -> dict[str, Measured]:
+        """By free parameter, from a constraint on it or on a formula of it alone."""
+        found: dict[str, Measured] = {}
+        for name, (centre, sigma) in self._centres.items():
+            given = self.constraints.get(name)
+            sigmas = (given.sigma_low, given.sigma_high) if isinstance(given, Asymmetric) else (sigma, sigma)
+            free = [n for n in self._inputs(f"`{name}`") if self.parameters[n].floating]
+            if len(free) != 1:
+                continue
+            start = self.parameters[free[0]].start
+            step, here = 1e-6 * abs(start) or 1e-6, self.parameters[name].start
+            slope = (self._at(f"`{name}`", {free[0]: start + step}) - here) / step
+            if name == free[0]:
+                found[name] = Measured(centre, *sigmas)
+            elif 0 < abs(slope) < math.inf:
+                low, high = (own / abs(slope) for own in sigmas[:: 1 if slope > 0 else -1])
+                found.setdefault(free[0], Measured(start + (centre - here) / slope, low, high))
+        return found
+
+    def _may_change_sign(self, name: str, components: Sequence[tuple[str, Part]]) -> bool:
+        """Not if it divides, turns the signal over, or would make a channel's whole background negative."""
+        measured = self._measured[name]
+        if measured.reach()[0] >= 0 or isinstance(self.constraints.get(name), Poisson):
+            return True
+        low = {other: max(own.reach(1)[0], 0.0) for other, own in self._measured.items()}
+        # A constraint around zero is a shift of other components, such as a spurious signal.
+        low[name] = -measured.sigma_low * (1e-6 if measured.reach(0.5)[0] < 0 else 1.0)
+        backgrounds: dict[str, float] = {}
+        for at, part in components:
+            size, events = _size_of(part)
+            if name in self._inputs(size):
+                at_zero = self._at(size, {name: 0.0, self._poi: self.parameters[self._poi].start or 1.0})
+                if not math.isfinite(at_zero) or (self._poi in self._inputs(size) and at_zero == 0):
+                    return False
+            if part.is_extended:
+                channel = at.partition("components.")[0]
+                own = events * self._at(size, low | {self._poi: 0.0})
+                backgrounds[channel] = backgrounds.get(channel, 0.0) + own
+        return not any(total < 0 for total in backgrounds.values())
 
     def _add_implied(self, components: Sequence[tuple[str, Part]]) -> None:
         for name, constraint in list(self.constraints.items()):
@@ -210,10 +281,12 @@ class Definitions:
         events = [dict(zip(windows, ends, strict=True)) for ends in itertools.product(*windows.values())]
         event = min(events, key=lambda event: self.start(value, event))
         start = self.start(value, event)
+        signed = any(self._measured[name].reach()[0] < 0 for name in self._inputs(value) & self._signed)
         rule, holds = {
             None: ("finite", True),
-            "yield": ("zero or more", start >= 0),
-            "fraction": ("between 0 and 1", 0 <= start <= 1),
+            "yield": ("zero or more", start >= 0 or signed),
+            "positive": ("zero or more", start >= 0),
+            "fraction": ("between 0 and 1", 0 <= start <= 1 or signed),
             "q": ("between 1 and 3", 1 < start < 3),
             "signed threshold": ("other than zero", start != 0),
         }.get(role, ("positive", start > 0))
@@ -227,17 +300,22 @@ class Definitions:
         """Default bounds. In a product, each positive factor stays positive."""
         factors = formula.factors()
         if formula.text.strip("`") not in factors and role != "width":
-            role = "yield"
+            role = "yield" if role in ("yield", "fraction") else "positive"
         for name in (name for name in factors if name in self.parameters):
             parameter = self.parameters[name]
             if parameter.formula:
                 self._bound(parameter.formula, role)
             elif parameter.floating and name != self._poi:
-                lower, upper = _default_bounds(role, parameter.start)
-                if self._given[name].min is None and lower is not None:
-                    parameter.lower = lower if parameter.lower is None else max(lower, parameter.lower)
-                if self._given[name].max is None and upper is not None:
-                    parameter.upper = upper if parameter.upper is None else min(upper, parameter.upper)
+                signed = name in self._signed and role != "positive"
+                lower, upper = default_bounds(role, parameter.start, self._measured.get(name), signed)
+                own = -math.inf if parameter.lower is None else parameter.lower
+                if self._given[name].min is None and lower > own:
+                    parameter.lower = lower
+                    parameter.automatic.add("lower")
+                own = math.inf if parameter.upper is None else parameter.upper
+                if self._given[name].max is None and upper < own:
+                    parameter.upper = upper
+                    parameter.automatic.add("upper")
 
     def _check_fractions(self, where: str, components: Sequence[tuple[str, Part]]) -> None:
         total = sum(self.start(p.fraction or 0.0) for at, p in components if at.rpartition(".")[0] == where)
@@ -245,21 +323,12 @@ class Definitions:
             raise InputError(f"{where}: the fractions add up to {total:g}, which is more than 1.")
 
 
-def _default_bounds(role: str, start: float) -> tuple[float | None, float | None]:
-    size = abs(start)
-    if role.endswith("threshold"):
-        low, high = min(0.1, size / 2), max(20.0, 2 * size)
-        return (low, high) if start > 0 else (-high, -low)
-    if start < 0:
-        return None, None
-    return {
-        "yield": (0.0, None),
-        "fraction": (0.0, 1.0),
-        "q": (min(1.001, start), max(2.999, start)),
-        "width": (size / 100, None),
-        # (n / α)^n overflows soon after this.
-        "power": (min(0.1, size / 2), max(80.0, 1.1 * size)),
-    }[role]
+def _size_of(part: Part) -> tuple[float | str, float]:
+    """The number or formula that scales a component, and its events for each unit of that."""
+    if isinstance(part, Template) and part.yield_ is None:
+        # A file's contents are not known yet, so such templates count as alike.
+        return 1.0 if part.factor is None else part.factor, float(np.sum(part.source.counts or 1.0))
+    return part.yield_ or part.fraction or 0.0, 1.0
 
 
 def _centres(key: str, constraint: AnyConstraint) -> dict[str, tuple[float, float]]:

@@ -294,7 +294,7 @@ class CMSShape(_OfZfitPhysics):
 
 class Cruijff(_OfZfitPhysics):
     zfit_class = "Cruijff"
-    roles: ClassVar = {"alphal": "yield", "alphar": "yield"}
+    roles: ClassVar = {"alphal": "positive", "alphar": "positive"}
     shape: Literal["cruijff"]
     mu: Value
     sigmal: Value

@@ -7,16 +7,26 @@ import numpy as np
 from ..arrays import Floats
 from ..engine.base import Engine
 
+_BOTH = ("The best fit", "The fit without signal")
 
-def held_by_limits(engine: Engine, fits: list[Floats]) -> list[str]:
+
+def held_by_limits(engine: Engine, fits: list[Floats], titles: tuple[str, ...] = _BOTH) -> list[str]:
     """A limit that holds a nuisance parameter back pushes the signal to make up for it."""
-    parameters, warnings = engine.parameters, []
-    for side, limits in (("lower", parameters.lower), ("upper", parameters.upper)):
-        held = np.any(np.abs(np.array(fits) - limits) < 1e-4 * engine.terrain.steps, axis=0)
-        # A yield that stops at zero is physical.
-        for i in np.flatnonzero(held[1:] & (np.abs(limits[1:]) > 1e-6 * engine.terrain.steps[1:])) + 1:
+    parameters, steps, warnings = engine.parameters, engine.terrain.steps, []
+    for side, key, limits in (("lower", "min", parameters.lower), ("upper", "max", parameters.upper)):
+        held = np.abs(np.array(fits) - limits) < 1e-4 * steps
+        for i in np.flatnonzero(held[:, 1:].any(axis=0)) + 1:
+            name, is_zero = parameters.names[i], abs(limits[i]) <= 1e-6 * steps[i]
+            automatic = (name, side) in parameters.automatic
+            # Whoever wrote a limit of zero meant it.
+            if is_zero and not automatic:
+                continue
+            first, *others = (title for title, stops in zip(titles, held[:, i], strict=True) if stops)
+            subject = f"{first}, like {others[0].lower()}," if others else first
+            which = f"automatic {side}" if automatic else side
+            remedy = f"set its '{key}'" if automatic else "widen the limit"
             warnings.append(
-                f"The fit to the data stops at the {side} limit of '{parameters.names[i]}', "
-                f"{limits[i]:g}. That can fake or hide a signal; widen the limit unless it is physical."
+                f"{subject} stops at the {which} limit of '{name}', {limits[i]:g}. "
+                f"That can fake or hide a signal; {remedy} unless the limit is physical."
             )
     return warnings

@@ -24,6 +24,8 @@ class Parameters:
     start: Floats
     lower: Floats
     upper: Floats
+    #: The limits that the user did not write: a name with "lower" or "upper".
+    automatic: frozenset[tuple[str, str]] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Channel:
     #: If there are several observables: the ends of each, and between them the ends of a blind window.
     #: The events are then rows.
     axes: tuple[tuple[float, ...], ...] = ()
+    #: Whether the model says nothing of some observable, which a rough histogram of the data then describes.
+    conditional: bool = False
 
     @property
     def floor(self) -> float:

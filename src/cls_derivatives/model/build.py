@@ -52,7 +52,7 @@ def build_model(config: Config, inputs: Inputs) -> BuiltModel:
     poi = parameters[config.poi]
     if config.loss is None:
         check_channels(channels, list(loss.get_params()), poi)
-    notes = list(inputs.warnings)
+    notes = inputs.warnings + ([] if config.loss else config.definitions().cut_constraints())
     if config.loss and config.blind is True and not all(_depends(m, config.poi) for m in loss.model or ()):
         notes.append(
             f"The channels of {config.loss} that do not depend on {config.poi} are fitted as it returns "

@@ -38,6 +38,7 @@ class Parameters:
             self.by_name[name] = zfit.Parameter(
                 name, given.start, given.lower, given.upper, step, floating=given.floating, label=given.label
             )
+            self.by_name[name].automatic_limits = given.automatic
         for name, constraint in definitions.constraints.items():
             self.constraints.append(self._constraint(name, constraint))
 
