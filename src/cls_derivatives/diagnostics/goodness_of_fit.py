@@ -28,7 +28,7 @@ _MOST_BINS = 100
 
 
 @dataclass(frozen=True)
-class _Bins:
+class Bins:
     """One channel's: its own, or for events a grid with these inner edges along each observable."""
 
     edges: list[Floats] | None
@@ -36,7 +36,7 @@ class _Bins:
     shares: csr_array
 
     @classmethod
-    def over(cls, places: Floats, expected: Floats) -> _Bins:
+    def over(cls, places: Floats, expected: Floats) -> Bins:
         """For events: about 2 n^0.4 bins, with equal shares of each projection.
 
         A cut goes through a cell's place and divides it, which also suits cells that are the nodes of
@@ -66,25 +66,31 @@ class _Bins:
     def count(self) -> int:
         return int(self.shares.shape[0])
 
-    def deviance(self, data: Floats, cells: Floats) -> float:
+    def counts(self, data: Floats) -> Floats:
         if self.edges:
             bins = _bin_of(data.reshape(-1, len(self.edges)), self.edges)
             data = np.bincount(bins, minlength=self.count).astype(float)
-        return _deviance(np.ravel(data), self.shares @ cells)
+        return np.ravel(data)
+
+    def deviance(self, data: Floats, cells: Floats) -> float:
+        return _deviance(self.counts(data), self.shares @ cells)
+
+
+def bins_of(engine: Engine, values: Floats) -> tuple[list[Bins], list[Floats]]:
+    """For each channel: bins that suit the expectation at these values, and that expectation in its cells."""
+    places = engine.places()
+    cells = _by_channel(np.maximum(engine.cells(values), 0.0), [len(own) for own in places])
+    return list(map(Bins.over, places, cells)), cells
 
 
 def goodness_of_fit(experiment: Experiment, sampler: Sampler) -> GoodnessOfFit:
     """Toys are frequentist in any ensemble, made from the best fit with s ≥ 0 and fitted as the data are."""
     if experiment.blind:
         raise InputError("It needs the observed data, and the analysis is blind.")
-    engine, places = experiment.engine, experiment.engine.places()
+    engine = experiment.engine
     if (best := _fitted(engine)) is None:
         raise failed_fit(experiment.poi)
-    bins = list(
-        map(
-            _Bins.over, places, _by_channel(np.maximum(engine.cells(best), 0.0), [len(own) for own in places])
-        )
-    )
+    bins = bins_of(engine, best)[0]
     recipe = recipe_at(experiment.frequentist(), best[None], [])
     size = sampler.toys or min(sampler.size(engine, recipe), _MOST_TOYS)
     spans = [range(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK)]
@@ -93,7 +99,7 @@ def goodness_of_fit(experiment: Experiment, sampler: Sampler) -> GoodnessOfFit:
         rows += block
     check_failures(size + 1 - len(rows), size)
     deviances, *rest = (np.array(column).T for column in zip(*rows, strict=True))
-    deviances = deviances + _of_constraints(experiment.constraints, *rest)
+    deviances = deviances + constraints_deviance(experiment.constraints, *rest)
     observed, toys = float(deviances[0]), deviances[1:]
     # The data count as one more toy, so that p is never zero.
     p = float(np.mean(deviances >= observed - 1e-5 * (1 + abs(observed))))
@@ -103,7 +109,7 @@ def goodness_of_fit(experiment: Experiment, sampler: Sampler) -> GoodnessOfFit:
 
 
 def _rows(
-    engine: Engine, bins: list[_Bins], recipe: Recipe, key: Array, numbers: range | list[int]
+    engine: Engine, bins: list[Bins], recipe: Recipe, key: Array, numbers: range | list[int]
 ) -> list[tuple[float, Floats, Floats, Floats]]:
     """For each toy that can be fitted: its bins' deviance, its fit, and its constraints' centres and counts.
 
@@ -115,7 +121,7 @@ def _rows(
         if (values := _fitted(own)) is not None:
             data, centres, counts = own.observed()
             cells = _by_channel(engine.cells(values), [one.shares.shape[1] for one in bins])
-            rows.append((sum(map(_Bins.deviance, bins, data, cells)), values, centres, counts))
+            rows.append((sum(map(Bins.deviance, bins, data, cells)), values, centres, counts))
     return rows
 
 
@@ -124,7 +130,7 @@ def _fitted(engine: Engine) -> Floats | None:
     return None if fit.record.status[0] & FAILED else (fit.zero if fit.best[0] < 0 else fit.best).copy()
 
 
-def _of_constraints(constraints: Constraints, values: Floats, centres: Floats, counts: Floats) -> Floats:
+def constraints_deviance(constraints: Constraints, values: Floats, centres: Floats, counts: Floats) -> Floats:
     """Their part of the deviance. Every array has a column a toy."""
     terms = Evaluator([formula.add_all(m.term for m in constraints.measurements)])
     # A custom term need not be zero at its least.

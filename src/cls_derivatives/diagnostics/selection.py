@@ -18,6 +18,7 @@ from .distributions import distributions
 from .goodness_of_fit import goodness_of_fit
 from .impacts import CL, impacts
 from .injection import inject
+from .poor_fit import poor_fit
 from .sampling import Sampler
 
 NAMES = ("distributions", "impacts", "bias", "goodness_of_fit")
@@ -66,7 +67,7 @@ class Wanted:
     ) -> Diagnostics:
         """`known` has the pulls. A diagnostic that fails leaves a warning, and the others are still given."""
         if not self.names and self.inject is None:
-            return known
+            return replace(known, warnings=known.warnings + poor_fit(experiment))
         statistics, first = list(results), next(iter(results.values()))
         injected = [] if self.inject is None else [float(self.inject)]
         upper = float(experiment.parameters.upper[0])
@@ -94,7 +95,7 @@ class Wanted:
                 except (InputError, FitError) as error:
                     warnings.append(f"The diagnostic '{name}' is left out. {error}")
         diagnostics = replace(known, **found)
-        return replace(diagnostics, warnings=warnings + _remarks(diagnostics))
+        return replace(diagnostics, warnings=warnings + _remarks(diagnostics, experiment))
 
 
 def _limit(result: Result, band: int | None) -> float | None:
@@ -104,12 +105,14 @@ def _limit(result: Result, band: int | None) -> float | None:
         return None
 
 
-def _remarks(diagnostics: Diagnostics) -> list[str]:
+def _remarks(diagnostics: Diagnostics, experiment: Experiment) -> list[str]:
     found = []
     if (fit := diagnostics.goodness_of_fit) and fit.p_value < _POOR_FIT:
         found.append(
             f"The model describes the data poorly: the goodness-of-fit p-value is {fit.p_value:.2g}."
         )
+    else:
+        found += poor_fit(experiment)
     rows = diagnostics.impacts.parameters if diagnostics.impacts else []
     if failed := [row.name for row in rows if row.shift_down is None or row.shift_up is None]:
         found.append(

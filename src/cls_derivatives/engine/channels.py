@@ -23,12 +23,13 @@ class ChannelData:
     fixed_size: int
     #: See `kernel.likelihood.Channel`.
     axes: tuple[tuple[float, ...], ...] = ()
+    conditional: bool = False
 
     @classmethod
     def of(cls, channel: Channel) -> ChannelData:
         kind = AUXILIARY if channel.auxiliary else EVENTS if channel.window else BINS
         size = -1 if channel.fixed_size is None else channel.fixed_size
-        return cls(kind, channel.window or (0.0, 0.0), channel.data, size, channel.axes)
+        return cls(kind, channel.window or (0.0, 0.0), channel.data, size, channel.axes, channel.conditional)
 
 
 def stride_for(size: int) -> int:
