@@ -20,6 +20,7 @@ from ..hypotheses import Hypothesis, Place, grid_of
 from ..kernel.formula import NotCompilable
 from ..kernel.settings import Settings
 from ..kernel.translation import Translation
+from ..model.vetoes import Acceptance, Vetoes
 from ..search import Outline
 from .preparation import Experiments, experiment_of, prepare, trial_values
 
@@ -44,6 +45,7 @@ class Hypotheses:
                     f"but is scanned from {values.min():g} to {values.max():g}."
                 )
         self._shared: _SharedKernel | None = None
+        self._vetoes, self._acceptances = Vetoes(self._loss, poi), dict[bytes, Acceptance]()
 
     @contextlib.contextmanager
     def prepared(self, outline: Outline, theory: Callable[..., Any] | None) -> Iterator[list[Hypothesis]]:
@@ -68,30 +70,39 @@ class Hypotheses:
         return self._experiment(self._nominal)
 
     def _experiment(self, row: Floats) -> Experiment:
+        acceptance = self._acceptance(row)
+        acceptance.require()
         if self._shared:
             with contextlib.suppress(NotCompilable):
-                return self._shared.experiment(row).below_bound()
+                experiment = self._shared.experiment(row).below_bound()
+                experiment.warnings += acceptance.warnings
+                return experiment
         self._assign(row)
         return prepare(self._loss, self._poi, ensemble=self._ensemble, **self._options).below_bound()
+
+    def _acceptance(self, row: Floats) -> Acceptance:
+        if (key := row.tobytes()) not in self._acceptances:
+            if self._vetoes.exist:
+                self._assign(row)
+            self._acceptances[key] = self._vetoes.acceptance()
+        return self._acceptances[key]
 
     def _assign(self, row: Floats) -> None:
         for parameter, value in zip(self._constants, row, strict=True):
             parameter.assign(value)
 
     def _compiled(self) -> _SharedKernel:
-        rows = self._rows
+        rows = self._rows[[not self._acceptance(row).is_vetoed for row in self._rows]]
+        if not len(rows):
+            raise NotCompilable("no hypothesis with acceptance")
+        ends = rows.min(axis=0), rows.max(axis=0)
         # The middle, and the corners.
-        corners = np.all((rows == rows.min(axis=0)) | (rows == rows.max(axis=0)), axis=1)
-        samples, found = [rows[len(rows) // 2], *rows[corners]], []
-        for row in samples:
-            self._assign(row)
-            blind, unread = self._options["blind"], self._options["unread"]
-            translation = Translation(self._loss, self._poi, blind, unread, constants=self._constants)
-            found.append(_SharedKernel(translation, len(row), self._ensemble))
-            # Numerical integrals take as many points as the shapes need where they are traced.
-            if not translation.is_numerical:
-                break
-        shared = max(found, key=lambda kernel: kernel.settings.size)
+        samples = [rows[len(rows) // 2], *rows[np.all((rows == ends[0]) | (rows == ends[1]), axis=1)]]
+        self._assign(samples[0])
+        blind, unread = self._options["blind"], self._options["unread"]
+        constants = list(zip(self._constants, *ends, strict=True))
+        translation = Translation(self._loss, self._poi, blind, unread, constants)
+        shared = _SharedKernel(translation, len(constants), self._ensemble)
         shared.check(samples)
         return shared
 
@@ -118,7 +129,7 @@ class _SharedKernel:
         """Against zfit's own values, at those of these hypotheses that can be fitted."""
         trials: list[Floats] = []
         for row in rows:
-            with contextlib.suppress(InputError, FitError):
+            with contextlib.suppress(InputError, FitError, NotCompilable):
                 trials += [
                     np.r_[values, row] for values in trial_values(self._translation, self.experiment(row))
                 ]

@@ -22,9 +22,12 @@ from ..kernel.continuation import continued
 from ..kernel.formula import NotCompilable
 from ..kernel.likelihood import Likelihood
 from ..kernel.translation import Translation
+from ..model.vetoes import Vetoes
 from .counts import with_counts_as_bins
 
 ENGINES = ("auto", "compiled", "zfit")
+#: A single search for a vetoed peak is made from its tail, unless that is a smaller share than this.
+_NO_ACCEPTANCE = 0.01
 
 
 class Experiments:
@@ -105,6 +108,9 @@ def prepare(
     any_origin: bool = False,
 ) -> Experiment:
     translation = Translation(with_counts_as_bins(loss), poi, blind, unread)
+    acceptance = Vetoes(loss, poi).acceptance()
+    if acceptance.kept < _NO_ACCEPTANCE:
+        acceptance.require()
     translation.require_possible_data()
     experiment_on = partial(experiment_of, translation, ensemble, any_origin)
     try:
@@ -124,6 +130,7 @@ def prepare(
         if engine == "compiled":
             raise InputError(f"The model cannot be compiled, because of {reason}.") from None
         experiment = experiment_on(ZfitLoop(translation, minimizer, str(reason)))
+    experiment.warnings += acceptance.warnings
     return experiment
 
 
@@ -141,7 +148,7 @@ def experiment_of(
         continued=is_continued,
     )
     notes = penalties.notes + (penalties.frequentist_notes if ensemble == "frequentist" else [])
-    experiment.warnings += dict.fromkeys(notes)
+    experiment.warnings += dict.fromkeys(notes + (translation.reach.notes if engine.parallel else []))
     return experiment
 
 

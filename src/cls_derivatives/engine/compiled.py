@@ -272,6 +272,9 @@ class CompiledEngine(Engine):
             without, cells = (self._cells_of(c, row, count) for row in values)
             if not np.isfinite(cells).all():
                 raise InputError(f"The model of channel {name} is not finite at the start values.")
+            if count == _CELL_COUNTS[-1]:
+                # A step in the density, as at the edge of a veto, costs up to half a cell's events.
+                tolerance = 2e-3
             # The signal alone as well, for at the start it may be a tiny part of the whole.
             missed = abs((cells - without).sum() - (total[1] - total[0])) - 1e-12 * abs(total[1])
             if abs(cells.sum() - total[1]) <= tolerance * np.abs(cells).sum() and not (

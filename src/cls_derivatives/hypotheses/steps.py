@@ -15,13 +15,14 @@ import numpy as np
 
 from ..errors import FitError, InputError, SlowModelWarning
 from ..experiment import Experiment
+from ..experiment.summary import slow_notice
 from ..output.folder import save
 from ..output.scan_folder import folder_names, write_list
 from ..output.scan_rows import Row
 from ..posteriors.hypothesis_scan import HypothesisScan
 from ..search import Outline, Search
 from ..toys.make import Workers, progress_bar
-from ..toys.scan import Precision
+from ..toys.scan import SLOW_TOYS, Precision
 from ..toys.store import OtherToys, locked
 from .background import Background
 from .hypothesis import Hypothesis
@@ -71,6 +72,8 @@ class Sweep:
         list(workers.map(abs, (), [0]))
         with locked(self.search.folder or None) as folder, warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
+            # The scan's own notice names the hypothesis.
+            warnings.filterwarnings("ignore", "The model runs on", SlowModelWarning)
             path = folder.path if folder else None
             paths = [path and path / name for name in names]
             if path:
@@ -92,11 +95,11 @@ class Sweep:
         reference: Callable[[], Experiment] | None,
     ) -> Iterator[Callable[[], Outcome]]:
         """For each hypothesis, what gives its outcome in another thread."""
-        background = None
+        background, announced = None, set()
         with contextlib.suppress(*_FAILURES):
             if reference and (experiment := reference()).engine.parallel:
                 background = Background(experiment, seed, self._global_toys(experiment))
-        for hypothesis, path in zip(hypotheses, paths, strict=True):
+        for done, (hypothesis, path) in enumerate(zip(hypotheses, paths, strict=True)):
             try:
                 experiment, outline = hypothesis.prepare()
                 background = background or Background(experiment, seed, self._global_toys(experiment))
@@ -110,9 +113,17 @@ class Sweep:
             if experiment.engine.parallel:
                 yield task
             else:
+                if experiment.engine.reason not in announced:
+                    announced.add(experiment.engine.reason)
+                    self._announce_slow(experiment, hypothesis, len(hypotheses) - done - 1)
                 # zfit's own parameters hold this hypothesis only until the next is prepared.
                 yield _known(task())
-                warnings.simplefilter("ignore", SlowModelWarning)
+
+    def _announce_slow(self, experiment: Experiment, hypothesis: Hypothesis, left: int) -> None:
+        moving = list(self.search.statistics) != ["R"]
+        notice = slow_notice(experiment, None, self.search.toys or SLOW_TOYS, moving)
+        more = f" Any of the {left} hypotheses after it may take as long." if left else ""
+        warnings.warn(f"At {hypothesis.place}: {notice}{more}", SlowModelWarning, stacklevel=2)
 
     def _outcome(
         self,

@@ -15,12 +15,15 @@ from ..arrays import Floats
 from ..model.channels import over_cells
 from . import formula as f
 from .formula import Evaluator, Formula, NotCompilable, Table, X
+from .reach import Reach
 from .regions import gauss_legendre
 from .shapes import Shapes, blame, factors_of, is_plain_sum
 
-_ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+_ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192)
 #: Of the Gauss rule in one bin.
 _MOST_POINTS = 1024
+#: A rule is written out point by point. Beyond the needs of the start values, it grows to so many operations.
+_LONGEST = 6000
 
 
 def bin_contents(shapes: Shapes, pdf: Any, extended: bool) -> Formula | list[Formula]:
@@ -35,7 +38,7 @@ def bin_contents(shapes: Shapes, pdf: Any, extended: bool) -> Formula | list[For
         if pdf.n_obs > 1:
             return total * _shares(shapes, inner, edges)
         shape = shapes.intensity(inner) if own_yields else shapes.density(inner) * total
-        return _over_bins(shape, list(edges.values()), [X], shapes.start)
+        return _over_bins(shape, list(edges.values()), [X], shapes.reach)
     if _adds_yields(pdf) and extended:
         parts = [bin_contents(shapes, part, True) for part in pdf.pdfs]
         size = max((len(part) for part in parts if isinstance(part, list)), default=0)
@@ -82,7 +85,7 @@ def _shares(shapes: Shapes, pdf: Any, edges: dict[str, Floats]) -> Formula:
     shape = shapes.density(pdf)
     if pdf.n_obs == 1 and not f.parameters_of(shape):
         return f.lookup(Table(_fixed_shares(shape, edges[pdf.obs[0]])), numbers[pdf.obs[0]])
-    return _over_bins(shape, [edges[n] for n in pdf.obs], [numbers[n] for n in pdf.obs], shapes.start)
+    return _over_bins(shape, [edges[n] for n in pdf.obs], [numbers[n] for n in pdf.obs], shapes.reach)
 
 
 def _fixed_shares(shape: Formula, edges: Floats) -> Floats:
@@ -92,9 +95,9 @@ def _fixed_shares(shape: Formula, edges: Floats) -> Floats:
     return np.broadcast_to(Evaluator([shape])(np.zeros(0), x=x)[0], x.shape) @ weights * np.diff(edges)
 
 
-def _over_bins(shape: Formula, edges: list[Floats], numbers: list[Formula], start: Floats) -> Formula:
+def _over_bins(shape: Formula, edges: list[Floats], numbers: list[Formula], reach: Reach) -> Formula:
     """The integral over the bin with these numbers on each axis."""
-    orders = [_order(shape, edges, axis, start) for axis in range(len(edges))]
+    orders = [_order(shape, edges, axis, reach) for axis in range(len(edges))]
     if math.prod(orders) > _MOST_POINTS:
         raise NotCompilable("bins that are far wider than the shape in them")
     volume = f.ONE
@@ -116,15 +119,13 @@ def _over_bins(shape: Formula, edges: list[Floats], numbers: list[Formula], star
     )
 
 
-def _order(shape: Formula, edges: list[Floats], axis: int, start: Floats) -> int:
-    """Of the shortest Gauss rule that has converged along one axis."""
-    values = start.copy()
-    values[0] = values[0] or 1.0
+def _order(shape: Formula, edges: list[Floats], axis: int, reach: Reach) -> int:
+    """Of the shortest Gauss rule that has converged along one axis, wherever a fit may go."""
     # The signal alone as well, for at the start it may be a tiny part of the whole.
     evaluate = Evaluator([shape, shape - f.substitute(shape, f.parameter(0), f.ZERO)])
     low, width = edges[axis][:-1], np.diff(edges[axis])
 
-    def integrals(order: int) -> Floats:
+    def integrals(values: Floats, order: int) -> Floats:
         u, weights = gauss_legendre(0.0, 1.0, 1, order)
         x = along = low[:, None] + width[:, None] * u
         if len(edges) > 1:
@@ -134,7 +135,37 @@ def _order(shape: Formula, edges: list[Floats], axis: int, start: Floats) -> int
         size = x.shape if len(edges) == 1 else x.shape[:-1]
         return np.array([np.ravel(np.broadcast_to(y, size) @ weights * width) for y in evaluate(values, x=x)])
 
-    best = integrals(256)
-    tolerance = 1e-6 if len(edges) == 1 else 1e-5
-    allowed = tolerance * np.abs(best).sum(axis=1) + 1e-12 * np.abs(best).sum()
-    return next((n for n in _ORDERS if np.all(np.abs(integrals(n) - best).sum(axis=1) <= allowed)), 64)
+    def error(values: Floats, order: int, best: Floats) -> float:
+        gaps = np.abs(integrals(values, order) - best).sum(axis=1) - 1e-12 * np.abs(best).sum()
+        return float(np.max(gaps / (np.abs(best).sum(axis=1) + 1e-300)))
+
+    def enough(values: Floats, best: Floats, tolerance: float, fewest: int, most: int) -> int:
+        return next((n for n in _ORDERS if fewest <= n <= most and error(values, n, best) <= tolerance), most)
+
+    start, *others = reach.samples(shape, 12)
+    start[0] = start[0] or 1.0
+    tight, first = 1e-6 if len(edges) == 1 else 1e-5, integrals(start, 256)
+    if not first.any():
+        # Its yield starts at zero, which says nothing of its shape.
+        start = np.where(start == 0, 1e-3, start)
+        first = integrals(start, 256)
+    order = enough(start, first, tight, 0, 64)
+    length = sum(part.pointwise for part in f.in_order([shape]))
+    affordable = min(_LONGEST / max(length, 1), _MOST_POINTS) ** (1 / len(edges))
+    most, worst = max(n for n in (order, *_ORDERS) if n == order or n <= affordable), (0.0, start)
+    for values in others:
+        with np.errstate(all="ignore"):
+            best = integrals(values, 256)
+        if np.isfinite(best).all() and _peaks_at_an_end(best[0]) <= _peaks_at_an_end(first[0]):
+            order = enough(values, best, 100 * tight, order, most)
+            worst = max(
+                worst, (error(values, order, best) if order == most else 0.0, values), key=lambda w: w[0]
+            )
+    if worst[0] > 0.01:
+        reach.note_error(shape, worst[1], min(worst[0], 1.0))
+    return order
+
+
+def _peaks_at_an_end(contents: Floats) -> bool:
+    """As a peak does that has left the range. Its steep tail is no reason for a longer rule."""
+    return int(np.argmax(np.abs(contents))) in (0, len(contents) - 1)

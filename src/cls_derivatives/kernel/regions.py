@@ -11,11 +11,11 @@ import numpy as np
 
 from ..arrays import Floats
 from . import formula as f
-from .formula import Evaluator, Formula, NotCompilable, Table
+from .formula import Evaluator, Formula, NotCompilable
 
 MOST_OBSERVABLES = 3
 #: By the number of observables: the panels on each axis of a rule that is taken as exact.
-_FINE_PANELS = {1: 4096, 2: 64, 3: 12}
+FINE_PANELS = {1: 4096, 2: 64, 3: 12}
 
 
 def boxes_of(space: Any) -> Floats:
@@ -74,31 +74,10 @@ def product_rule(rules: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats
     return points, functools.reduce(np.multiply.outer, weights).ravel()
 
 
-def _rule(box: Floats, panels: Sequence[int]) -> tuple[Floats, Floats]:
+def even_rule(box: Floats, panels: Sequence[int]) -> tuple[Floats, Floats]:
     return product_rule([gauss_legendre(a, b, n) for a, b, n in zip(*box, panels, strict=True)])
 
 
 def fine_integral(shape: Formula, box: Floats, values: Floats, panels: Sequence[int] = ()) -> float:
-    x, weights = _rule(box, panels or [_FINE_PANELS[box.shape[1]]] * box.shape[1])
+    x, weights = even_rule(box, panels or [FINE_PANELS[box.shape[1]]] * box.shape[1])
     return float((Evaluator([shape])(values, x=x)[0] * weights).sum())
-
-
-def integral(shape: Formula, box: Floats, start: Floats) -> Formula:
-    """By a Gauss rule with twice the panels that suffice at `start`, as a fit may narrow the shape."""
-    size, best = box.shape[1], fine_integral(shape, box, start)
-    if not f.parameters_of(shape):
-        return f.constant(best)
-    fine, panels = _FINE_PANELS[size], []
-    for axis in range(size):
-        if size == 1:
-            tried, others, goal, tolerance = [2**k for k in range(1, 10)], 0, best, 1e-6
-        else:
-            tried, others, tolerance = [n for n in (1, 2, 3, 4, 6, 8, 12, 16, 32) if n < fine], 4, 1e-4
-            goal = fine_integral(shape, box, start, [fine if k == axis else others for k in range(size)])
-        for n in tried:
-            found = fine_integral(shape, box, start, [n if k == axis else others for k in range(size)])
-            if abs(found / goal - 1) < tolerance:
-                break
-        panels.append(2 * n)
-    x, weights = _rule(box, panels)
-    return f.total(shape * f.WEIGHT, (Table(x), Table(weights)))

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from . import formula as f
 from .formula import Evaluator, Formula, NotCompilable
-from .likelihood import Likelihood, Parameters
+from .likelihood import Likelihood
 
 
 class Settings:
@@ -29,19 +29,15 @@ class Settings:
         self._new: dict[Formula, Formula] = {}
         self._fitted: set[Formula] = set()
         self._scanned: set[Formula] = set()
-        kept = Parameters(given.names[:first], given.start[:first], given.lower[:first], given.upper[:first])
+        kept = replace(
+            given, **{key: getattr(given, key)[:first] for key in ("names", "start", "lower", "upper")}
+        )
         self.likelihood = replace(likelihood, parameters=kept, channels=self._within(likelihood.channels))
         self._evaluate = Evaluator(self._fixed)
 
     def values(self, constants: Floats) -> Floats:
         """The kernel's last argument, for these values of the parameters that were taken out."""
         return np.array([*self._evaluate(np.r_[np.zeros(self._first), constants]), 0.0])
-
-    @property
-    def size(self) -> int:
-        """Of the formulas and their tables."""
-        parts = f.in_order([*self._new.values(), *self._fixed])
-        return sum(len(part.data[0].values) if part.op == "total" else 1 for part in parts)
 
     def _within(self, holder: Any) -> Any:
         if isinstance(holder, Formula):

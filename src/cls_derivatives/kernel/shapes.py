@@ -17,7 +17,9 @@ from . import formula as f
 from .argus import argus
 from .convolution import convolved
 from .formula import Evaluator, Formula, NotCompilable
-from .regions import boxes_of, fine_integral, in_terms_of, inside, integral, windows_of
+from .quadrature import integral
+from .reach import Reach
+from .regions import boxes_of, fine_integral, in_terms_of, inside, windows_of
 from .tables import over_parameters, steps, tabulated
 from .tracing import Tracer
 
@@ -32,8 +34,8 @@ class Shapes:
     A PDF's formula has the coordinates of that PDF's own observables, in their order.
     """
 
-    def __init__(self, tracer: Tracer, floating: list[Any], start: Floats) -> None:
-        self.trace, self._floating, self.start = tracer, {id(p) for p in floating}, start
+    def __init__(self, tracer: Tracer, floating: list[Any], reach: Reach) -> None:
+        self.trace, self._floating, self.reach = tracer, {id(p) for p in floating}, reach
         #: Whether zfit integrates any part numerically, and so agrees only to its own precision.
         self.numerical = False
         self._analytic: dict[tuple[type, bytes], bool] = {}
@@ -102,7 +104,7 @@ class Shapes:
         return theirs * (np.abs(ours).sum() / (np.abs(theirs).sum() or 1.0) / area)
 
     def _normalised(self, pdf: Any, shape: Formula, boxes: Floats) -> Formula:
-        return self._own(pdf, shape / f.add_all(integral(shape, box, self.start) for box in boxes))
+        return self._own(pdf, shape / f.add_all(integral(shape, box, self.reach) for box in boxes))
 
     def _own(self, pdf: Any, density: Formula) -> Formula:
         self.numerical, self._normalised_here[id(pdf)] = True, density
@@ -120,7 +122,7 @@ class Shapes:
         analytic = self._analytic.get((type(inner), own.tobytes())) and id(inner) not in self._normalised_here
         if type(pdf) is IntervalsPDF and analytic:
             return inside(boxes) * shape / f.add_all(self.trace(pdf.share))
-        area = f.add_all(integral(shape, box, self.start) for box in boxes)
+        area = f.add_all(integral(shape, box, self.reach) for box in boxes)
         return self._own(pdf, inside(boxes) * shape / area)
 
     def _conditional(self, pdf: Any, norm: bool | None) -> Formula:

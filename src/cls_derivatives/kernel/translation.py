@@ -23,6 +23,7 @@ from .cache import cached
 from .formula import Evaluator, Formula, NotCompilable
 from .likelihood import Channel, Likelihood, Parameters
 from .penalties import Penalties, present_values
+from .reach import Reach
 from .regions import boxes_of, in_terms_of, inside, spread_points, windows_of
 from .shapes import Shapes, conditions_of, is_plain_sum, is_stock
 from .tables import steps
@@ -45,9 +46,9 @@ class Translation:
         poi: Any,
         blind: Blind = False,
         unread: Sequence[int] = (),
-        constants: Sequence[Any] = (),
+        constants: Sequence[tuple[Any, float, float]] = (),
     ) -> None:
-        """`constants` are fixed parameters that are traced as if they floated. They come last."""
+        """`constants` are fixed parameters, traced as if they floated between two ends. They come last."""
         if not loss.model:
             raise InputError(f"Toys need a loss with a model and data; this {type(loss).__name__} has none.")
         own = list(loss.get_params(floating=None, is_yield=None))
@@ -57,17 +58,21 @@ class Translation:
                 + available(poi.name, [p.name for p in loss.get_params()])
             )
         self.loss = loss
-        self.floating = [poi, *(p for p in loss.get_params() if p is not poi), *constants]
+        self.floating = [poi, *(p for p in loss.get_params() if p is not poi), *(p for p, *_ in constants)]
+        start, lower, upper = (np.array([float(get(p)) for p in self.floating]) for get in _VALUE_AND_LIMITS)
+        for i, (_, low, high) in enumerate(constants, len(start) - len(constants)):
+            lower[i], upper[i] = low, high
+        automatic = [(p.name, side) for p in self.floating for side in getattr(p, "automatic_limits", ())]
         self.parameters = Parameters(
-            [p.name for p in self.floating],
-            *(np.array([float(get(p)) for p in self.floating]) for get in _VALUE_AND_LIMITS),
+            [p.name for p in self.floating], start, lower, upper, frozenset(automatic)
         )
         self._tracer = Tracer(self.floating)
         self._penalty_gaps: list[float] = []
         #: By model, the density of the observables on which it is conditional.
         self._conditions: dict[int, Formula] = {}
-        self._shapes = Shapes(self._tracer, self.floating, self.parameters.start)
         self.penalties = Penalties(list(loss.constraints), self._tracer, self.parameters)
+        self.reach = Reach(self.parameters, self.penalties.constraints)
+        self._shapes = Shapes(self._tracer, self.floating, self.reach)
         self.weights = [weights_of(data) for data in loss.data]
         for c in (c for c, own in enumerate(self.weights) if own is not None and not self.takes_weights):
             what = "bins whose variances are not their counts" if is_binned(loss.data[c]) else "event weights"
@@ -81,11 +86,6 @@ class Translation:
         self.hidden = hidden_parts(loss, poi, blind, unread) if blind else []
         for c, part in enumerate(self.hidden):
             self.data[c] = part.removed_from(self.data[c]) if part else self.data[c]
-
-    @property
-    def is_numerical(self) -> bool:
-        """Whether `likelihood()` integrated or tabulated any shape."""
-        return self._shapes.numerical
 
     def hidden_shares(self, places: list[Floats]) -> Floats | None:
         """How much of each of an engine's cells is hidden; None unless blind."""
@@ -254,7 +254,7 @@ class Translation:
             (low, *(end for end in blind.get(k, ()) if low < end < high), high)
             for k, (low, high) in enumerate(windows)
         )
-        return Channel(name, expected, data, windows[0], total, size, axes=axes)
+        return Channel(name, expected, data, windows[0], total, size, axes=axes, conditional=bool(conditions))
 
     def _as_observed(self, model: Any, data: Floats, names: list[str]) -> Formula:
         """A density for observables of which the model says nothing. It drops out of every fit."""

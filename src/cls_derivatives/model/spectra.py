@@ -10,6 +10,8 @@ import numpy as np
 from ..arrays import Floats
 from ..events.blinding import hidden_bins, hidden_cells, hidden_events
 from ..kernel.formula import Evaluator, NotCompilable
+from ..kernel.likelihood import Parameters
+from ..kernel.reach import Reach
 from ..kernel.regions import in_terms_of
 from ..kernel.shapes import Shapes, conditions_of
 from ..kernel.tracing import Tracer
@@ -114,7 +116,8 @@ def _densities(channel: Channel, x: Floats) -> dict[str, Floats]:
     if not goes_event_by_event(channel.model):
         return channel.expected(x)
     nothing, found = np.zeros(0), {}
+    fixed = Reach(Parameters([], nothing, nothing, nothing))
     for label, pdf in channel.components.items():
-        density = in_terms_of(Shapes(Tracer([]), [], nothing).density(pdf), pdf.obs, channel.model.obs)
+        density = in_terms_of(Shapes(Tracer([]), [], fixed).density(pdf), pdf.obs, channel.model.obs)
         found[label] = np.broadcast_to(Evaluator([density])(nothing, x=x)[0], len(x))
     return found
