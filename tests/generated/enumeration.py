@@ -1,11 +1,12 @@
-"""Exact CLs+b, CLb, CLs, p0 and limits of a small search. It shares no code with the package.
+"""Exact CLs+b, CLb, CLs, p0, limits, δ and its mode of a small search. It shares no code with the package.
 
 Everything is a function of the signal yield y. Each probability is computed twice, the second time with
 a coarser quadrature and a wider tie, and the difference is its numerical error.
 """
 
 from bisect import bisect_left
-from functools import cache, reduce
+from dataclasses import replace
+from functools import cache, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from scipy import stats
 from scipy.optimize import brentq
 from scipy.special import gammaln, ndtr, pdtr, pdtrc, xlogy
 
-from .fits import Fits
-from .measurements import TAIL, measurement
+from .fits import fitted
+from .measurements import REACH, TAIL, deviance, measurement
 
 #: The width of a tie in standard deviations, and the order of the quadrature: fine, then coarse.
 TIE, ORDER = (2e-6, 1e-4), (8, 6)
@@ -36,24 +37,72 @@ def is_profiled(search):
 
 
 def exact(search):
-    """By statistic, the exact answers under each ordering of deficits that the search allows."""
-    if len(search.observed) == 1 and not is_profiled(search):
-        return {name: {"count": Answer(OneCount(search))} for name in search.statistics}
-    outcomes = Outcomes(search)
-    both = ("signed", "score") if outcomes.room > 0 else ("score",)
+    """For R and each statistic of the search, the exact answers under each allowed ordering of deficits."""
+    names, extent = dict.fromkeys([*search.statistics, "R"]), Extent(search)
+    if len(search.observed) == 1 and not (is_profiled(search) or search.varies or search.signal[0] < 0):
+        answer = Answer(OneCount(search), extent)
+        return {name: {"count": answer} for name in names}
+    outcomes = Outcomes(search, extent)
+    # Without room below zero, only a background that the toys measure anew gives deficits a signed root.
+    both = ("signed", "score") if extent.room > 0 or outcomes.fluctuates else ("score",)
     return {
         name: {
-            ordering: Answer(Ranked(outcomes, name, ordering))
+            ordering: Answer(Ranked(outcomes, name, ordering), extent)
             for ordering in (both if name in ("R", "q") else ("score",))
         }
-        for name in search.statistics
+        for name in names
     }
 
 
+class Extent:
+    """The yields at which δ and χ² matter, as the profile likelihood of the data tells."""
+
+    def __init__(self, search):
+        simpler = replace(search, efficiency=None) if search.background else search
+        data = fitted(simpler, np.c_[list(search.observed)])
+        best = float(data.best[1][0])
+        self.sigma = _beyond(data, 1.0) - max(best, 0.0)
+        thetas = data.profile(0.0)[1], data.constraint.mode(data.centres)
+        background = np.minimum(*(data.means(0.0, theta)[:, 0] for theta in thetas))
+        #: How far the yield can go below zero.
+        self.room = min(
+            (b / s for b, s in zip(background, search.signal, strict=True) if s > 0), default=np.inf
+        )
+        self.lowest = max(-0.8 * self.room, min(best, 0.0) - 2 * self.sigma)
+        if (search.efficiency and is_profiled(search)) or self.lowest > -0.2 * self.sigma:
+            self.lowest = 0.0
+        self.positive = np.r_[0.03 * self.sigma, np.linspace(0, _beyond(data, 2.8), 9)[1:]].tolist()
+        self.negative = [share * self.lowest for share in (0.95, 0.65, 0.3) if self.lowest]
+
+
 class Answer:
-    def __init__(self, ranking):
-        self.ranking, self.highest = ranking, ranking.highest
-        self.levels = cache(self._levels)
+    def __init__(self, ranking, extent):
+        self.ranking, self.highest, self.extent = ranking, ranking.highest, extent
+        self.levels, self._slopes = cache(self._levels), cache(self._differences)
+
+    def _differences(self, y):
+        """-dCLs+b/dy, fine and coarse."""
+        step = self.extent.sigma * (0.02 if self.ranking.reorders else 0.004)
+        clsb = self.ranking.clsb
+        return np.array([clsb(y - step, coarse) - clsb(y + step, coarse) for coarse in (0, 1)]) / (2 * step)
+
+    def delta(self, y):
+        return _value(*self._slopes(y))
+
+    def mode(self, yields):
+        """The peak of δ between these yields; None if δ is largest at the first of them."""
+        yields = list(yields)
+        for _ in range(5):
+            k = int(np.argmax([self._slopes(y)[0] for y in yields]))
+            around = yields[max(k - 1, 0) : k + 2]
+            yields = sorted([*around, *(np.add(around[1:], around[:-1]) / 2).tolist()])
+        if k == 0:
+            return None
+        x = (np.array(around) - around[1]) / self.extent.sigma
+        bend, slope, _ = np.polyfit(x, [self._slopes(y) for y in around], 2)
+        peak = _value(*around[1] - self.extent.sigma * slope / (2 * bend))
+        # The peak may be a cusp, which no parabola finds.
+        return Value(peak.value, np.hypot(peak.error, (around[2] - around[0]) / 8))
 
     def _levels(self, y, quantile=None):
         """CLs+b, CLb and CLs of the data, or of the outcome at a quantile of those without signal."""
@@ -88,6 +137,12 @@ class Answer:
         return Value(np.inf, 0.0)
 
 
+@lru_cache(maxsize=64)
+def _quadrature(nuisance, pieces, coarse):
+    theta, weight = measurement(nuisance).prior(pieces, ORDER[coarse])
+    return measurement(nuisance).factor(theta), weight
+
+
 def _prior(search, y, coarse):
     """The means of the bins (rows) at the nodes of the priors (columns), and the nodes' weights."""
     nodes = []
@@ -95,10 +150,10 @@ def _prior(search, y, coarse):
         if nuisance is None:
             nodes.append((np.ones(1), np.ones(1)))
             continue
-        constraint = measurement(nuisance)
         events = sum(search.uncertain) if events is None else abs(events)
         counting = np.sqrt(1 + events + sum(search.known))
-        nodes.append(constraint.prior(4 + int(4 * constraint.width * events / counting), ORDER[coarse]))
+        pieces = 4 + int(4 * measurement(nuisance).width * events / counting)
+        nodes.append(_quadrature(nuisance, pieces, coarse))
     (efficiency, first), (background, second) = nodes
     signal = np.multiply.outer(search.signal, y * efficiency)[:, :, None]
     uncertain = np.multiply.outer(search.uncertain or [0.0], background)[:, None]
@@ -109,18 +164,23 @@ def _prior(search, y, coarse):
 class OneCount:
     """One bin and fixed centres: every statistic rises with the count, so nothing needs a fit."""
 
+    reorders = has_steps = False
+
     def __init__(self, search):
         self.search, self.observed = search, search.observed[0]
-        self._count_at = cache(self._quantile)
+        self._count_at, self._sum = cache(self._quantile), cache(self._average)
         self.highest = 30 * (1 + max(self.observed, self._count_at(0.999))) / search.signal[0]
 
-    def _sum(self, tail, count, y, coarse):
+    def _average(self, tail, count, y, coarse):
         means, weights = _prior(self.search, y, coarse)
         return tail(count, means[0]) @ weights
 
     def _quantile(self, quantile):
         counts = range(int(2 * _prior(self.search, 0.0, 0)[0].max()) + 30)
         return bisect_left(counts, quantile, key=lambda count: self._sum(pdtr, count, 0.0, 0))
+
+    def clsb(self, y, coarse):
+        return self._sum(pdtr, self.observed, y, coarse)
 
     def tails(self, y, quantile, coarse):
         count = self.observed if quantile is None else self._count_at(quantile)
@@ -133,33 +193,27 @@ class OneCount:
 class Outcomes:
     """Every likely set of counts (rows) with every centre of the constraint (columns), fitted."""
 
-    def __init__(self, search):
-        self.search, self.profiled = search, is_profiled(search)
+    def __init__(self, search, extent):
+        self.search, self.profiled, self.sigma = search, is_profiled(search), extent.sigma
         nuisance = search.background or search.efficiency
-        centre = [measurement(nuisance).observed if nuisance else 0.0]
-        self.data = Fits(search, np.c_[list(search.observed)], centre)
+        self.data = fitted(search, np.c_[list(search.observed)])
         self.constraint = self.data.constraint
         self.fluctuates = self.profiled and nuisance.kind != "free"
         self.truth, self.weights = cache(self._truth), cache(self._weights)
 
-        background = self.data.means(0.0, self.data.profile(0.0)[1])
-        self.room = min(b / s for b, s in zip(background[:, 0], search.signal, strict=True) if s)
-        self.sigma = _beyond(self.data, 1.0) - max(self.data.best[1][0], 0.0)
         self.highest = _beyond(self.data, 4.0)
         if not self.profiled:
-            typical = self.data.means(0.0, 1.0)
-            upward = np.where(typical > 0, np.ceil(typical + 2 * np.sqrt(typical)), 0)
-            self.highest = max(self.highest, _beyond(Fits(search, upward, centre), 3.0))
+            typical, scatter = search.spread()
+            excess = np.ceil(typical + 2 * scatter * np.sign(search.signal)).clip(0)
+            self.highest = max(self.highest, _beyond(fitted(search, np.c_[excess]), 3.0))
 
-        yields = [float(y) for y in np.linspace(0, self.highest, 9)]
+        yields = [extent.lowest, extent.lowest / 2, *np.linspace(0, self.highest, 9).tolist()]
         self._choose_counts(yields)
         thetas = np.array([self.data.profile(y)[1][0] for y in yields])
         density = 16 if len(self.axes) == 1 else 4
-        self.centres = self.constraint.centres(thetas, density) if self.fluctuates else np.array(centre)
+        self.centres = self.constraint.centres(thetas, density) if self.fluctuates else self.data.centres
         counts = np.array([axis[index] for axis, index in zip(self.axes, self.index, strict=True)])
-        self.fits = Fits(
-            search, np.repeat(counts, len(self.centres), axis=1), np.tile(self.centres, counts.shape[1])
-        )
+        self.fits = fitted(search, counts, self.centres)
 
     def _truth(self, y, coarse):
         if self.profiled:
@@ -169,11 +223,16 @@ class Outcomes:
     def _choose_counts(self, yields):
         means, weights = (np.concatenate([self.truth(y, 0)[k] for y in yields], axis=-1) for k in (0, 1))
         tails = np.minimum(TAIL / weights, 0.5)
-        low = stats.poisson.ppf(tails, means + 1e-30).min(axis=1)
-        high = stats.poisson.isf(tails, means + 1e-30).max(axis=1)
+        if means.min() > 1e5:
+            low = np.floor(means - REACH * np.sqrt(means)).min(axis=1)
+            high = np.ceil(means + REACH * np.sqrt(means)).max(axis=1)
+        else:
+            low = stats.poisson.ppf(tails, means + 1e-30).min(axis=1)
+            high = stats.poisson.isf(tails, means + 1e-30).max(axis=1)
         # A continuous centre blurs the edge between outcomes, so a large count needs only every so many.
         self.stride = 1
-        if self.fluctuates and self.constraint.continuous and self.search.background and len(low) == 1:
+        self.blurred = self.fluctuates and self.constraint.continuous and self.search.background is not None
+        if self.blurred and len(low) == 1 and not self.search.varies:
             blur = min(self.constraint.low, self.constraint.high) * self.search.uncertain[0]
             self.stride = max(int(min(blur, np.sqrt(means.min())) / 4), 1)
         self.axes = [np.arange(a, b + 1, self.stride) for a, b in zip(low, high, strict=True)]
@@ -182,10 +241,7 @@ class Outcomes:
 
     def _box(self, y, coarse):
         means, weights = self.truth(y, coarse)
-        terms = [
-            np.exp(xlogy(n, mean[:, None]) - mean[:, None] - gammaln(n + 1))
-            for n, mean in zip(self.axes, means, strict=True)
-        ]
+        terms = [_poisson(n, mean[:, None]) for n, mean in zip(self.axes, means, strict=True)]
         others = reduce(
             lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), terms[:-1], np.c_[weights]
         )
@@ -215,13 +271,20 @@ class Outcomes:
         return self.weights(y, coarse) @ (inside[:, -1] + np.bincount(row, ends, len(margin)))
 
 
+def _poisson(n, mean):
+    """Accurate also for a count of 10⁹, where Stirling's series takes over."""
+    large = np.maximum(n, 1e3)
+    stirling = np.log(2 * np.pi * large) / 2 + 1 / (12 * large)
+    return np.exp(-deviance(n, mean) - np.where(n > 1e3, stirling, gammaln(n + 1) + n - xlogy(n, n)))
+
+
 def _beyond(fits, sigmas):
     """The yield that the profile likelihood of one outcome puts so many σ above its best physical one."""
     best = max(float(fits.best[1][0]), 0.0)
     level, high = fits.profile(best)[0][0] + sigmas**2 / 2, best + 1
     while fits.profile(high)[0][0] < level:
         high = best + 4 * (high - best)
-    return brentq(lambda y: fits.profile(y)[0][0] - level, best, high, rtol=1e-3)
+    return brentq(lambda y: min(fits.profile(y)[0][0] - level, 1e3), best, high, rtol=1e-3)
 
 
 class Ranked:
@@ -229,10 +292,17 @@ class Ranked:
 
     def __init__(self, outcomes, name, ordering):
         self.outcomes, self.name, self.highest = outcomes, name, outcomes.highest
+        #: Whether the order changes with the yield; and if so, whether CLs+b has steps, and so no δ.
+        self.reorders = name != "R"
+        self.has_steps = self.reorders and not outcomes.blurred
         self._at = cache(
             lambda y: [f.statistic(name, ordering, y, outcomes.sigma) for f in (outcomes.fits, outcomes.data)]
         )
         self._order = cache(lambda y: np.argsort(self._at(y)[0]))
+
+    def clsb(self, y, coarse):
+        values, threshold = self._at(y if self.reorders else 0.0)
+        return self.outcomes.share(threshold + TIE[coarse] - values, y, coarse)
 
     def tails(self, y, quantile, coarse):
         tested = 0.0 if self.name == "R" else y

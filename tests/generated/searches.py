@@ -1,4 +1,4 @@
-"""Small searches drawn from a seed, each of which writes itself as a config."""
+"""Small searches drawn from a seed."""
 
 from dataclasses import dataclass, replace
 
@@ -23,7 +23,7 @@ LAWS = {
 class Nuisance:
     """A factor that is measured to be 1, or `count / scale` for a Poisson constraint."""
 
-    #: A constraint's type, or "free".
+    #: A constraint's type, "free" or "variation".
     kind: str
     #: The lower error if asymmetric, ln κ if log-normal, and each half's relative error if correlated.
     sigma: float = 0.0
@@ -31,27 +31,30 @@ class Nuisance:
     count: float = 0.0
     scale: float = 1.0
     correlation: float = 0.0
-    #: How the config says it: "parameter", "bin_errors" or "variations".
+    #: A variation's factors at ±1σ, and whose interpolation joins them: "lnN", "normsys" or "histosys".
+    up: float = 1.0
+    down: float = 1.0
+    interpolation: str = ""
+    #: How the config says it: "parameter", "bin_errors", "variations", or as a yield "around_zero".
     written: str = "parameter"
     #: The config's parameter is the factor times `unit`, and starts at `start` times `unit`.
     unit: float = 1.0
     start: float | None = None
 
-    def constraint(self, name):
-        unit, sigma = self.unit, self.sigma * self.unit
-        keys = {
-            "gaussian": {"mean": unit, "sigma": sigma},
-            "asymmetric": {"mode": unit, "sigma_low": sigma, "sigma_high": self.sigma_high * unit},
-            "lognormal": {"median": unit, "kappa": float(np.exp(self.sigma))},
-            "poisson": {"observed": self.count, "scale": self.scale / unit},
-            "correlated": {
-                "parameters": [name, f"{name}2"],
-                "mean": [unit, unit],
-                "sigma": [sigma, sigma],
-                "correlation": [[1, self.correlation], [self.correlation, 1]],
-            },
-        }
-        return {"type": self.kind, **keys[self.kind]}
+    @property
+    def width(self):
+        """The relative error of the factor; roughly so, unless it is Gaussian."""
+        if self.kind == "poisson":
+            return self.scale**-0.5
+        if self.kind == "variation":
+            return max(abs(self.up - 1), abs(self.down - 1))
+        # The mean of two correlated Gaussians is one Gaussian.
+        return self.sigma * ((1 + self.correlation) / 2) ** 0.5 if self.kind == "correlated" else self.sigma
+
+    def __str__(self):
+        if self.kind == "variation":
+            return f"{self.interpolation}({self.down:g}/{self.up:g})"
+        return "around_zero" if self.written == "around_zero" else f"{self.kind}({self.width:.2g})"
 
 
 @dataclass(frozen=True)
@@ -82,56 +85,30 @@ class Search:
     def poi(self, signal_yield):
         return float(LAWS[self.law][2](signal_yield, self.top) * self.unit)
 
-    def config(self):
-        parameters, constraints = {"g": {"value": self.poi(self.start)}}, {}
-        if self.minimum is not None:
-            parameters["g"]["min"] = self.poi(self.minimum)
-        for name, nuisance in (("b", self.background), ("e", self.efficiency)):
-            if nuisance and nuisance.written == "parameter":
-                if nuisance.kind != "free":
-                    constraints[name] = nuisance.constraint(name)
-                if nuisance.start is not None:
-                    parameters[name] = {"value": nuisance.start * nuisance.unit}
-        if self.channels:
-            model = {"channels": {f"bin{i}": self._bins(slice(i, i + 1)) for i in range(len(self.signal))}}
-        else:
-            model = self._bins(slice(None))
-        run = {"poi": "g", "ensemble": self.ensemble, "statistics": list(self.statistics)}
-        return run | model | {"parameters": parameters, "constraints": constraints}
+    @property
+    def varies(self):
+        """Whether the likelihood may have several minima."""
+        return any(
+            nuisance and nuisance.kind == "variation" for nuisance in (self.background, self.efficiency)
+        )
 
-    def _bins(self, bins):
-        law = LAWS[self.law][0].format(x="g" if self.unit == 1 else f"g / {self.unit!r}", top=self.top)
-        parts = {
-            "signal": _template(self.signal[bins], [law], "e", self.efficiency),
-            "known": _template(self.known[bins], [], "", None),
-            "uncertain": _template(self.uncertain[bins], [], "b", self.background),
-        }
-        components = {name: part for name, part in parts.items() if any(part["source"]["counts"])}
-        return {"data": {"counts": list(self.observed[bins])}, "components": components}
+    def spread(self):
+        """The expected background in each bin, and roughly its scatter."""
+        uncertain = np.array(self.uncertain or 0.0)
+        expected = self.known + uncertain
+        return expected, np.sqrt(
+            expected + ((self.background.width if self.background else 0) * uncertain) ** 2
+        )
 
     def __str__(self):
         words = [self.ensemble[:4], "+".join(self.statistics), f"n={list(self.observed)}".replace(" ", "")]
         for name, nuisance in (("b", self.background), ("e", self.efficiency)):
-            words += [f"{name}:{nuisance.kind}"] if nuisance else []
+            words += [f"{name}:{nuisance}"] if nuisance else []
         totals = np.add(self.known, self.uncertain or 0)
         words += ["empty"] * (0 in totals) + [self.law] * (self.law != "linear")
+        words += ["negative"] * (min(self.signal) < 0)
         words += [f"unit={self.unit:g}"] * (self.unit != 1)
         return " ".join(words + ([] if self.minimum is None else [f"min={self.minimum:g}"]))
-
-
-def _template(counts, factors, name, nuisance):
-    counts, more = np.array(counts, dtype=float), {}
-    if nuisance and nuisance.written == "bin_errors":
-        relative = nuisance.sigma or nuisance.count**-0.5
-        more = {"bin_errors": {"type": nuisance.kind, "sigma": (counts * relative).tolist()}}
-    elif nuisance and nuisance.written == "variations":
-        up, down = ({"counts": (counts * np.exp(sign * nuisance.sigma)).tolist()} for sign in (1, -1))
-        more = {"variations": {name: {"up": up, "down": down}}}
-    elif nuisance:
-        counts = counts / nuisance.unit
-        factors = [*factors, f"({name} + {name}2) / 2" if nuisance.kind == "correlated" else name]
-    factor = {"factor": " * ".join(factors)} if factors else {}
-    return {"shape": "template", "source": {"counts": counts.tolist()}} | factor | more
 
 
 class _Dice:
@@ -151,7 +128,8 @@ class _Dice:
 
 def search(seed):
     dice = _Dice(seed)
-    model = dice.pick(_count, _shape, _shape, _one_bin, _one_bin, _large, _control, _uncertain_shape)(dice)
+    plain = (_count, _shape, _one_bin, _one_bin, _large, _control, _uncertain_shape)
+    model = dice.pick(*plain, _varied, _varied, _wide, _negative, _spurious)(dice)
     return _written(dice, _observed(dice, model))
 
 
@@ -176,7 +154,7 @@ def _efficiency(dice):
 
 
 def _count(dice):
-    known = dice.pick(0.0, dice.between(1e-3, 1), dice.between(1, 30), dice.between(30, 1e6))
+    known = dice.pick(0.0, dice.between(1e-3, 1), dice.between(1, 30), dice.between(30, 1e9))
     return Search((), (1.0,), (known,), ensemble=_ensemble(dice))
 
 
@@ -214,10 +192,12 @@ def _one_bin(dice):
 
 def _large(dice):
     """A systematic error from about the counting error to far above it."""
-    expected = dice.between(300, 1e6)
-    sigma = float(f"{min(dice.between(0.7, 100) / np.sqrt(expected), 0.2):.2g}")
+    expected, ensemble = dice.between(300, 2e9), _ensemble(dice)
+    # The quadrature over a prior needs nodes in proportion to this ratio.
+    ratio = dice.between(0.7, 100 if ensemble == "hybrid" else 1000)
+    sigma = float(f"{min(ratio / np.sqrt(expected), 0.2):.2g}")
     background = _nuisance(dice, sigma, ("gaussian", "asymmetric", "lognormal", "correlated"))
-    return Search((), (1.0,), (0.0,), (expected,), background, ensemble=_ensemble(dice))
+    return Search((), (1.0,), (0.0,), (expected,), background, ensemble=ensemble)
 
 
 def _control(dice):
@@ -238,18 +218,65 @@ def _uncertain_shape(dice):
     return Search((), signal, (0.0,) * bins, background, nuisance, ensemble=ensemble)
 
 
-def _spread(model):
-    """The expected background in each bin, and roughly its scatter."""
-    uncertain, nuisance = np.array(model.uncertain or 0.0), model.background
-    expected = model.known + uncertain
-    sigma = 0.0 if not nuisance else nuisance.scale**-0.5 if nuisance.kind == "poisson" else nuisance.sigma
-    return expected, np.sqrt(expected + (sigma * uncertain) ** 2)
+def _variation(dice):
+    """Both sides the same way, equally or not; one side only; or opposite ways, unequally."""
+    interpolation = dice.pick("lnN", "lnN", "normsys", "histosys")
+    # A straight line down must not reach zero.
+    size = dice.pick(
+        dice.between(0.08, 0.5), -dice.between(0.05, 0.1 if interpolation == "histosys" else 0.2)
+    )
+    other = size * dice.pick(1, 1, dice.between(0.3, 0.95), dice.between(0.3, 0.95), 0, 0, -0.2)
+    up, down = dice.pick((size, other), (other, size))
+    return Nuisance("variation", up=round(1 + up, 4), down=round(1 + down, 4), interpolation=interpolation)
+
+
+def _varied(dice):
+    variation, what = _variation(dice), dice.pick("background", "background", "background", "signal", "shape")
+    if what == "shape":
+        return Search((), (1.0, dice.between(0.1, 1)), (0.0, 2.0), (dice.between(2, 15), 1.0), variation)
+    # The variation matters where it is about as large as the counting error.
+    expected = float(f"{min(dice.between(0.3, 4) / variation.width**2, 150):.3g}")
+    if what == "signal":
+        return Search((), (1.0,), (dice.between(0.5, 20),), efficiency=variation, ensemble=_ensemble(dice))
+    return Search((), (1.0,), (0.0,), (expected,), variation, ensemble=_ensemble(dice))
+
+
+def _wide(dice):
+    """Few events, and an error of about the background's size or above it."""
+    expected = dice.pick(dice.between(1e-3, 0.3), dice.between(0.3, 5), dice.between(0.3, 5))
+    gaussian = Nuisance("gaussian", dice.between(0.7, 3))
+    background = dice.pick(gaussian, gaussian, gaussian, Nuisance("lognormal", dice.between(0.6, 0.9)))
+    ensemble = dice.pick("hybrid", "frequentist", "frequentist")
+    return Search((), (1.0,), (0.0,), (expected,), background, ensemble=ensemble)
+
+
+def _negative(dice):
+    """A signal that takes events away, in every bin or in one of two."""
+    if dice.chance(0.4):
+        background = _nuisance(dice, dice.between(0.02, 0.1), ("gaussian", "lognormal"))
+        return Search((), (-1.0,), (0.0,), (dice.between(40, 1000),), background, ensemble=_ensemble(dice))
+    signal = dice.pick((-1.0,), (-1.0, -dice.between(0.2, 1)), (1.0, -dice.between(0.2, 2)))
+    return Search((), signal, tuple(dice.between(30, 150) for _ in signal), ensemble=_ensemble(dice))
+
+
+def _spurious(dice):
+    """A yield of 0 ± σ with the signal's shape.
+
+    To the enumeration it is a factor of 1 ± 0.1 or less on a part of the background, which never nears zero.
+    """
+    ensemble = _ensemble(dice)
+    signal = dice.pick((1.0,), (1.0, 0.25)) if ensemble == "hybrid" else (1.0,)
+    part = dice.between(30, 100 if len(signal) > 1 else 3000)
+    sigma = float(f"{min(dice.between(0.5, 2) / np.sqrt(part), 0.1):.2g}")
+    background = Nuisance("gaussian", sigma, written="around_zero")
+    known = (0.0, dice.between(1, 20))[: len(signal)]
+    return Search((), signal, known, tuple(part * s for s in signal), background, ensemble=ensemble)
 
 
 def _observed(dice, model):
     """Mostly background; at times an excess, a deficit or nothing at all."""
-    expected, scatter = _spread(model)
-    shift = dice.pick(0, 0, 0, 0, 1.5, 3, -1, -2) * scatter * (np.array(model.signal) > 0)
+    expected, scatter = model.spread()
+    shift = dice.pick(0, 0, 0, 0, 1.5, 3, -1, -2) * scatter * np.sign(model.signal)
     counts = dice.random.poisson(np.maximum(expected + shift, 0))
     if expected.sum() == 0:
         counts[0] = dice.pick(0, 1, 3)
@@ -260,18 +287,22 @@ def _observed(dice, model):
 
 def _written(dice, model):
     """Choices that must not change the answer, and the statistics."""
-    expected, scatter = _spread(model)
-    reach = (3 + 3 * scatter + np.maximum(model.observed - expected, 0))[0] / model.signal[0]
+    expected, scatter = model.spread()
+    reach = (3 + 3 * scatter + np.maximum(model.observed - expected, 0))[0] / abs(model.signal[0])
     law = dice.pick("linear", "linear", "linear", "linear", "square", "square", "root", "saturating")
+    # A start value at which a signal has taken all events away is refused.
+    takes_away = min(model.signal) < 0
+    law = "linear" if takes_away else law
     minimum = 0.0 if law in ("square", "root") else dice.pick(None, None, None, 0.0, -0.5)
     first = dice.pick("R", *STATISTICS)
+    far = 0.3 if takes_away else 5 if law == "saturating" else 100
     model = replace(
         model,
-        statistics=tuple(dict.fromkeys([first, dice.pick(first, first, *STATISTICS)])),
+        statistics=tuple(dict.fromkeys([first, dice.pick(*STATISTICS) if dice.chance(0.25) else first])),
         law=law,
         unit=dice.pick(1.0, 1.0, 1e-9, 1e6),
         top=float(f"{reach * dice.between(8, 30):.2g}") if law == "saturating" else 0.0,
-        start=float(f"{reach * dice.pick(0.5, 0.5, 1e-3, 5 if law == 'saturating' else 100):.2g}"),
+        start=float(f"{reach * dice.pick(0.5, 0.5, 1e-3, far):.2g}"),
         minimum=minimum,
         channels=len(expected) > 1 and dice.chance(0.3),
     )
@@ -283,8 +314,10 @@ def _written(dice, model):
 
 
 def _spelt(dice, nuisance, bins):
-    if nuisance is None:
-        return None
+    if nuisance is None or nuisance.written == "around_zero":
+        return nuisance
+    if nuisance.kind == "variation":
+        return replace(nuisance, written="variations")
     per_bin = nuisance.kind == "gaussian" or (nuisance.kind == "poisson" and nuisance.count > 0)
     if per_bin and bins == 1 and dice.chance(0.3):
         return replace(nuisance, written="bin_errors")
