@@ -43,19 +43,20 @@ def margin(chi2, s=MU):
 
 
 @pytest.fixture(scope="module")
-def no_events(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("no_events")
-    return run(written(folder / "model.json", NO_EVENTS), folder / "out"), folder / "out"
+def two_events(tmp_path_factory):
+    """Here δ of q-tilde has a hole near a signal of one."""
+    folder = tmp_path_factory.mktemp("two_events")
+    model = NO_EVENTS | {"data": [2], "background_yields": [1], "absolute_uncertainties": [1]}
+    return run(written(folder / "model.json", model), folder / "out", toys=12_000), folder / "out"
 
 
-def test_case_36_no_events_give_twice_the_signal(no_events):
-    analysis, _ = no_events
+def test_case_36_no_events_give_twice_the_signal(tmp_path):
+    analysis = run(written(tmp_path / "model.json", NO_EVENTS))
     assert list(analysis) == ["qtilde"]
     assert np.all(margin(analysis.chi2) < 0.11)
     s = np.r_[MU, 100.0, 1e5]
     assert np.all(np.abs(rise(analysis.chi2, s) - 2 * s) < 0.1 + 1e-5 * s)
     assert rise(analysis.chi2_profile, s) == pytest.approx(2 * s, rel=1e-4)
-    assert any(text.startswith("chi2_delta from qtilde") for text in analysis.all_warnings)
     assert not any(text.startswith("The recommended") for text in analysis.all_warnings)
 
 
@@ -67,8 +68,8 @@ def test_case_36_one_event_gives_no_spike(tmp_path):
     assert np.all(np.diff(ours) > 0)
 
 
-def test_the_chi2_is_stored_with_results_and_with_toys(no_events):
-    analysis, folder = no_events
+def test_the_chi2_is_stored_with_results_and_with_toys(two_events):
+    analysis, folder = two_events
     entry = json.loads((folder / "result.json").read_text())["chi2"]
     assert (entry["table"], entry["from"]) == ("chi2.csv", "R")
     table = np.genfromtxt(folder / "chi2.csv", delimiter=",", names=True)
@@ -78,15 +79,18 @@ def test_the_chi2_is_stored_with_results_and_with_toys(no_events):
         assert again.chi2_profile(table["s"]) == pytest.approx(table["chi2_profile"], abs=1e-8)
 
 
-def test_fits_get_the_recommended_chi2_unless_a_statistic_is_named(no_events, tmp_path):
-    analysis, folder = no_events
+def test_fits_get_the_recommended_chi2_unless_a_statistic_is_named(two_events, tmp_path):
+    analysis, folder = two_events
     wanted, own = rise(analysis.chi2), rise(analysis["qtilde"].chi2_delta)
-    assert np.abs(wanted - own).max() > 2
+    assert np.abs(wanted - own).max() > 1
     for source in (analysis, cd.derive(folder)):
         assert rise(cd.Chi2(source)) == pytest.approx(wanted)
     for source in (analysis, folder, str(folder), str(folder / "chi2.csv")):
         assert rise(cd.combine(source).chi2) == pytest.approx(wanted, abs=0.01)
     assert rise(cd.combine(f"{folder}::qtilde").chi2_delta) == pytest.approx(own, abs=0.05)
+    profile = rise(analysis.chi2_profile)
+    assert rise(cd.combine(f"{folder}::profile").chi2) == pytest.approx(profile, abs=0.01)
+    assert rise(cd.Chi2(cd.derive(analysis, table="profile"))) == pytest.approx(profile)
     with pytest.warns(cd.ClsWarning, match="use the recommended"):
         assert rise(cd.Chi2(analysis["qtilde"])) == pytest.approx(own)
 

@@ -12,10 +12,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..errors import ClsWarning, InputError, available
+from ..posteriors.agreement import by_profile
 from ..posteriors.analysis import Analysis
 from ..posteriors.derivation import derive_scan
 from ..posteriors.hypothesis_scan import HypothesisScan
 from ..posteriors.own_table import read_own_table
+from ..posteriors.recommended import PROFILE
 from ..posteriors.result import Result
 from ..published.curves.documents import read_document
 from ..published.curves.files import read_tables
@@ -171,6 +173,8 @@ def _one_of(analysis: Analysis, name: str | None, source: str) -> Result:
             f"{source} has several results: {', '.join(analysis)}. Choose one with --table NAME, "
             "or in a combination as FOLDER::NAME."
         )
+    if name == PROFILE and name not in analysis:
+        return by_profile(analysis.main)
     if name is not None and name not in analysis:
         raise InputError(f"{source} has no result '{name}'. {available(name, analysis)}")
     return analysis[name] if name else analysis.main

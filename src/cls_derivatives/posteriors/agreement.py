@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..errors import InputError
 from .profile import Profile
 from .recommended import PROFILE, RecommendedChi2
 from .result import Result
@@ -40,6 +41,16 @@ def with_profile(result: Result, profile: Profile | None) -> Result:
     )
 
 
+def by_profile(result: Result) -> Result:
+    """The result with the profile likelihood's χ² in place of the recommended one."""
+    if result.chi2.profile is None:
+        raise InputError(f"The result '{result.name}' holds no profile likelihood.")
+    notes = [text for text in result.warnings if not is_about_chi2(text)]
+    return replace(
+        result, recommended=RecommendedChi2.of_profile(result.chi2.profile), named=False, warnings=notes
+    )
+
+
 def is_about_chi2(warning: str) -> bool:
     return "a global fit" in warning
 
@@ -60,7 +71,8 @@ def caveats(chi2: RecommendedChi2, poi: str) -> list[str]:
     density = "δ" if chi2.density == "delta" else "φ"
     return [
         f"The recommended χ², from {density} of {chi2.source}, {gap} {density} is no likelihood here: "
-        "in a global fit, use `chi2_profile` (in chi2.csv)."
+        "in a global fit, use `chi2_profile` (in chi2.csv). `export --table profile` and "
+        "`combine FOLDER::profile` take it."
     ]
 
 
