@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import kl_div
 
 import cls_derivatives as cd
+from cls_derivatives.jobs import published
 
 MU = np.array([0.05, 0.2, 0.5, 1.0, 2.0, 4.0])
 NO_EVENTS = {"data": [0], "background_yields": [0.5], "signal_yields": [1], "absolute_uncertainties": [0.5]}
@@ -170,7 +171,7 @@ def test_a_combination_warns_of_constrained_parameters_of_one_name(tmp_path):
     assert "lumi" in shared("a", "b")[0] and not shared("a", "c")
 
 
-def test_toys_and_results_that_were_stored_without_r(tmp_path):
+def test_toys_and_results_that_were_stored_without_r(tmp_path, monkeypatch):
     """No events on a background of 0.5, from 1,280 toys of q-tilde alone."""
     old = tmp_path / "old"
     with tarfile.open(Path(__file__).with_name("without_r.tar.xz")) as archive:
@@ -180,7 +181,10 @@ def test_toys_and_results_that_were_stored_without_r(tmp_path):
         with pytest.warns(cd.ClsWarning, match="made without R"):
             assert analysis.chi2(MU) == pytest.approx(analysis["qtilde"].chi2_delta(MU))
     again = partial(run, old / "card.txt", overrides=["scan.points=10"])
-    new = again(tmp_path / "new", toys=1280, seed=2)
+    with monkeypatch.context() as patched:
+        # The stored toys keep the datacard's default bounds, and only toys of one model can be pooled.
+        patched.setattr(published, "opened", lambda model: model)
+        new = again(tmp_path / "new", toys=1280, seed=2)
     assert new.chi2.source == "R"
     pooled = [cd.merge(order) for order in ([old, tmp_path / "new"], [tmp_path / "new", old])]
     for analysis in (*pooled, again(old, toys=2560, seed=1)):
