@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import ctypes
 import functools
 import threading
 from dataclasses import replace
@@ -22,6 +21,7 @@ from . import native
 from .base import Engine, Terrain
 from .channels import ChannelData, laid_out, read_back, stride_for
 from .grids import resolving_grid
+from .jit import function_at
 from .memory import as_table, meshes, parts, structure
 from .mesh import Mesh, covering, even_mesh, resolving_mesh
 from .native import AUXILIARY, BINS, EVENTS, Meshes, Model
@@ -40,7 +40,7 @@ _SINGLE_EVENTS = 3000
 _CELL_COUNTS = (2048, 16384, 131072)
 #: Each thread keeps its workspace from one batch of toys to the next.
 _LAST_USED = threading.local()
-_KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)
+_KERNEL_ARGUMENTS = 8
 
 
 def _points(grid: Floats | Mesh) -> Floats:
@@ -220,7 +220,7 @@ class CompiledEngine(Engine):
         stride = stride_for(max(len(interleaved(channel.data)) for channel in self.channels))
         data = laid_out(self.channels, self.centres, stride)
         rows, out = np.ascontiguousarray(rows, dtype=float), np.zeros((len(rows), outputs))
-        function = _KERNEL(self._address(name))
+        function = function_at(self._address(name), _KERNEL_ARGUMENTS)
         fixed = [array.ctypes.data for array in (data.centres, data.x, data.counts, data.sizes)]
         for values, result in zip(rows, out, strict=True):
             function(
@@ -240,7 +240,8 @@ class CompiledEngine(Engine):
             np.empty((rows, stride)),
         )
         points = at.ctypes.data, 0, size.ctypes.data, stride
-        _KERNEL(kernel)(values.ctypes.data, 0, *points, out.ctypes.data, self._constants().ctypes.data)
+        function = function_at(kernel, _KERNEL_ARGUMENTS)
+        function(values.ctypes.data, 0, *points, out.ctypes.data, self._constants().ctypes.data)
         return out[:, : len(x)]
 
     def _cell_points(self, c: int, count: int | Mesh) -> tuple[Floats, Floats | float]:
