@@ -82,6 +82,7 @@ def load_yaml_documents(text: str, source: str | Path) -> list[Any]:
 
     Values are built from the parser's events, because PyYAML's own builder recurses without limit.
     """
+    refuse_comments_in_json(text, source)
     builder = _Builder(str(source))
     try:
         for event in yaml.parse(text, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
@@ -96,6 +97,21 @@ def load_yaml_documents(text: str, source: str | Path) -> list[Any]:
     return builder.documents
 
 
+def refuse_comments_in_json(text: str, source: str | Path) -> None:
+    """YAML would take // for the start of a key, and stumble some lines further on, if at all."""
+    if '":' not in text or not re.match(r"\s*(?:[\[{]|//|/\*)", text):
+        return
+    for token in _TEXT_OR_COMMENT.finditer(text):
+        if mark := token["comment"]:
+            line = text.count("\n", 0, token.start()) + 1
+            raise InputError(
+                f"{source}, line {line}: not valid JSON, which has no {mark} comments. Remove it."
+            )
+
+
+_TEXT_OR_COMMENT = re.compile(
+    r""""(?:[^"\\\n]|\\.)*+"|'[^'\n]*'|#.*|(?<![^\s,{}\[\]"\d])(?P<comment>//|/\*)"""
+)
 _INTEGER = re.compile(r"[-+]?[0-9][0-9_]{0,300}")
 _FLOAT = re.compile(r"[-+]?([0-9][0-9_]*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}

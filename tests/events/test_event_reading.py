@@ -71,6 +71,19 @@ def observed(*arguments):
         ({"cut": "pt[1] != 7"}, [4]),
         ({"cut": "count(pt) < 2 || pt[1] > 6"}, [1, 2, 3]),
         ({"cut": "Sum$(pt > 2) >= 2"}, [4]),
+        # Case 50: the meanings of TTree::Draw.
+        ({"cut": "Max$(pt) < 5"}, [1, 2]),
+        ({"cut": "Min$(pt) < 2"}, [1, 2]),
+        ({"cut": "max(pt) < 5"}, [2]),
+        ({"cut": "(m + 0.5) % 2 == 1"}, [1, 3]),
+        ({"cut": "(0.5 - m) % 2.5 == -1"}, [2, 4]),
+        ({"cut": "fmod(m, 2.5) == 0.5"}, [3]),
+        ({"cut": "m / flags < 0.9"}, [1, 3, 4]),
+        ({"cut": "Sum$(1 / (pt - 2)) < 0.5"}, [1, 2, 3]),
+        ({"cut": "sqrt(m - 3) > 0.5"}, [1, 2, 4]),
+        ({"cut": "TMath::Sqrt(m - 3) > 0.5"}, [4]),
+        ({"cut": "log(m - 2) > -1 && acos(m) < 1 / 2"}, [1, 2, 3, 4]),
+        ({"cut": "log(pt[1] - 7) == 0"}, [3, 4]),
         ({"cut": "any(pt > 6) & good"}, [3]),
         ({"branch": "flags / 2", "cut": "good"}, [0, 2, 2, 2]),
         ({"branch": "pt", "cut": "m > 2 && pt < 8"}, [2, 7, 3, 5]),
@@ -85,6 +98,26 @@ def observed(*arguments):
 def test_selections(folder, monkeypatch, tree, data, expected):
     monkeypatch.setattr(trees, "CHUNK", 8)
     assert observed(folder, {"tree": tree} | data) == expected
+
+
+@pytest.mark.parametrize(
+    ("cut", "note"),
+    [
+        ("m / flags < 0.9", "For 1 entries"),
+        ("flags > 0 && m / flags < 0.9", None),
+        ("(m > 1) * m / 8", "would take for weights"),
+        ("flags & 4", None),
+    ],
+)
+def test_case_50_notes_where_conventions_decide(folder, cut, note):
+    notes = [text for text in read(folder, {"cut": cut}).warnings if "TTree::Draw" in text]
+    assert [note in text for text in notes] == ([True] if note else [])
+
+
+def test_roots_reductions_take_a_whole_row():
+    nested = ak.Array([[[1.0], [2.0, 4.0]], [[], []], []])
+    for text, wanted in ("Sum$(x)", [7, 0, 0]), ("Max$(x)", [4, 0, 0]), ("Length$(x)", [3, 0, 0]):
+        assert ak.to_list(evaluate(Expression(text), {"x": nested}, 3)) == wanted
 
 
 def test_every_event_is_accounted_for(folder):
@@ -138,6 +171,7 @@ def test_histograms_are_added_cropped_and_rebinned(folder):
         ({"cut": "pt > 1"}, [], "Reduce it with any()"),
         ({"cut": "m[0] > 1"}, [], "a list in each row"),
         ({"cut": "m == 'a'"}, [], "text can only"),
+        ({"cut": "flags % 2 * 3 > 0"}, [], "Add brackets"),
         ({"cut": "(m & 4) > 0"}, [], "whole-number"),
         ({"branch": "pt + pair"}, [], "different lengths"),
         ({}, ["observable.range=[900, 5000]"], "unit_factor: 1000'"),

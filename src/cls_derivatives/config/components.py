@@ -174,11 +174,11 @@ def tag_reader(key: str, union: Any, default: str | None = None) -> BeforeValida
         if not isinstance(given, dict):
             return given
         if given.get(key, default) is None:
-            raise ValueError(f"the key '{key}' is missing. {available('', tags)}")
+            raise ValueError(f"the key '{key}' is missing. {available('', tags, len(tags))}")
         word = str(given.get(key, default))
         tag = spellings.get("".join(filter(str.isalnum, word)).lower())
         if tag is None:
-            raise ValueError(f"unknown {key} '{word}'. {available(word, tags)}")
+            raise ValueError(f"unknown {key} '{word}'. {available(word, tags, len(tags))}")
         return given | {key: tag}
 
     return BeforeValidator(read)

@@ -6,7 +6,7 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from ..errors import InputError, available
@@ -24,7 +24,7 @@ ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
 #: Functions that formulas of parameters may use, by NumPy's name, with their numbers of arguments.
 SMOOTH = dict.fromkeys(("sqrt", "exp", "log", "abs", "sin", "cos", "tanh", "arctan"), 1) | {"power": 2}
 OF_ROWS = dict.fromkeys(("log10", "tan", "sinh", "cosh", "arcsin", "arccos", "arcsinh", "floor"), 1)
-OF_ROWS |= dict.fromkeys(("arctan2", "hypot", "minimum", "maximum"), 2)
+OF_ROWS |= dict.fromkeys(("arctan2", "hypot", "fmod", "minimum", "maximum"), 2)
 OF_LISTS = dict.fromkeys(("sum", "count", "any", "all", "min", "max"), 1)
 _FUNCTIONS = SMOOTH | OF_ROWS | OF_LISTS
 _SYNONYMS = {"pow": "power", "fabs": "abs", "length": "count", "len": "count"}
@@ -47,9 +47,13 @@ _COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
 
 
 class Expression:
-    """`tree` holds only known operations; `names` lists the variables in order of appearance."""
+    """`tree` holds only known operations; `names` lists the variables in order of appearance.
 
-    def __init__(self, text: str) -> None:
+    `offered` are the functions that a message may suggest: those that the caller accepts.
+    """
+
+    def __init__(self, text: str, offered: Collection[str] = _FUNCTIONS) -> None:
+        self._offered, self._called = offered, list[str]()
         self.text = " ".join(text.split("\n")).replace("\t", " ").replace("\xa0", " ").strip()
         self.names: list[str] = []
         if len(text) > MAX_LENGTH:
@@ -61,6 +65,9 @@ class Expression:
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.refuse("check its brackets and operators") from None
         self._check(self.tree, 0)
+        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        #: Each call's function as it was written. `Max$` and `max` differ for an empty list.
+        self.spellings = dict(zip(sorted(calls, key=lambda call: call.col_offset), self._called, strict=True))
 
     def refuse(self, reason: str) -> InputError:
         return InputError(f"Cannot use the expression '{self.text:.200}': {reason.rstrip('.')}.")
@@ -77,7 +84,9 @@ class Expression:
             bare = re.sub(r"^(TMath::|std::|np\.|numpy\.|math\.|ak\.)|\$$", "", name).lower()
             bare = _SYNONYMS.get(bare, bare)
             if bare not in _FUNCTIONS and bare != "pi":
-                raise self.refuse(f"unknown function '{name}'. {available(bare, _FUNCTIONS)}")
+                hint = available(bare, self._offered, len(self._offered))
+                raise self.refuse(f"unknown function '{name}'. {hint}")
+            self._called.append(name)
             return f" {bare}("
         if name not in self.names:
             self.names.append(name)
@@ -97,8 +106,16 @@ class Expression:
         elif isinstance(node, ast.Call):
             self._check_call(node)
             children = [*node.args, *node.keywords]
-        elif isinstance(node, ast.Compare) and any(map(self._bare_bits, [node.left, *node.comparators])):
+        elif isinstance(node, ast.Compare) and any(
+            self._is_bare(side, ast.BitAnd, ast.BitOr) for side in (node.left, *node.comparators)
+        ):
             raise self.refuse("& and | bind before a comparison. Write && and ||, or add brackets")
+        elif (
+            isinstance(node, ast.BinOp)
+            and type(node.op) in (ast.Mult, ast.Div)
+            and self._is_bare(node.left, ast.Mod)
+        ):
+            raise self.refuse("ROOT reads a % b * c as a % (b * c), and Python as (a % b) * c. Add brackets")
         elif isinstance(node, ast.UnaryOp) and (type(node.op), type(node.operand)) == (
             ast.Invert,
             ast.Constant,
@@ -116,8 +133,9 @@ class Expression:
         if len(node.args) != wanted:
             raise self.refuse(f"{node.func.id} takes {wanted} argument(s)")
 
-    def _bare_bits(self, node: ast.expr) -> bool:
-        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)):
+    def _is_bare(self, node: ast.expr, *operations: type) -> bool:
+        """Whether it is one of these operations, without brackets."""
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, operations)):
             return False
         source = self._python.encode()
         before, after = source[: node.col_offset].rstrip(), source[node.end_col_offset :].lstrip()

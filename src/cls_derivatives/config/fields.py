@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from ..errors import available
-from .expression import Expression
+from .expression import SMOOTH, Expression
 
 MAX_BINS = 10_000
 
@@ -41,8 +41,14 @@ class Section(BaseModel):
         keys = [field.alias or name for name, field in cls.model_fields.items()]
         for key in given if isinstance(given, dict) else ():
             if key not in keys:
-                raise ValueError(f"unknown key '{key}'. {available(str(key), keys)}")
+                offered = [name for name in keys if name not in cls._ruled_out_by(given)]
+                raise ValueError(f"unknown key '{key}'. {available(str(key), offered, len(offered))}")
         return given
+
+    @classmethod
+    def _ruled_out_by(cls, given: dict[Any, Any]) -> tuple[str, ...]:
+        """The keys that may not stand beside these, so that no message offers them."""
+        return ()
 
 
 def _no_truth(value: Any) -> Any:
@@ -56,7 +62,7 @@ def _value(value: Any) -> float | str:
         try:
             value = float(value)
         except ValueError:
-            Expression(value).require_arithmetic()
+            Expression(value, SMOOTH).require_arithmetic()
             return value.strip()
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         raise ValueError(f"a finite number, a parameter's name or a formula is needed, not {value!r:.60}.")

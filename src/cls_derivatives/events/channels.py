@@ -21,7 +21,7 @@ from ..config.sources import Observable, Source
 from ..errors import InputError
 from .axes import Axis
 from .blinding import Window, hidden_cells, widened
-from .files import find, record
+from .files import OpenFiles, find, record
 from .histograms import Binned, Stored, filled, jointly_filled, numbered, read_histogram
 from .trees import Events, read_events
 
@@ -49,7 +49,9 @@ class ChannelReader:
         hidden: Blind,
         provenance: dict[str, Any],
         warnings: list[str],
+        files: OpenFiles,
     ) -> None:
+        self._files = files
         self._config, self._channel, self._provenance, self._warnings = config, channel, provenance, warnings
         self._closed, self._is_binned = hidden is True, channel.likelihood == "binned"
         self._at, self._names = config.prefix(name), [axis.name for axis in channel.axes]
@@ -199,7 +201,9 @@ class ChannelReader:
     def _histogram(self, key: str, source: Source, names: list[str]) -> Stored:
         if key not in self._stored:
             paths = self._paths(key, source, names)
-            self._stored[key] = read_histogram(paths, source.histogram or "", [*map(source.factor_of, names)])
+            self._stored[key] = read_histogram(
+                self._files, paths, source.histogram or "", [*map(source.factor_of, names)]
+            )
             record(self._provenance, paths)
         return self._stored[key]
 

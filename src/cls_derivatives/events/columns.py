@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import awkward as ak
 import numpy as np
@@ -26,6 +26,20 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
+#: What TTree::Draw makes of these spellings outside their domains. After TMath:: they give NaN.
+_AS_DRAWN: dict[str, Callable[[Any], Any]] = {
+    "sqrt": lambda x: np.sqrt(np.abs(x)),
+    "log": lambda x: np.where(x <= 0, 0.0, np.log(x)),
+    "log10": lambda x: np.where(x <= 0, 0.0, np.log10(x)),
+    "asin": lambda x: np.where(np.abs(x) > 1, 0.0, np.arcsin(x)),
+    "acos": lambda x: np.where(np.abs(x) > 1, 0.0, np.arccos(x)),
+}
+
+
+class _Scope(NamedTuple):
+    columns: Mapping[str, Any]
+    spellings: Mapping[ast.Call, str]
+    as_drawn: bool
 
 
 def widened(column: Any) -> Any:
@@ -55,11 +69,17 @@ def _kind(value: Any) -> str:
     return np.dtype(inner.primitive).kind if hasattr(inner, "primitive") else ""
 
 
-def evaluate(expression: Expression, columns: Mapping[str, Any], rows: int) -> Any:
-    """One number a row, or a list of them."""
+def may_be_undefined(expression: Expression) -> bool:
+    """Whether `as_drawn` can change its value."""
+    divides = any(isinstance(node, ast.Div) for node in ast.walk(expression.tree))
+    return divides or not _AS_DRAWN.keys().isdisjoint(expression.spellings.values())
+
+
+def evaluate(expression: Expression, columns: Mapping[str, Any], rows: int, as_drawn: bool = False) -> Any:
+    """One number a row, or a list of them. `as_drawn` gives x/0 and the like the values of TTree::Draw."""
     try:
         with np.errstate(all="ignore"):
-            result = _value(expression.tree, columns) * 1.0
+            result = _value(expression.tree, _Scope(columns, expression.spellings, as_drawn)) * 1.0
     except InputError:
         raise
     except (TypeError, ValueError, IndexError, NotImplementedError) as error:
@@ -93,29 +113,36 @@ def _compare(op: ast.cmpop, a: Any, b: Any) -> Any:
     return np.where(np.isnan(a) | np.isnan(b), np.nan, _COMPARISONS[type(op)](a, b) * 1.0)
 
 
-def _value(node: Any, columns: Mapping[str, Any]) -> Any:
+def _value(node: Any, scope: _Scope) -> Any:
     if isinstance(node, ast.Constant):
         return node.value
     if isinstance(node, ast.Name):
-        return columns[node.id]
+        return scope.columns[node.id]
     if isinstance(node, ast.BoolOp):
         join = _both if isinstance(node.op, ast.And) else _either
-        return functools.reduce(join, (_value(part, columns) for part in node.values))
+        return functools.reduce(join, (_value(part, scope) for part in node.values))
     if isinstance(node, ast.Compare):
-        sides = [_value(side, columns) for side in (node.left, *node.comparators)]
+        sides = [_value(side, scope) for side in (node.left, *node.comparators)]
         return functools.reduce(_both, map(_compare, node.ops, sides, sides[1:]))
     if isinstance(node, ast.UnaryOp):
-        inner = _value(node.operand, columns)
+        inner = _value(node.operand, scope)
         if isinstance(node.op, ast.Not | ast.Invert):
             return 1 - _truth(inner)
         return -inner if isinstance(node.op, ast.USub) else inner
     if isinstance(node, ast.BinOp):
-        return _binary(node.op, _value(node.left, columns), _value(node.right, columns))
+        a, b = _value(node.left, scope), _value(node.right, scope)
+        result = _binary(node.op, a, b)
+        if scope.as_drawn and isinstance(node.op, ast.Div):
+            return np.where((b == 0) & ~np.isnan(a), 0.0, result)
+        return result
     if isinstance(node, ast.Subscript):
-        return _element(_value(node.value, columns), _value(node.slice, columns))
-    name, arguments = function_of(node), [_value(argument, columns) * 1.0 for argument in node.args]
+        return _element(_value(node.value, scope), _value(node.slice, scope))
+    name, arguments = function_of(node), [_value(argument, scope) * 1.0 for argument in node.args]
+    spelling = scope.spellings[node]
     if name in OF_LISTS:
-        return _reduced(name, arguments[0])
+        return _reduced(name, arguments[0], spelling.endswith("$"))
+    if scope.as_drawn and spelling in _AS_DRAWN:
+        return _AS_DRAWN[spelling](*arguments)
     return getattr(np, name)(*arguments) if arguments else math.pi
 
 
@@ -128,7 +155,8 @@ def _binary(op: ast.operator, a: Any, b: Any) -> Any:
             raise TypeError("& and | join two conditions or two whole-number branches; write && or ||")
         return _both(a, b) if isinstance(op, ast.BitAnd) else _either(a, b)
     if isinstance(op, ast.Mod):
-        return np.fmod(a, b)
+        # As in TTree::Draw, which makes whole numbers of both sides.
+        return np.fmod(a, b) if whole else np.fmod(np.trunc(a * 1.0), np.trunc(b * 1.0))
     if whole and isinstance(op, ast.Add | ast.Sub):
         return ARITHMETIC[type(op)](a, b)
     return ARITHMETIC[type(op)](a * np.float64(1), b * np.float64(1))
@@ -151,8 +179,11 @@ def _element(lists: Any, index: Any) -> Any:
     return ak.to_numpy(ak.fill_none(picked * 1.0, np.nan))
 
 
-def _reduced(name: str, lists: Any) -> Any:
+def _reduced(name: str, lists: Any, as_root: bool) -> Any:
+    """ROOT's `Max$` and its kin take all of a row, also lists of lists, and give 0 for an empty one."""
     if getattr(lists, "ndim", 0) < 2:
         raise TypeError(f"{name} needs a branch with a list in each row")
+    while as_root and lists.ndim > 2:
+        lists = ak.flatten(lists, axis=2)
     lists = _truth(lists) == 1 if name in ("any", "all") else lists
-    return ak.fill_none(getattr(ak, name)(lists, axis=-1) * 1.0, np.nan)
+    return ak.fill_none(getattr(ak, name)(lists, axis=-1) * 1.0, 0.0 if as_root else np.nan)

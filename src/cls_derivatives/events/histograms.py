@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Floats
 from ..errors import InputError
-from .files import opened, pick
+from .files import OpenFiles
 
 
 @dataclass(frozen=True)
@@ -90,14 +90,13 @@ class Stored:
         return Binned(edges[0], *both) if len(edges) == 1 else numbered(*both)
 
 
-def read_histogram(paths: list[Path], name: str, unit_factors: Sequence[float]) -> Stored:
+def read_histogram(files: OpenFiles, paths: list[Path], name: str, unit_factors: Sequence[float]) -> Stored:
     """The sum over the files. There is a factor for each observable."""
     edges: list[Floats] = []
     counts, variances, size = [], [], len(unit_factors)
     inner = (slice(1, -1),) * size
     for path in paths:
-        with opened(path) as file:
-            histogram = pick(file, path, name, "histogram" if size == 1 else f"{size}D histogram")
+        with files.picked(path, name, "histogram" if size == 1 else f"{size}D histogram") as histogram:
             own = [np.asarray(histogram.axis(k).edges(), dtype=float) * u for k, u in enumerate(unit_factors)]
             counts.append(np.asarray(histogram.values(flow=True), dtype=float))
             variances.append(np.asarray(histogram.variances(flow=True), dtype=float))

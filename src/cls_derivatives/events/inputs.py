@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +15,7 @@ from ..config.settings import Config
 from ..errors import InputError
 from .blinding import Window, hidden_bins
 from .channels import ChannelInputs, ChannelReader
-from .files import find, record
+from .files import OpenFiles, find, record
 
 
 @dataclass
@@ -39,15 +40,18 @@ def read_inputs(config: Config) -> Inputs:
             inputs.data_files = find(config.data.file, config.folder)
         record(inputs.provenance, [inputs.script, *inputs.data_files])
     hidden = config.hidden()
-    readers = {
-        name: ChannelReader(
-            config, name, channel, hidden.get(name, False), inputs.provenance, inputs.warnings
-        )
-        for name, channel in config.all_channels().items()
-    }
-    for name, window in config.blind.items() if readers and isinstance(config.blind, dict) else ():
-        require_overlap(name, window, [a.edges for r in readers.values() for a in r.axes if a.name == name])
-    inputs.channels = {name: reader.read() for name, reader in readers.items()}
+    with contextlib.closing(OpenFiles()) as files:
+        readers = {
+            name: ChannelReader(
+                config, name, channel, hidden.get(name, False), inputs.provenance, inputs.warnings, files
+            )
+            for name, channel in config.all_channels().items()
+        }
+        for name, window in config.blind.items() if readers and isinstance(config.blind, dict) else ():
+            require_overlap(
+                name, window, [a.edges for r in readers.values() for a in r.axes if a.name == name]
+            )
+        inputs.channels = {name: reader.read() for name, reader in readers.items()}
     for (first, a), (second, b) in itertools.combinations(readers.items(), 2):
         if shared := sum(int(np.bitwise_count(a.rows[k] & b.rows[k]).sum()) for k in a.rows if k in b.rows):
             raise InputError(

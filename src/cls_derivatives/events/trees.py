@@ -18,7 +18,7 @@ from ..config.sources import Source
 from ..errors import InputError, available
 from .axes import Axis
 from .blinding import hidden_events, within
-from .columns import evaluate, widened
+from .columns import evaluate, may_be_undefined, widened
 from .files import opened, pick
 
 #: Numbers in one chunk.
@@ -64,11 +64,16 @@ def read_events(paths: list[Path], source: Source, axes: Sequence[Axis], blind: 
     branches = list(dict.fromkeys(n for e in (*observables, cut, weight) if e for n in e.names))
     tally = dict.fromkeys(("read", "cut", "nan", "out_of_range", "selected"), 0)
     values, weights, shared_rows = [np.empty((0, len(axes)))], [np.empty(0)], 0
+    undefined, cut_weighs = 0, False
     surveys = [_Survey(axis) for axis in axes]
     used: dict[tuple[Path, str], list[Any]] = defaultdict(list)
     for path in paths:
         for tree, columns, rows in _chunks(path, source.tree, branches):
-            x, passed, w, row = _entries(columns, rows, observables, cut, weight)
+            x, verdict, w, row = _entries(columns, rows, observables, cut, weight)
+            passed = np.abs(verdict) > 0
+            if cut and not blind and may_be_undefined(cut):
+                plain = _entries(columns, rows, observables, cut, None, as_drawn=False)[1]
+                undefined += int(np.sum(passed != (np.abs(plain) > 0)))
             x = x * np.array([[source.factor_of(axis.name)] for axis in axes])
             if blind:
                 passed = passed & ~hidden_events(list(x), [axis.hidden for axis in axes])
@@ -76,6 +81,7 @@ def read_events(paths: list[Path], source: Source, axes: Sequence[Axis], blind: 
             inside = defined & np.all([axis.holds(own) for axis, own in zip(axes, x, strict=True)], axis=0)
             if w is not None and not np.isfinite(w[inside]).all():
                 raise InputError(f"The weight '{source.weight}' is NaN or infinite for events in {path}.")
+            cut_weighs |= bool(np.any(verdict[inside] != np.round(verdict[inside])))
             stages = [len(passed), passed.sum(), defined.sum(), inside.sum(), 0]
             for key, number in zip(tally, [len(passed), *-np.diff(stages)], strict=True):
                 tally[key] += int(number)
@@ -100,6 +106,16 @@ def read_events(paths: list[Path], source: Source, axes: Sequence[Axis], blind: 
         events.notes.append(f"No event of {files} is in the windows of all observables at once.")
     if tally["nan"]:
         events.notes.append(f"{tally['nan']} values of {what} are NaN, infinite or absent, and are left out.")
+    if undefined:
+        events.notes.append(
+            f"For {undefined} entries of {files}, the cut rests on an undefined value. As in TTree::Draw, "
+            "x/0 is 0, sqrt takes |x|, and log, log10, asin and acos are 0 outside their domains."
+        )
+    if cut_weighs:
+        events.notes.append(
+            f"The cut '{source.cut}' has fractional values, which TTree::Draw would take for weights. "
+            "Here it only selects; give weights as 'weight'."
+        )
     if blind:
         events.tally = {"selected": tally["selected"]}
     if shared_rows:
@@ -140,13 +156,14 @@ def _entries(
     observables: list[Expression],
     cut: Expression | None,
     weight: Expression | None,
+    as_drawn: bool = True,
 ) -> tuple[Floats, Any, Floats | None, Any]:
-    """Flat values (a row an observable), whether each passes the cut, its weight and, for lists, its row."""
+    """Flat values (a row an observable), the cut's value for each, its weight and, for lists, its row."""
     observable = observables[0]
     x = evaluate(observable, columns, rows)
 
     def beside(expression: Expression | None, values: Any = None) -> Any:
-        values = evaluate(expression, columns, rows) if expression else values
+        values = evaluate(expression, columns, rows, as_drawn and expression is cut) if expression else values
         if expression and values.ndim > x.ndim:
             raise expression.refuse(
                 "it gives a list for each value of the observable. Reduce it with any(), all(), sum() or [0]"
@@ -159,9 +176,9 @@ def _entries(
             ) from None
 
     flat = np.array([beside(None, x), *map(beside, observables[1:])], dtype=float)
-    passed = np.abs(beside(cut)) > 0 if cut else np.ones(flat.shape[1], dtype=bool)
+    verdict = beside(cut) if cut else np.ones(flat.shape[1])
     row = beside(None, np.arange(rows)) if x.ndim > 1 else None
-    return flat, passed, beside(weight) if weight else None, row
+    return flat, verdict, beside(weight) if weight else None, row
 
 
 def _review(events: Events, what: str, survey: _Survey, source: Source, blind: bool) -> None:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ...errors import InputError
-from ...text import MAX_BYTES, load_yaml, read_text
+from ...text import MAX_BYTES, load_yaml, read_text, refuse_comments_in_json
 from ..strict_json import load_json
 
 MAX_YAML_BYTES = 16 * 2**20
@@ -89,6 +89,7 @@ def document_of(path: Path) -> Any:
         raise
     except ValueError as error:
         fault = f"{path} is not valid JSON: {error}."
+    refuse_comments_in_json(text, path)
     if len(text) > MAX_YAML_BYTES:
         raise InputError(f"{fault} As YAML, it is larger than the limit of {MAX_YAML_BYTES // 2**20} MB.")
     try:

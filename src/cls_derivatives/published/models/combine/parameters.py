@@ -26,6 +26,7 @@ _OPERATORS = {
     ast.Pow: Operation.POWER,
 }
 _FUNCTIONS = {"exp": Operation.EXP, "log": Operation.LOG, "abs": Operation.ABS, "power": Operation.POWER}
+_OFFERED = ("pow", "sqrt", "exp", "log", "abs", "min", "max")
 
 
 class Parameters:
@@ -219,7 +220,7 @@ class Parameters:
                 raise line.refuse(f"there is no parameter '{name}'. {hint}")
             arguments[name] = arguments[f"@{position}"] = index
         try:
-            expression = Expression(re.sub(r"@\d+", r"`\g<0>`", line.words[4].strip("\"'")))
+            expression = Expression(re.sub(r"@\d+", r"`\g<0>`", line.words[4].strip("\"'")), _OFFERED)
             if unknown := [name for name in expression.names if name not in arguments]:
                 raise InputError(f"'{unknown[0]}' is not among the formula's arguments")
             return _steps(expression.tree, arguments, self._model)
@@ -260,7 +261,7 @@ def _steps(node: ast.AST, arguments: dict[str, int], model: Builder) -> int:
             gap = step(Operation.ABS, step(Operation.SUBTRACT, *values))
             side = Operation.ADD if function == "maximum" else Operation.SUBTRACT
             return step(Operation.MULTIPLY, step(side, step(Operation.ADD, *values), gap), constant(0.5))
-    raise InputError("a formula may use + - * / ^ and pow, sqrt, exp, log, abs, min, max")
+    raise InputError(f"a formula may use + - * / ^ and {', '.join(_OFFERED)}")
 
 
 def _is_whole(node: ast.AST) -> bool:
