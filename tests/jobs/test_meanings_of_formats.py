@@ -126,3 +126,9 @@ def test_a_parameter_that_a_fit_leaves_next_to_zero_keeps_its_scale(tmp_path):
     card = saved(tmp_path, TABLE.format(10, 10) + "efficiency lnN 1.2 -")
     experiment, _ = published.fit_published(read_config(card, [], None))
     assert experiment.expectation.step(np.array([0.0, 1e-160]), 1) == pytest.approx(1, rel=2e-3)
+
+
+@pytest.mark.parametrize("count", [2.5, 3.0])
+def test_a_fractional_count_gets_a_note(tmp_path, count):
+    for model in TABLE.format(count, 3), workspace([1], [3], [count]), WIDE | {"data": [count]}:
+        assert ("not whole numbers, such as 2.5." in fitted(saved(tmp_path, model))[1]) == (count == 2.5)

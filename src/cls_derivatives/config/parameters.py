@@ -23,6 +23,10 @@ class Parameter(Section):
     formula: Value | None = None
     label: str | None = None
 
+    @classmethod
+    def _ruled_out_by(cls, given: dict[Any, Any]) -> tuple[str, ...]:
+        return ("value", "min", "max", "fixed") if "formula" in given else ()
+
     @model_validator(mode="after")
     def _possible(self) -> Self:
         if self.formula is not None and (self.fixed or {self.value, self.min, self.max} != {None}):

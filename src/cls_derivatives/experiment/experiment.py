@@ -197,6 +197,14 @@ class Experiment:
     def notes(self) -> list[str]:
         """What the reader of a scan should know about the model."""
         notes, lowest = list(self.warnings), self.engine.parameters.lower[0]
+        # Events come as rows, and counts as one line.
+        fractional = [n for data in self._data if data.ndim == 1 for n in data if abs(n - round(n)) > 1e-6]
+        if fractional and not self.blind:
+            notes.append(
+                f"{len(fractional)} observed count(s) are not whole numbers, such as {fractional[0]:.10g}. "
+                "Toys have whole counts, so with few events the p-values jump as such a count passes a whole "
+                "number. If it stands for an expectation, use the expected limits."
+            )
         if self.ensemble == "hybrid" and self.profiled:
             names = ", ".join(self.parameters.names[i] for i in self.profiled)
             notes.append(
