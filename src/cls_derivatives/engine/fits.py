@@ -27,13 +27,13 @@ from .native import (
     has_rows,
 )
 from .randomness import normal, start_stream
-from .recipe import FAILED, RETRIED, Recipe, Toys
+from .recipe import FAILED, FEW_PARAMETERS, RETRIED, Recipe, Toys
 
 _RETRIES = 4
 #: A fit that ends this many natural steps from its guess is taken to be in another minimum.
 _JUMP = 2.0
-#: Rough fits look beyond turning points only at every so many values of s, and at the last. What they find
-#: there is followed back.
+#: Rough fits of a large model look beyond turning points only at every so many values of s, and at the
+#: last. What they find there is followed back.
 _EVERY = 4
 
 
@@ -138,7 +138,7 @@ def _fit_along(
         begin = _check_guess(model, data, memory, path[k], before, height, toys.nll_best[t])
         copy(path[k], toy.guess)
         count += 1
-        due = count % _EVERY == 0 or n == len(tested) - 1 or model.tolerance < 1e-6 or not has_rows(memory)
+        due = count % _EVERY == 0 or n == len(tested) - 1 or model.tolerance < 1e-6 or size <= FEW_PARAMETERS
         search.both_sides, search.switched = both_sides and due, False
         toys.profile[t, k] = _fit(model, data, memory, toy, toys, t, path[k], 1, begin, toys.nll_best[t])
         search.both_sides = both_sides

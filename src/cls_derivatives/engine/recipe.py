@@ -14,6 +14,8 @@ RETRIED, FAILED, REDRAWN = 1, 2, 4
 SCAN, PILOT, PLAIN, COVERAGE = range(4)
 # The last two axes of `Recipe.thresholds`.
 EXCESS, DEFICIT = OVER_ZERO, OVER_LOWEST = range(2)
+#: With up to so many, fits are cheap enough for multi-starts to spare little.
+FEW_PARAMETERS = 24
 
 
 class Priors(NamedTuple):

@@ -28,6 +28,13 @@ def moved(values: Floats, index: int, value: float) -> Floats:
     return changed
 
 
+def last_allowed(allowed: Callable[[float], bool], good: float, bad: float, halvings: int) -> float:
+    for _ in range(halvings):
+        middle = (good + bad) / 2
+        good, bad = (middle, bad) if allowed(middle) else (good, middle)
+    return float(good)
+
+
 def _evaluator(formulas: list[Formula], size: int) -> Callable[[Floats], ArrayLike]:
     """As one product of arrays where all are straight lines, as hundreds of constraints usually are."""
     evaluate, differentiate, slopes = Evaluator(formulas), Differentiator(), np.zeros((len(formulas), size))
@@ -155,24 +162,37 @@ class Expectation:
 
     def s_min(self, values: Floats, step: float, linear: bool) -> float:
         """The s at which the density first touches zero on the way down."""
-        here = self.cells(values)
         if linear:
-            slope = (self.cells(moved(values, 0, values[0] + step)) - here) / step
-            rising = (slope > 1e-12 * np.abs(slope).max()) & (here >= 0)
-            return float(values[0] - np.min(here[rising] / slope[rising], initial=np.inf))
+            return self._touch(values, step, -1)
+        here = self.cells(values)
 
         def allowed(s: float) -> bool:
             return bool(
                 s >= self.parameters.lower[0] and np.all(self.cells(moved(values, 0, s))[here >= 0] >= 0)
             )
 
-        good, bad = values[0], values[0] - 1e4 * step
-        if allowed(bad):
-            return -np.inf
-        for _ in range(50):
-            middle = (good + bad) / 2
-            good, bad = (middle, bad) if allowed(middle) else (good, middle)
-        return float(good)
+        bad = values[0] - 1e4 * step
+        return -np.inf if allowed(bad) else last_allowed(allowed, values[0], bad, 50)
+
+    def s_max(self, values: Floats, step: float, linear: bool) -> float:
+        """The same on the way up, for a signal that is negative somewhere."""
+        if linear:
+            return self._touch(values, step, 1)
+        here = self.cells(values)
+
+        def allowed(s: float) -> bool:
+            return not np.any(self.cells(moved(values, 0, s))[here >= 0] < -1e-12 * here.max())
+
+        for s in np.unique(np.minimum(values[0] + step * 2.0 ** np.arange(14), self.parameters.upper[0])):
+            if not allowed(s):
+                return last_allowed(allowed, values[0], s, 30)
+        return np.inf
+
+    def _touch(self, values: Floats, step: float, sign: int) -> float:
+        here = self.cells(values)
+        fall = sign * (here - self.cells(moved(values, 0, values[0] + step))) / step
+        falling = (fall > 1e-12 * np.abs(fall).max()) & (here >= 0)
+        return float(values[0] + sign * np.min(here[falling] / fall[falling], initial=np.inf))
 
     def terrain(self, start: Floats, linear: bool, also: list[Floats], multistart: bool = True) -> Terrain:
         lower, upper = self.parameters.lower, self.parameters.upper

@@ -16,7 +16,7 @@ from scipy.optimize import minimize_scalar
 
 from ..arrays import Array, Floats
 from ..engine.base import NO_INFORMATION, Terrain
-from ..engine.recipe import Starts
+from ..engine.recipe import FEW_PARAMETERS, Starts
 from ..kernel.layout import padded
 from ..kernel.likelihood import Parameters
 
@@ -29,6 +29,8 @@ _MOST_MOVERS, _MOST_HALVINGS = 3, 4
 #: Of the even part of a variation, in standard deviations of the data. With residuals of three, the first
 #: just outweighs the constraint's curvature at a sharp kink, and the second at a smooth bend.
 _KINK, _BEND = 0.035, 1 / 6
+#: The even part over the odd one, where one variation is three times the other.
+_LOPSIDED = 0.5
 #: The cosine between two stretches of a parameter's path, below which it has reversed.
 _REVERSED = -0.7
 #: Start values on each side of a turning point. Those that are screened cost little, so there are more.
@@ -148,18 +150,20 @@ class Survey:
             x, path = self._path(i)
             tangents = np.diff(path, axis=0) / np.diff(x)[:, None]
             screened = not np.any(tangents[:, self._outside_rows])
+            # The even part of a variation by one standard deviation, at each inner point of the path.
+            evens = np.diff(tangents, axis=0) * self._scale(i) / 2
             turns = [
-                self._extremum(i, x[k - 1 : k + 2], tangents[k - 1] - tangents[k], screened)
-                for k in range(1, len(tangents))
-                if _cosine(*tangents[k - 1 : k + 1]) < _REVERSED
-                and np.linalg.norm(tangents[k - 1] - tangents[k]) * self._scale(i) > 2 * _KINK
+                k
+                for k, even in enumerate(evens)
+                if _cosine(*tangents[k : k + 2]) < _REVERSED and even @ even > _KINK**2
             ]
-            found += [self._sides(i, turn, screened) for turn in turns]
+            for k in turns:
+                trusted = screened and self._can_screen(evens[k])
+                found.append(self._sides(i, self._extremum(i, x[k : k + 3], -evens[k], trusted), trusted))
             k = int(np.searchsorted(x, self._centres[i]))
             if not 0 < k < len(tangents):
                 continue
-            below, above = tangents[k - 1 : k + 1] * self._scale(i)
-            odd, even = (above + below) / 2, (above - below) / 2
+            odd, even = tangents[k - 1 : k + 1].mean(axis=0) * self._scale(i), evens[k - 1]
             if not screened or self._outside_rows.any():
                 slopes[i] = odd
             if turns or i in movers or np.isinf(self._widths[i]):
@@ -167,8 +171,13 @@ class Survey:
             if not screened:
                 bends[i] = even
             elif _is_bent(np.r_[odd, 1.0], np.r_[even, 0.0], screened):
-                found.append(self._sides(i, self._centres[i], screened))
+                trusted = self._can_screen(even) or even @ even < _LOPSIDED**2 * (odd @ odd)
+                found.append(self._sides(i, self._centres[i], trusted))
         return found + [self._sides(i, self._centres[i], False) for i in self._still_bent(slopes, bends)]
+
+    def _can_screen(self, even: Floats) -> bool:
+        """The screening takes effects to add. Factors far beyond the data's errors do not come near that."""
+        return bool(np.linalg.norm(even) < (0.5 if len(self._centres) <= FEW_PARAMETERS else 3.0))
 
     def _still_bent(self, slopes: dict[int, Floats], bends: dict[int, Floats]) -> list[int]:
         """Those whose bend the other parameters cannot make up for."""
@@ -272,5 +281,5 @@ def _is_bent(odd: Floats, even: Floats, screened: bool) -> bool:
     """From the two parts of a variation by one standard deviation. `odd` includes the constraint's pull."""
     length = odd @ odd
     across = np.sqrt(max(even @ even - (even @ odd) ** 2 / length, 0.0))
-    lopsided = even @ even > 0.25 * (length - 1)
+    lopsided = even @ even > _LOPSIDED**2 * (length - 1)
     return bool(across > (_KINK if lopsided else 2 * _KINK if screened else _BEND * length))

@@ -204,7 +204,8 @@ class Scan:
                 cause = "More toys would extend it."
             elif self.plan.bounded:
                 cause = (
-                    f"The parameter '{self.plan.poi}' is bounded at {top:g}: raise or remove its upper limit."
+                    f"The parameter '{self.plan.poi}' is bounded at {top:g}: raise or remove its upper "
+                    "limit, unless a negative signal leaves no events there."
                 )
             else:
                 cause = "It hardly falls any more; is the signal efficiency consistent with zero?"

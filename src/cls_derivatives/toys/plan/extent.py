@@ -6,14 +6,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...arrays import Floats
-from ...errors import InputError
+from ...errors import FitError, InputError
 from ...experiment import Experiment
-from ...experiment.expectation import moved
+from ...experiment.expectation import last_allowed, moved
 from ...experiment.response import turns
 from ..statistics import statistic_values
 
 #: Less room below zero than this many natural steps is not scanned.
 _NO_ROOM = 0.01
+#: A rise of the NLL beyond which nothing is left to scan: twenty standard deviations.
+_WALL = 200.0
 
 
 def reach_without_signal(experiment: Experiment) -> float:
@@ -39,6 +41,29 @@ def lowest_s(experiment: Experiment) -> float:
     return float(lowest)
 
 
+def highest_s(experiment: Experiment) -> float:
+    """The upper limit of s, or less if a signal that takes events away leaves none there."""
+    upper = float(experiment.parameters.upper[0])
+    good = experiment.expectation.s_max(experiment.engine.terrain.start, experiment.step, experiment.linear)
+    if good >= upper:
+        return upper
+
+    def is_within_reach(s: float) -> bool:
+        try:
+            record = experiment.fit([s]).record
+        except FitError:
+            return False
+        return bool(record.profile[0, 0] < record.nll_zero[0] + _WALL)
+
+    # Nuisance parameters may make up for the signal, for a while.
+    good, bad = 0.999 * good, max(2 * good, experiment.step)
+    while is_within_reach(bad):
+        if bad >= min(upper, 1e6 * experiment.step):
+            return upper
+        good, bad = bad, 2 * bad
+    return min(last_allowed(lambda s: is_within_reach(s / 0.999), good, bad, 12), upper)
+
+
 def bottom_of_scan(experiment: Experiment, lower: float) -> float:
     if lower == 0:
         return 0.0
@@ -49,7 +74,7 @@ def bottom_of_scan(experiment: Experiment, lower: float) -> float:
 
 def top_of_scan(experiment: Experiment, reach: float) -> float:
     """Where the asymptotic formulae put the end of both the observed and the +2σ curve."""
-    upper = experiment.parameters.upper[0]
+    upper = highest_s(experiment)
     s, roots = np.zeros(1), _signed_roots(experiment, np.zeros(1))
     for _ in range(12):
         more = np.unique(np.minimum((s[-1] or experiment.profile_step) * 1.25 ** np.arange(1, 11), upper))

@@ -16,7 +16,7 @@ from ...posteriors.result import BANDS
 from ..health import check_failures
 from ..statistics import UNIFIED, depends_on_s, tie_width
 from .delicacy import is_delicate
-from .extent import bottom_of_scan, lowest_s, stretches_in_doubt, top_of_scan
+from .extent import bottom_of_scan, highest_s, lowest_s, stretches_in_doubt, top_of_scan
 from .plan import Plan, Request
 from .points import Road, bends_of_path, with_helpers, with_reach_into_priors, with_twins
 
@@ -32,7 +32,7 @@ _LEVELS = ndtr(
 
 def make_plan(experiment: Experiment, request: Request) -> Plan:
     """The pilot toys have a seed of their own, so that independent jobs arrive at the same plan."""
-    lower, upper = lowest_s(experiment), float(experiment.parameters.upper[0])
+    lower, upper = lowest_s(experiment), highest_s(experiment)
     if upper <= 0:
         raise InputError(f"CLs needs {experiment.poi} > 0, but its upper limit is {upper:g}.")
     bottom = max(min([bottom_of_scan(experiment, lower), *request.include]), lower * 0.999)
@@ -47,7 +47,7 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
     bends = bends_of_path(experiment, top) if follows_fit and not smoothed else []
     while True:
         roads = [Road(experiment, fine) for fine in winding] or [Road.between(experiment, bottom, top)]
-        plan = _laid_out(experiment, request, roads, bends, spacing, depth, lower)
+        plan = _laid_out(experiment, request, roads, bends, spacing, depth, lower, upper)
         tried = _pilot(experiment, plan.recipe)
         pilot = tried.fitted().without_helpers(plan.recipe.helpers)
         plan = _with_thresholds(experiment, request, plan, pilot)
@@ -73,6 +73,7 @@ def _laid_out(
     spacing: float,
     depth: float,
     lower: float,
+    upper: float,
 ) -> Plan:
     s = np.concatenate([road.points(spacing, request, bends, spacing == _SPACING) for road in roads])
     plan = Plan(
@@ -80,7 +81,7 @@ def _laid_out(
         experiment.recipe(s, s[:0], reweight=True),
         experiment.step,
         lower,
-        bool(s[-1] >= experiment.parameters.upper[0]),
+        bool(s[-1] >= upper or (upper < experiment.parameters.upper[0] and s[-1] > 0.98 * upper)),
         experiment.blind,
         twinned=not experiment.is_typical(s[s > 0][:: -max(len(s) // 6, 1)][::-1]),
         profiled=bool(experiment.profiled),
