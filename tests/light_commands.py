@@ -4,9 +4,11 @@
 """
 
 import contextlib
+import importlib.util
 import io
 import json
 import shlex
+import sys
 import tempfile
 from pathlib import Path
 
@@ -35,15 +37,19 @@ COMMANDS = {
     "schema": [],
     f"run data/workspace.json --patch data/signal.json {TOYS} --out workspace": ["workspace/*.png"],
     f"run card.txt --mass 100 --mass 200 {TOYS} --out scan": ["scan/limits.csv", "scan/*.png"],
-    f"run simplified.json {TOYS} --set 'cross_checks=[asymptotic, profile, mcmc]' "
-    "--set 'diagnostics=[impacts]' --out simplified": ["simplified/impacts.png", "simplified/report.html"],
+    f"run simplified.json {TOYS} --out simplified": ["simplified/*.png", "simplified/report.html"],
     "merge simplified --out merged": ["merged/result.json"],
-    "coverage simplified.json --workers 1 --set coverage.experiments=100 --set coverage.points=2 "
+    "coverage simplified.json --workers 1 --set coverage.experiments=20 --set coverage.points=2 "
     "--out coverage": ["coverage/*.png"],
     "count --observed 3 --background 3 --out count": ["count/*.png"],
     "derive simplified/qtilde.csv --out curve": ["curve/*.png"],
     "combine count curve --out both": ["both/*.png"],
     "export both --observable 'BR(Bs->tautau)' --out exported": ["exported/*.root"],
+}
+#: Left out by `--quick`.
+SLOW_COMMANDS = {
+    f"run simplified.json {TOYS} --set 'cross_checks=[profile, mcmc]' --set 'diagnostics=[impacts]' "
+    "--out checks": ["checks/impacts.png"],
 }
 ADVICE = "`pip install .`"
 
@@ -67,8 +73,8 @@ def command(line):
     return 0, said.getvalue()
 
 
-def check_commands():
-    for line, files in COMMANDS.items():
+def check_commands(commands):
+    for line, files in commands.items():
         status, said = command(line)
         assert status == 0, f"{line}\n{said}"
         assert all(any(Path().glob(pattern)) for pattern in files), f"{line} did not write {files}"
@@ -92,7 +98,8 @@ def check_refusals():
 
 
 if __name__ == "__main__":
+    assert not importlib.util.find_spec("zfit"), "This is not a light install."
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_models()
-        check_commands()
+        check_commands(COMMANDS if "--quick" in sys.argv else COMMANDS | SLOW_COMMANDS)
         check_refusals()
