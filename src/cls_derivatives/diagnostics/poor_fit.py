@@ -15,8 +15,8 @@ from ..kernel.likelihood import FLOOR
 from .goodness_of_fit import bins_of, constraints_deviance
 
 _POOR_FIT = 1e-3
-#: A wrong normalisation or slope shows best in few bins, so each channel's are also merged into this many.
-_MERGED = (1, 2, 4, 16)
+#: A wrong yield or a broad bump shows best in few bins, so each channel's are also merged into this many.
+_MERGED = (1, 4, 16)
 
 
 def poor_fit(experiment: Experiment) -> list[str]:
