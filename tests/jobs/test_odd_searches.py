@@ -231,10 +231,19 @@ def test_wide_priors_that_are_cut_or_skewed(analyse, constraint, prior):
     assert within(result.clsb(s), stats.poisson.cdf(5000, b + s).mean(axis=0), result.clsb.error(s), 3e-5)
     delta = stats.poisson.pmf(5000, b + s).mean(axis=0)
     assert within(result.delta(s), delta, result.delta.error(s), 0.005 * delta.max())
-    is_smooth = np.max(result.delta.error(s)) < 0.05 * delta.max()
-    if not is_smooth and constraint["type"] == "gaussian":
-        pytest.xfail("toys at the cut of a wide prior make δ noisy near s = 0")
-    assert is_smooth
+    assert np.max(result.delta.error(s)) < 0.05 * delta.max()
+    assert len(result.expected_limits([0.95])) == 5
+
+
+def test_a_deficit_leaves_the_efficiency_of_the_bands_alone(analyse):
+    signal = part("s", bin_errors={"type": "gaussian", "sigma": [0.181]})
+    found = [
+        analyse(region(n, signal=signal, background=part(3.73)), 20_000, ensemble="frequentist")["R"]
+        for n in (2, 8)
+    ]
+    # Eight events are the outcome at +2σ. Toys for a band stand for the outcome's own to a few percent.
+    assert found[0].limit(band=2).value == pytest.approx(found[1].limit().value, rel=0.05)
+    assert not any("More toys" in text for text in found[0].warnings)
 
 
 @pytest.mark.parametrize(("dip", "n"), [(4, 20), (0.5, 10)])

@@ -92,10 +92,7 @@ def with_signal(experiment: Experiment, s: float) -> Floats:
 
 def expecting_signal(experiment: Experiment, s: float) -> Experiment:
     """With the expectation of `with_signal` in place of the data. For fits and recipes; not for toys."""
-    changed, engine = experiment.expecting(), copy.copy(experiment.engine)
-    engine.terrain = replace(engine.terrain, start=with_signal(experiment, s))
-    changed.engine, changed.response = engine, experiment.response
-    return changed
+    return experiment.expecting(with_signal(experiment, s))
 
 
 def asimov_discovery(experiment: Experiment, s: float) -> tuple[float, Floats]:

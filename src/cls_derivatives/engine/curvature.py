@@ -9,7 +9,7 @@ from __future__ import annotations
 from ..arrays import Floats
 from ..kernel.layout import WIDTH
 from .cholesky import factorise, solve
-from .elimination import DAMPING, bend_of_s, eliminate, reduce, substitute
+from .elimination import bend_of_s, eliminate, least_damping, reduce, substitute
 from .jit import inlined, routine
 from .lanes import add_multiple, dot, largest, load, most, set_multiple, spread, store, total
 from .native import (
@@ -173,7 +173,8 @@ def is_cautious(memory: FitMemory) -> bool:
 def factorise_curvature(model: Model, memory: FitMemory) -> None:
     """Drops the correction, and then adds damping, until the matrix is positive definite."""
     search, matrices = memory.search, memory.matrices
-    first, size, curvature, damping = search.first, model.structure.dense, matrices[CURVATURE], DAMPING
+    first, size, curvature = search.first, model.structure.dense, matrices[CURVATURE]
+    damping = least_damping(search.nll)
     if has_rows(memory):
         eliminate(model, memory)
     elif search.expected:

@@ -11,6 +11,7 @@ In `Reduction`, `inverse` is D⁻¹ in the parameters' own units, and 0 for dens
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from ..arrays import Floats
 from ..kernel.layout import WIDTH
@@ -21,6 +22,15 @@ from .native import CAUTION, CURVATURE, GRADIENT, ROOM_ABOVE, ROOM_BELOW, STEP, 
 
 #: Keeps a parameter on which nothing depends from making the curvature singular.
 DAMPING = 1e-6
+
+
+@inlined
+def least_damping(nll: Any) -> Any:
+    """`DAMPING`, or less where there are so many events that it would outweigh a wide constraint.
+
+    In natural steps, such a constraint's curvature can be one over the events. The NLL measures their number.
+    """
+    return DAMPING / most(1e-5 * abs(nll), 1.0)
 
 
 @routine
@@ -49,8 +59,8 @@ def _invert_diagonal(model: Model, memory: FitMemory) -> None:
     for i in range(0, len(inverse), WIDTH):
         step, gradient = load(model.structure.step, i), load(vectors[GRADIENT], i)
         steep = most(gradient, 0.0 - gradient)
-        diagonal = load(memory.parts.diagonal, i) * step * step + DAMPING + 1e-3 * least(steep, 1e3)
-        diagonal += load(vectors[CAUTION], i)
+        diagonal = load(memory.parts.diagonal, i) * step * step + 1e-3 * least(steep, 1e3)
+        diagonal += load(vectors[CAUTION], i) + least_damping(memory.search.nll)
         # A parameter that heads for a near bound stiffens so that it stops there (Coleman and Li), which
         # spares the step hundreds of constraints. A guard might pull it back, though.
         room = if_less(0.0, gradient, 0.0 - load(vectors[ROOM_BELOW], i), load(vectors[ROOM_ABOVE], i))

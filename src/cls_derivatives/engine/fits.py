@@ -30,6 +30,9 @@ from .randomness import normal, start_stream
 from .recipe import FAILED, FEW_PARAMETERS, RETRIED, Recipe, Toys
 
 _RETRIES = 4
+#: An NLL above the first means a million events. A slope per natural step below the second is then the sign
+#: of a prior that is far wider than the counting error.
+_MANY_EVENTS, _GENTLE = 1e7, 0.02
 #: A fit that ends this many natural steps from its guess is taken to be in another minimum.
 _JUMP = 2.0
 #: Rough fits of a large model look beyond turning points only at every so many values of s, and at the
@@ -83,6 +86,10 @@ def _fit_freely(model: Model, data: Data, memory: FitMemory, toy: ToyMemory, toy
         best[0], begin = min(step, model.parameters[1, 0]), WARM
         if not (model.linear or has_rows(memory)) and len(best) > 1:
             _climb(model, data, memory, best)
+    elif abs(toys.score[t] * step) < _GENTLE and _MANY_EVENTS < abs(toys.nll_zero[t]) < math.inf:
+        copy(toy.values[ZERO], best)
+        _follow_valley(model, data, memory, best, toy.guess, -toys.score[t])
+        begin = WARM
     elif has_rows(memory):
         evaluate(model, model.fit, best, data, memory.out)
     else:
@@ -104,6 +111,30 @@ def _climb(model: Model, data: Data, memory: FitMemory, values: Floats) -> None:
             return
         low, high, before = s if slope < 0 else low, high if slope < 0 else s, nll
         values[0] = min(2 * low, model.parameters[1, 0]) if math.isinf(high) else (low + high) / 2
+
+
+@routine
+def _follow_valley(
+    model: Model, data: Data, memory: FitMemory, values: Floats, trial: Floats, slope: float
+) -> None:
+    """Moves a fit at fixed s, where the NLL has this `slope`, to ŝ: outwards, then by the secant method.
+
+    With millions of events and a wide prior, the valley is too narrow and curved for free steps.
+    """
+    step, bracketed = model.parameters[2, 0], False
+    move = -math.copysign(step, slope)
+    for _ in range(30):
+        copy(values, trial)
+        trial[0] = min(max(values[0] + move, model.parameters[0, 0]), model.parameters[1, 0])
+        move = trial[0] - values[0]
+        if move == 0 or not math.isfinite(minimise(model, data, memory, trial, 1, WARM, math.inf)):
+            return
+        copy(trial, values)
+        before, slope = slope, memory.search.slope_in_s / step
+        bracketed |= before * slope <= 0
+        move *= min(max(slope / (before - slope), -1.0), 4.0) if bracketed else 4.0
+        if bracketed and not abs(move * slope) > 0.1 * model.tolerance:
+            return
 
 
 @inlined

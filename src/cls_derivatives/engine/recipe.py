@@ -25,7 +25,7 @@ class Priors(NamedTuple):
     tables: Floats
     cholesky: Floats
     #: `shifted_share` of the toys draw z around `shift`, and are weighted back. This reaches rare
-    #: outcomes that come about through a nuisance parameter's tail.
+    #: outcomes that come about through a nuisance parameter's tail. Several shifts may stand end to end.
     shift: Floats
     shifted_share: float = 0.0
     #: If not empty, how far a toy's drawn values move with s: a row for each point, then for each nearby

@@ -29,11 +29,10 @@ def draw_nuisances(priors: Priors, bounds: Floats, state: Array, values: Floats,
     """Returns the weight that undoes the shifted draws."""
     size = len(priors.drawn)
     while True:
-        shifted = priors.shifted_share > 0 and uniform(state) < priors.shifted_share
-        inside, exponent = True, 0.0
+        chance = uniform(state) / priors.shifted_share if priors.shifted_share > 0 else 1.0
+        inside, first = True, int(chance * (len(priors.shift) // max(size, 1))) * size
         for k in range(size):
-            z[k] = normal(state) + (priors.shift[k] if shifted else 0.0)
-            exponent += priors.shift[k] * (z[k] - priors.shift[k] / 2)
+            z[k] = normal(state) + (priors.shift[first + k] if chance < 1 else 0.0)
             deviate = 0.0
             # A row has length one, so a one on the diagonal is all that it holds.
             for m in range(k if priors.cholesky[k, k] == 1 else 0, k + 1):
@@ -42,7 +41,19 @@ def draw_nuisances(priors: Priors, bounds: Floats, state: Array, values: Floats,
             values[i] = quantile(priors.tables[k], deviate)
             inside &= bounds[0, i] <= values[i] <= bounds[1, i]
         if inside:
-            return 1 / (1 + priors.shifted_share * math.expm1(exponent)) if priors.shifted_share else 1.0
+            return _weight_of_draw(priors, z) if priors.shifted_share else 1.0
+
+
+@inlined
+def _weight_of_draw(priors: Priors, z: Floats) -> float:
+    size, gain = len(priors.drawn), 0.0
+    shifts = len(priors.shift) // size
+    for n in range(shifts):
+        exponent = 0.0
+        for k in range(size):
+            exponent += priors.shift[n * size + k] * (z[k] - priors.shift[n * size + k] / 2)
+        gain += math.expm1(exponent)
+    return 1 / (1 + priors.shifted_share * gain / shifts)
 
 
 @routine

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import hashlib
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -121,10 +122,16 @@ class Experiment:
                 return fit._replace(best=fit.zero)
         return self.expectation.asimov_fit(engine.terrain, tested)
 
-    def expecting(self) -> Experiment:
-        """The same experiment with the expectation without signal in place of its data."""
+    def expecting(self, values: Floats | None = None) -> Experiment:
+        """The same experiment with the expectation without signal in place of its data.
+
+        With `values` it is the expectation there, which serves for fits and recipes but not for toys.
+        """
         changed = copy.copy(self)
         changed.blind = True
+        if values is not None:
+            changed.engine, changed.response = copy.copy(self.engine), self.response
+            changed.engine.terrain = replace(self.engine.terrain, start=values)
         return changed
 
     def frequentist(self) -> Experiment:
@@ -147,7 +154,9 @@ class Experiment:
         if reweight and not self.linear:
             nearby = self._path(s + self.response.nudges(s, self.profile_step))
         elif reweight:
-            nudge, h = 1e-5 * self.profile_step, 0.01 * self.profile_step
+            # With a billion events, the change of the NLL must still stand out from its rounding.
+            rounding = 1e-13 * float(self.engine.cells(truth[0]).sum())
+            nudge, h = np.clip(rounding, 1e-5, 1e-3) * self.profile_step, 0.01 * self.profile_step
             nearby[:, 0] += nudge
             if self.profiled:
                 # Upwards only, since a point may lie at s_min; second order all the same.

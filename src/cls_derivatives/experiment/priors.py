@@ -14,6 +14,8 @@ from ..kernel.formula import Evaluator, Formula
 from ..kernel.likelihood import Constraints, Parameters
 from ..kernel.quantiles import DEVIATES, quantile_table
 
+#: A drift that ends abruptly at a limit dies within this share of the usual distance from it.
+ABRUPT = 1e-6
 _OTHERWISE = (
     "Constrain independent parameters one by one or with one Gaussian, or use the frequentist ensemble."
 )
@@ -59,6 +61,14 @@ def drawn_at(priors: Priors, values: Floats, z: Floats) -> Floats:
     pairs = zip(priors.cholesky @ z, priors.tables, strict=True)
     changed[priors.drawn] = [np.interp(deviate, DEVIATES, table) for deviate, table in pairs]
     return changed
+
+
+def drifts_over_limit(priors: Priors) -> bool:
+    """Whether a toy's weight drops to zero at the s where one of its drifting values meets a limit."""
+    if not len(priors.drift):
+        return False
+    low, high = priors.tables[:, np.searchsorted(DEVIATES, [-1, 1])].T
+    return bool(np.any(np.abs(priors.drift[-1]) < ABRUPT * (high - low)))
 
 
 def modes(priors: Priors) -> Floats:

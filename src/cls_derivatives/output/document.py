@@ -162,4 +162,5 @@ def _interval(name: str, posterior: Posterior, cl: float) -> dict[str, Any]:
         low, high = posterior.interval(cl)
     first, last = posterior.curve.measured
     ends = {"low": low, "high": high, "extrapolated": low < first or high > last}
+    ends |= zip(("low_error", "high_error"), posterior.interval_error(cl), strict=True)
     return {"density": name, "kind": "shortest", "cl": cl} | ends

@@ -200,7 +200,12 @@ class Scan:
             top = self.plan.s[-1]
             if curve(curve.measured[1]) < 1 - cl:
                 raise
-            if curve.measured[1] < top:
+            if Estimate(self.plan, self.tally, result.name).turns_back(band):
+                cause = (
+                    f"Beyond that it rises again, because fits explain a larger {self.plan.poi} by a lower "
+                    "signal efficiency. If the efficiency's constraint can reach zero, use a log-normal one."
+                )
+            elif curve.measured[1] < top:
                 cause = "More toys would extend it."
             elif self.plan.bounded:
                 cause = (

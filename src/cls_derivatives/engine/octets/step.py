@@ -6,7 +6,7 @@ from __future__ import annotations
 from ...arrays import Floats
 from ...kernel.octets import SLOPES
 from ..cholesky import factorise, solve
-from ..elimination import DAMPING
+from ..elimination import least_damping
 from ..jit import inlined, routine
 from ..lanes import any_of, where
 from ..native import Model, copy
@@ -64,7 +64,7 @@ def factorise_curvature(model: Model, octet: Octet, first: int) -> Eight:
         ours, theirs = octet.factor[i], octet.curvature[i]
         for j in range(first, i):
             ours[j] = theirs[j]
-        ours[i] = theirs[i] + DAMPING * model.structure.per_step[i] ** 2
+        ours[i] = theirs[i] + least_damping(octet.search.nll) * model.structure.per_step[i] ** 2
     if any_of(octet.search.corrected):
         _correct(octet, first)
     return factorise(octet.factor, first, size)

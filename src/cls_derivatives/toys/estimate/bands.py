@@ -12,6 +12,9 @@ from ..make.tally import HISTOGRAM
 from ..plan import Plan
 from ..statistics import depends_on_s
 
+#: A cliff is followed down to this CLs.
+_FOOT = 0.035
+
 
 def distributions(plan: Plan, statistic: str, sums: Floats) -> tuple[Floats, Floats]:
     """The share of toys up to each bin, with signal and without: by replica, bin and point."""
@@ -75,6 +78,28 @@ def possible(heights: Floats, floor: Floats) -> Floats:
     Toys stand for each outcome's own only roughly, where its own fit would give other nuisance values.
     """
     return -np.sort(-np.fmin(heights, floor), axis=0)
+
+
+def down_a_cliff(size: Floats, heights: Floats, measured: int) -> tuple[Floats, Floats]:
+    """The measured points of -ln CLs, and more if CLs drops from there through 5% within a short way.
+
+    A prior that is cut off ends a band in such a cliff. A small error in its place is a large one in the
+    logarithm, but CLs itself is nearly straight there.
+    """
+    with np.errstate(over="ignore"):
+        level = np.exp(-heights)
+    foot = measured + int(np.argmax(np.r_[level[0, measured:] < _FOOT, True]))
+    if level[0, measured - 1] < 1.2 * _FOOT or foot == len(size) or size[foot] > 1.4 * size[measured - 1]:
+        return size[:measured], heights[:, :measured]
+    share = (level[0, foot - 1] - _FOOT) / (level[0, foot - 1] - level[0, foot])
+    kept = foot - int(level[0, foot - 1] < 1.2 * _FOOT)
+    size, level = (
+        np.concatenate([v[..., :kept], v[..., [foot - 1]] * (1 - share) + v[..., [foot]] * share], axis=-1)
+        for v in (size, level)
+    )
+    if not np.all(level[:, measured:] > 0):
+        return size[:measured], heights[:, :measured]
+    return size, -np.log(level)
 
 
 def knots(size: Floats, heights: Floats, floor: Floats | None) -> tuple[Floats, Floats, Floats]:

@@ -12,6 +12,7 @@ from ...arrays import Floats
 from ...curves.course import Course
 from ...curves.curve import Curve, Curves
 from ...errors import InputError
+from ...experiment.priors import drifts_over_limit
 from ...posteriors.result import BANDS, Points, Result
 from ..make import tally as counts
 from ..make.tally import ABOVE, BACKGROUND, BELOW, NEXT, PREVIOUS, SLOPE, TIED, Tally
@@ -19,9 +20,14 @@ from ..plan import Plan
 from ..statistics import depends_on_s
 from . import bands
 from .axis import Axis
+from .regression import regressed
 
 #: A point whose ln CL is less certain than this ends the measured part of a curve.
 _TOO_UNCERTAIN = 0.5
+#: Weights stop falling near e^-700. A -ln CL above this rests on such weights alone.
+_UNDERFLOW = 650.0
+#: One toy gives δ with an error of once or twice its peak. From this many times, a regression does better.
+_NOISY_SLOPES = 5.0
 
 
 class TooFewToys(InputError):
@@ -125,6 +131,9 @@ class Estimate:
             motion[:, first] = up[:, first]
             slope = slope - motion / passing
             clb = sums[:, BACKGROUND] / total[:, [zero]]
+        if drifts_over_limit(self._plan.recipe.priors):
+            # The weights' slopes miss the toys that drop out. The points are close enough for differences.
+            slope = -np.gradient(passing / total, s, axis=1) * total / passing
         return np.log1p(failing / passing), slope, clb, ((sums[:, TIED] + failing) / total)[:, zero]
 
     def _plain(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -146,7 +155,7 @@ class Estimate:
 
     def _measured_to(self, cls: Floats, *minus_logs: Floats) -> int:
         """One past the last point of the stretch from s = 0 in which every replica has toys."""
-        good = np.all([self.error(values) < _TOO_UNCERTAIN for values in minus_logs], axis=0)
+        good = np.all([(self.error(v) < _TOO_UNCERTAIN) & (v[0] < _UNDERFLOW) for v in minus_logs], axis=0)
         end = int(np.argmin(np.r_[good[self._plan.zero : self._axis.rising], False]))
         # Toys at a large s may have so low an efficiency that CLs comes back up. It ends before that.
         heights = cls[0, self._plan.zero :][:end]
@@ -182,28 +191,61 @@ class Estimate:
         )
         seen, positive = slice(max(self._first(self.minus_log), *(empty + 1), 0), end), slice(zero, end)
         knots, heights, slopes = s[seen], self.minus_log[:, seen], self._slope[:, seen]
-        if self._analytic:
-            knots, heights, slopes = with_midpoints(knots, heights, slopes)
+        if self._needs_regression:
+            knots, heights, slopes = regressed(knots, heights, slopes, self._inflation)
         elif self._continuous:
             slopes = matched_slopes(knots, heights, slopes)
+        if self._analytic:
+            knots, heights, slopes = with_midpoints(knots, heights, slopes)
         clsb = self._axis.curves(knots, heights, slopes, self._plan.lower)
         if not self._moving:
             return [*clsb], [curve.from_zero() for curve in clsb]
-        heights = self.minus_log[:, positive] + log_clb[:, positive]
-        slopes = (slopes + np.gradient(log_clb[:, seen], s[seen], axis=1))[:, zero - end :]
-        heights[:, 0] = 0.0
-        return [*clsb], [*self._axis.curves(s[positive], heights, slopes)]
+        heights = heights[:, zero - end :] + log_clb[:, positive]
+        slopes = slopes[:, zero - end :] + np.gradient(log_clb[:, seen], s[seen], axis=1)[:, zero - end :]
+        return [*clsb], [*self._axis.curves(s[positive], heights - heights[:, :1], slopes)]
+
+    @cached_property
+    def _needs_regression(self) -> bool:
+        """Whether a wide prior makes the slopes far noisier than overlapping weights would leave them."""
+        if self._estimator != "pooled" or not len(self._plan.recipe.priors.drawn):
+            return False
+        if drifts_over_limit(self._plan.recipe.priors):
+            return True
+        with np.errstate(divide="ignore", invalid="ignore"):
+            level = np.exp(-self.minus_log[:, : self._axis.rising])
+            noise = np.nan_to_num(self.error(level * self._slope[:, : self._axis.rising]))
+        fall, width = -np.diff(level[0]), np.diff(self._axis.size[: self._axis.rising])
+        # The noise of δ over its peak, as means over its mass.
+        total_noise, peak = fall @ (noise[1:] + noise[:-1]) / 2, fall @ (fall / width)
+        return bool(total_noise * np.sqrt(self._total) > _NOISY_SLOPES * peak)
 
     def _expected_curves(self, band: int) -> tuple[list[Curve], list[Curve]]:
         cls, clsb = self._bands[band]
-        part = slice(self._plan.zero, self._measured_to(cls, clsb))
-        size, floor = self._axis.size[part], None if self._floor is None else self._floor[part]
-        if len(size) < 2:
+        part = slice(self._plan.zero, self._axis.rising)
+        measured = self._measured_to(cls, clsb) - self._plan.zero
+        if measured < 2:
             return [], []
+        every = self._axis.size[part]
+        size, heights = bands.down_a_cliff(every, cls[:, part], measured)
+        floor = None if self._floor is None else np.interp(size, every, self._floor[part])
+        clb = (clsb[:, part][:, :measured] - heights[:, :measured])[
+            :, np.arange(len(size)).clip(max=measured - 1)
+        ]
         return (
-            self._axis.curves(*bands.knots(size, cls[:, part], floor)),
-            self._axis.curves(*bands.knots(size, clsb[:, part], None)),
+            self._axis.curves(*bands.knots(size, heights, floor)),
+            self._axis.curves(*bands.knots(size, heights + clb, None)),
         )
+
+    def turns_back(self, band: int | None) -> bool:
+        """Whether the toys show that CLs, observed or of this band, rises again beyond its lowest point."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            heights = self.minus_log + np.log(self._clb) if band is None else self._bands[band][0]
+            heights = heights[:, self._plan.zero : self._axis.rising]
+            known = np.flatnonzero(np.logical_and.accumulate(self.error(heights) < _TOO_UNCERTAIN))
+        if not len(known):
+            return False
+        rise = heights[:, np.argmax(heights[0, known])] - heights[:, known[-1]]
+        return bool(rise[0] > 3 * self.error(rise))
 
     def _describe(self, result: Result) -> None:
         s = self._plan.s
@@ -219,7 +261,7 @@ class Estimate:
                 f"CLs+b from {self._statistic} rises with {self._plan.poi} near {s[np.argmax(rising)]:.3g}. "
                 "δ and φ come from the nearest falling curve."
             )
-        if self._continuous:
+        if self._continuous and not self._needs_regression:
             result.warnings += self._unresolved(result)
         if self._steps_in_s:
             # Where outcomes change order the curve jumps, and the points do not show where.

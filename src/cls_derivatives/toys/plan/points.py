@@ -12,7 +12,7 @@ from ...arrays import Floats
 from ...engine.recipe import Recipe
 from ...experiment import Experiment
 from ...experiment.expectation import moved
-from ...experiment.priors import drawn_at, pulls
+from ...experiment.priors import ABRUPT, drawn_at, pulls
 from ...experiment.response import turns
 from ...kernel.quantiles import DEVIATES
 from ..statistics import UNIFIED, depends_on_s
@@ -21,6 +21,8 @@ from .plan import Request
 _MOST_POINTS, _MOST_REQUESTED = 200, 64
 #: A scan longer than this many standard deviations is tried with drifting priors.
 _LONG = 20.0
+#: A drift that leaves a scan this many times as long as the whole uncertainty makes it is of no use.
+_WORST_DRIFT = 3.0
 #: Points on either side of a bend, in spacings.
 _AROUND_BEND = (0.05, 0.22, 0.45, 0.75, 1.2)
 
@@ -35,19 +37,48 @@ class Road:
         truth = experiment.recipe(fine, fine[:0], False).truth
         positions = [experiment.expectation.position(values) for values in truth]
         lengths = np.linalg.norm(np.diff(positions, axis=0), axis=1)
-        #: See `Priors.drift`; None if it would not shorten the road much.
+        #: Where priors are far wider than the counting error, the drawn values that undo each s. Else None.
         self.drift: Callable[[Floats], Floats] | None = None
+        #: Whether toys follow that drift; see `Priors.drift`. If not, each informs only its own point.
+        self.drifts = False
+        #: The last two rows of `Priors.drift`.
+        self.limits = np.zeros((2, 0))
         if lengths.sum() > _LONG and len(experiment.priors.drawn) and experiment.engine.parallel:
-            moves, shorter = zip(*(_compensation(experiment, *pair) for pair in pairwise(truth)), strict=True)
-            if sum(shorter) < 0.6 * lengths.sum():
-                self.drift = PchipInterpolator(fine, np.cumsum([0 * moves[0], *moves], axis=0))
-                # A prior that is cut off ends the curves in cliffs, as sharp as the counting error.
-                limit, scale = _nearest_limits(experiment)
-                median = drawn_at(experiment.priors, truth[0], 0 * limit)[experiment.priors.drawn]
-                is_cut = np.any(((median - limit) / scale < 35) & (np.sum(moves, axis=0) / scale < -10))
-                lengths = lengths if is_cut else np.array(shorter)
+            lengths = self._with_wide_priors(truth, lengths)
         self._distance = np.r_[0.0, np.cumsum(lengths)]
         self._distance -= self._distance[np.searchsorted(fine, 0.0)]
+
+    def _with_wide_priors(self, truth: Floats, lengths: Floats) -> Floats:
+        """Sets the drift, and returns the lengths that suit it."""
+        experiment = self._experiment
+        found = (_compensation(experiment, *pair) for pair in pairwise(truth))
+        moves, drifting, marginal = map(np.array, zip(*found, strict=True))
+        # Below zero, low draws leave no events at all, and no drift can help them.
+        above = self._fine[1:] > 0
+        worst = _WORST_DRIFT * marginal[above].sum()
+        self.drifts = drifting[above].sum() < min(0.6 * lengths[above].sum(), worst)
+        if not self.drifts and lengths.sum() < _WORST_DRIFT * marginal.sum():
+            return lengths
+        self.drift = PchipInterpolator(self._fine, np.cumsum([0 * moves[0], *moves], axis=0))
+        limit, scale = self.limits = _nearest_limits(experiment)
+        lowest, median, highest = experiment.priors.tables[:, np.searchsorted(DEVIATES, [-2, 0, 2])].T
+        cut = ((median - limit) / scale < 35) & (moves.sum(axis=0) / scale < -10)
+        if not cut.any():
+            return (
+                np.minimum(drifting, 2 * _WORST_DRIFT * marginal)
+                if self.drifts
+                else np.minimum(lengths, 1.5 * marginal)
+            )
+        # A prior that is cut off ends each band in a cliff, 5% above its limit. From the lowest one up,
+        # points must be about that close.
+        room = np.minimum(np.abs(lowest - limit), np.abs(highest - limit))
+        first = np.min(room[cut] / np.abs(moves[above][0, cut])) * self._fine[1:][above][0]
+        relative = (
+            np.diff(self._fine) / np.maximum(self._fine[:-1], first / 1.5) * (self._fine[1:] > first / 2)
+        )
+        # Slowing the drift near such a limit would leave the toys there with huge weights.
+        scale[cut] *= ABRUPT
+        return np.minimum(lengths, np.maximum(5 * marginal, 15 * relative))
 
     @classmethod
     def between(cls, experiment: Experiment, bottom: float, top: float) -> Road:
@@ -125,8 +156,11 @@ def _rounded(s: Floats) -> Floats:
     return np.array([float(f"{value:.12g}") for value in np.trunc(s / unit + 1e-6 * np.sign(s)) * unit])
 
 
-def _compensation(experiment: Experiment, here: Floats, there: Floats) -> tuple[Floats, float]:
-    """The move of the drawn values that best undoes a move of s, and the distance that is left."""
+def _compensation(experiment: Experiment, here: Floats, there: Floats) -> tuple[Floats, float, float]:
+    """The move of the drawn values that best undoes a move of s, and two distances that are left.
+
+    They are that between toys which all make this move, and that between the distributions of their data.
+    """
     priors, size = experiment.priors, len(experiment.priors.drawn)
 
     def place(values: Floats) -> Floats:
@@ -135,16 +169,18 @@ def _compensation(experiment: Experiment, here: Floats, there: Floats) -> tuple[
     here, there, middle = (drawn_at(priors, v, np.zeros(size)) for v in (here, there, (here + there) / 2))
     sigmas = np.array([drawn_at(priors, middle, z) - drawn_at(priors, middle, -z) for z in np.eye(size) / 2])
     slopes = np.array([place(middle + sigma / 200) - place(middle - sigma / 200) for sigma in sigmas]) * 100
-    z = -np.linalg.solve(np.eye(size) + slopes @ slopes.T, slopes @ (place(there) - place(here)))
+    change = place(there) - place(here)
+    z = -np.linalg.solve(np.eye(size) + slopes @ slopes.T, slopes @ change)
+    marginal = np.linalg.norm(np.r_[z, change + z @ slopes])
     # The move suits the median draw. For others it may leave more to be desired.
     move, way = z @ sigmas, z / (np.linalg.norm(z) or 1.0)
     ends = [[drawn_at(priors, values, draw) for values in (here, there)] for draw in (way, -way)]
     left = np.array([place(end + move / 2) - place(start - move / 2) for start, end in ends])
-    return move[priors.drawn], float(np.sqrt(z @ z + np.sum(left**2) / 2))
+    return move[priors.drawn], float(np.sqrt(z @ z + np.sum(left**2) / 2)), float(marginal)
 
 
 def _nearest_limits(experiment: Experiment) -> Floats:
-    """The last two rows of `Priors.drift`."""
+    """For each drawn value, its nearest limit, and a tenth of its prior's width pointing away from that."""
     priors, parameters = experiment.priors, experiment.parameters
     low, median, high = priors.tables[:, np.searchsorted(DEVIATES, [-1, 0, 1])].T
     below, above = median - parameters.lower[priors.drawn], parameters.upper[priors.drawn] - median
@@ -179,20 +215,22 @@ def with_helpers(experiment: Experiment, recipe: Recipe, depth: float) -> Recipe
 
 def with_reach_into_priors(experiment: Experiment, recipe: Recipe, road: Road) -> Recipe:
     """A rare outcome may owe much to a nuisance parameter's tail; some toys must then be drawn there."""
+    priors, shifts, share = recipe.priors, [], 0.0
     if road.drift:
+        # The lowest bands need deep deficits, and a drift suits only typical draws.
+        lowered = drawn_at(priors, recipe.truth[-1], 0 * priors.shift)
+        lowered[priors.drawn] += road.drift(recipe.truth[-1, 0]) / 20
+        way = pulls(priors, lowered)
+        shifts, share = [2.5 * way / float(np.linalg.norm(way) or 1.0)], 0.25
+    if road.drift and road.drifts:
         s = np.maximum(np.r_[recipe.truth[:, 0], recipe.nearby[:, 0]], recipe.truth[recipe.helpers, 0])
-        drift = np.r_[road.drift(s), _nearest_limits(experiment)]
-        # Where the drift suits only typical draws, deep deficits need toys of their own.
-        lowered = drawn_at(recipe.priors, recipe.truth[-1], 0 * recipe.priors.shift)
-        lowered[recipe.priors.drawn] += road.drift(recipe.truth[-1, 0]) / 20
-        way = pulls(recipe.priors, lowered)
-        shift: Floats = np.round(2.5 * way / float(np.linalg.norm(way) or 1.0), 2)
-        priors = recipe.priors._replace(drift=drift, shift=shift, shifted_share=0.25)
-        return recipe._replace(priors=priors, linear=False)
-    if experiment.blind or not len(recipe.priors.drawn):
+        priors = priors._replace(drift=np.r_[road.drift(s), road.limits])
+        recipe = recipe._replace(linear=False)
+    elif len(priors.drawn) and not experiment.blind:
+        fit = experiment.fit()
+        shift = pulls(priors, fit.zero) - pulls(priors, fit.best)
+        if np.linalg.norm(shift) >= 1.2 and fit.record.nll_zero[0] - fit.record.nll_best[0] >= 2:
+            shifts, share = [*shifts, shift], 0.4
+    if not shifts:
         return recipe
-    fit = experiment.fit()
-    shift = pulls(recipe.priors, fit.zero) - pulls(recipe.priors, fit.best)
-    if np.linalg.norm(shift) < 1.2 or fit.record.nll_zero[0] - fit.record.nll_best[0] < 2:
-        return recipe
-    return recipe._replace(priors=recipe.priors._replace(shift=np.round(shift, 2), shifted_share=0.4))
+    return recipe._replace(priors=priors._replace(shift=np.round(shifts, 2).ravel(), shifted_share=share))
