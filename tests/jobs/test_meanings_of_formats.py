@@ -132,3 +132,10 @@ def test_a_parameter_that_a_fit_leaves_next_to_zero_keeps_its_scale(tmp_path):
 def test_a_fractional_count_gets_a_note(tmp_path, count):
     for model in TABLE.format(count, 3), workspace([1], [3], [count]), WIDE | {"data": [count]}:
         assert ("not whole numbers, such as 2.5." in fitted(saved(tmp_path, model))[1]) == (count == 2.5)
+
+
+@pytest.mark.parametrize(("ensemble", "warned"), [("hybrid", True), ("frequentist", False)])
+def test_hybrid_toys_warn_of_correlated_backgrounds_near_zero(tmp_path, ensemble, warned):
+    model = {"data": [2, 2], "background_yields": [2, 2], "signal_yields": [1, 1]}
+    path = saved(tmp_path, model | {"covariance_matrix": [[4, 1], [1, 4]]})
+    assert ("whole Gaussian" in fitted(path, f"ensemble={ensemble}")[1]) == warned

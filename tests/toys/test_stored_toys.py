@@ -1,5 +1,6 @@
 """No toy is lost, and none depends on who made it."""
 
+import errno
 import lzma
 import os
 import resource
@@ -20,6 +21,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cls_derivatives import InputError, merge
+from cls_derivatives.errors import StorageError
 from cls_derivatives.toys.make import Span, Tally
 from cls_derivatives.toys.make.workers import Workers
 from cls_derivatives.toys.plan import GROUPS
@@ -182,6 +184,17 @@ def test_a_full_disk_leaves_the_finished_toys(first, tmp_path):
     assert "StorageError" in message
     assert f"The {ToyFile.open(tmp_path / FILE_NAME).tally.total:,} toys made so far are kept" in message
     assert numbers(scan_into(tmp_path, TOYS)) == first[1]
+
+
+def test_a_read_only_file_is_not_told_to_make_room(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    stored = ToyFile(tmp_path / FILE_NAME, None, {})
+    # File modes would not stop root.
+    monkeypatch.setattr(type(stored.path), "open", refuse)
+    with pytest.raises(StorageError, match=r"Permission denied.* make the file writable"):
+        stored.set_target(1)
 
 
 def test_dask_gives_the_same_numbers_though_a_worker_dies(tmp_path, uninterrupted):

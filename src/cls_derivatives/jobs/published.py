@@ -34,6 +34,10 @@ from .model import asked_precision
 
 #: What suits a model with hundreds of parameters.
 _PRECISION = Precision(0.01, 0.03)
+_NEGATIVE_DRAWS = (
+    "Hybrid toys draw correlated backgrounds from their whole Gaussian, so one with a large error can come "
+    "out below zero; only its sum with the signal is cut there. The frequentist ensemble has no such toys."
+)
 _EARLIER_BOUNDS = (
     "The stored toys were made within the format's default bounds, and with a simplified likelihood's "
     "backgrounds free to go below zero. This run goes on with that model; --fresh starts anew without it."
@@ -115,7 +119,9 @@ def _fitted(model: BinnedModel, config: Config) -> tuple[Experiment, Outline]:
         hidden=hidden.astype(float) if config.blind else None,
     ).below_bound()
     fit = FitSummary({}, _spectra(model, engine.model_values(experiment.best_fit), hidden))
-    return experiment, replace(_outline(config), warnings=engine.warnings, fit=fit)
+    # Rows beside the cells keep correlated backgrounds positive in fits, but not in a draw from their prior.
+    notes = [_NEGATIVE_DRAWS] * bool(config.ensemble == "hybrid" and (engine.row_cells < 0).any())
+    return experiment, replace(_outline(config), warnings=engine.warnings + notes, fit=fit)
 
 
 def _outline(config: Config) -> Outline:
