@@ -14,6 +14,8 @@ from scipy.special import kl_div
 
 import cls_derivatives as cd
 from cls_derivatives.jobs import published
+from cls_derivatives.posteriors.agreement import with_profile
+from cls_derivatives.posteriors.profile import Profile
 
 MU = np.array([0.05, 0.2, 0.5, 1.0, 2.0, 4.0])
 NO_EVENTS = {"data": [0], "background_yields": [0.5], "signal_yields": [1], "absolute_uncertainties": [0.5]}
@@ -134,6 +136,13 @@ def test_a_warning_says_where_the_two_part():
         return any("use `chi2_profile`" in text for text in result.warnings)
 
     assert parts(cd.count(1, 0.5, 0.5, 0.5)) and not parts(cd.count(5, 3, 1, 0.1))
+
+
+def test_a_chi2_that_excludes_less_than_the_profile_is_still_advised():
+    s = np.linspace(0, 20, 60)
+    result = cd.derive(s=s, cls=np.exp(-s))
+    assert not with_profile(result, Profile(s, 2.4 * s)).warnings
+    assert "keep to it" in with_profile(result, Profile(s, 3 * s)).warnings[0]
 
 
 def test_a_curve_has_no_profile():

@@ -66,24 +66,28 @@ def fallback_warnings(chi2: RecommendedChi2) -> list[str]:
 
 
 def caveats(chi2: RecommendedChi2, poi: str) -> list[str]:
-    if chi2.profile is None or chi2.source == PROFILE or not (gap := _gap(chi2, chi2.profile, poi)):
+    """Where the two part, the one that excludes less is the safe one."""
+    if chi2.profile is None or chi2.source == PROFILE:
         return fallback_warnings(chi2)
-    density = "δ" if chi2.density == "delta" else "φ"
-    return [
-        f"The recommended χ², from {density} of {chi2.source}, {gap} {density} is no likelihood here: "
-        "in a global fit, use `chi2_profile` (in chi2.csv). `export --table profile` and "
-        "`combine FOLDER::profile` take it."
-    ]
+    subject = f"The recommended χ², from {'δ' if chi2.density == 'delta' else 'φ'} of {chi2.source},"
+    if gap := _gap(chi2, chi2.profile, poi, np.positive):
+        return [
+            f"{subject} {gap} It may exclude too much: in a global fit, use `chi2_profile` (in chi2.csv). "
+            "`export --table profile` and `combine FOLDER::profile` take it."
+        ]
+    if gap := _gap(chi2, chi2.profile, poi, np.negative):
+        return [f"{subject} {gap} It excludes less than the profile does, so keep to it in a global fit."]
+    return []
 
 
-def _gap(chi2: Callable[[Floats], Any], profile: Profile, poi: str) -> str | None:
-    """Where either is under 9 and they differ by more than 1 plus a quarter of the smaller."""
+def _gap(chi2: Callable[[Floats], Any], profile: Profile, poi: str, size: np.ufunc = np.abs) -> str | None:
+    """Where either is under 9 and `size` of their difference is over 1 plus a quarter of the smaller."""
     knots = np.r_[0.0, profile.s[profile.s > 0]]
     s = np.interp(np.linspace(0, len(knots) - 1, 4 * len(knots)), np.arange(len(knots)), knots)
     ours, theirs = (values - values.min() for values in (chi2(s), profile(s)))
     smaller = np.minimum(ours, theirs)
     with np.errstate(invalid="ignore"):
-        excess = np.where(smaller < 9, np.abs(ours - theirs) - 1 - smaller / 4, -1.0)
+        excess = np.where(smaller < 9, size(ours - theirs) - 1 - smaller / 4, -1.0)
     k = int(np.argmax(excess))
     if not excess[k] > 0:
         return None
