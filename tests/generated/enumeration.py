@@ -215,6 +215,20 @@ class Outcomes:
         counts = np.array([axis[index] for axis, index in zip(self.axes, self.index, strict=True)])
         self.fits = fitted(search, counts, self.centres)
 
+    @property
+    def _blurred(self):
+        return self.fluctuates and self.constraint.continuous and self.search.background is not None
+
+    @property
+    def has_ties(self):
+        """Whether single values of a statistic have a probability: also where θ rests at zero or does nothing."""
+        if not self._blurred:
+            return True
+        background = self.search.background
+        if background.kind == "variation":
+            return 1 in (background.up, background.down)
+        return background.kind != "lognormal" and background.width > 0.3
+
     def _truth(self, y, coarse):
         if self.profiled:
             return self.data.means(y, self.data.profile(y)[1]), np.ones(1)
@@ -231,8 +245,7 @@ class Outcomes:
             high = stats.poisson.isf(tails, means + 1e-30).max(axis=1)
         # A continuous centre blurs the edge between outcomes, so a large count needs only every so many.
         self.stride = 1
-        self.blurred = self.fluctuates and self.constraint.continuous and self.search.background is not None
-        if self.blurred and len(low) == 1 and not self.search.varies:
+        if self._blurred and len(low) == 1 and not self.search.varies:
             blur = min(self.constraint.low, self.constraint.high) * self.search.uncertain[0]
             self.stride = max(int(min(blur, np.sqrt(means.min())) / 4), 1)
         self.axes = [np.arange(a, b + 1, self.stride) for a, b in zip(low, high, strict=True)]
@@ -294,7 +307,7 @@ class Ranked:
         self.outcomes, self.name, self.highest = outcomes, name, outcomes.highest
         #: Whether the order changes with the yield; and if so, whether CLs+b has steps, and so no δ.
         self.reorders = name != "R"
-        self.has_steps = self.reorders and not outcomes.blurred
+        self.has_steps = self.reorders and outcomes.has_ties
         self._at = cache(
             lambda y: [f.statistic(name, ordering, y, outcomes.sigma) for f in (outcomes.fits, outcomes.data)]
         )
