@@ -93,7 +93,9 @@ def _laid_out(
         fine = np.unique(
             np.concatenate([_subdivided(a or experiment.response.dip, b) for a, b in pairwise(s)])
         )
-        fine = np.union1d(fine, 0.0)
+        # A signal that starts steeply, as √s does, has come far by the first of those.
+        close = fine[fine > 0][0] * np.geomspace(1e-9, 0.5, 27)
+        fine = np.union1d(fine, np.r_[0.0, close[events(close) > 1e-3 * events(s[s > 0][:1])]])
         response = np.array([fine, events(fine), experiment.response.slopes(fine)])
         secants = (events(nearby) - events(s)) / (nearby - s)
         plan = replace(plan, response=response, secants=secants)
