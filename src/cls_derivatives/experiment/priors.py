@@ -73,9 +73,14 @@ def drifts_over_limit(priors: Priors) -> bool:
 
 def modes(priors: Priors) -> Floats:
     middle = (DEVIATES[1:] + DEVIATES[:-1]) / 2
+    # Further out, the table of a prior that is cut off is too coarse to give its density.
+    core = np.flatnonzero(np.abs(middle) < 2)
     with np.errstate(divide="ignore"):
-        density = (np.exp(-(middle**2) / 2) / np.diff(priors.tables))[:, np.abs(middle) < 4]
-    return priors.tables[np.arange(len(density)), np.argmax(density, axis=1) + np.argmax(np.abs(middle) < 4)]
+        density = (np.exp(-(middle**2) / 2) / np.diff(priors.tables))[:, core]
+    # A density that is highest at an end of the core peaks at the limit beyond it.
+    at_limit = [density[:, end] >= 0.995 * density.max(axis=1) for end in (0, -1)]
+    peak = np.select(at_limit, list(np.searchsorted(DEVIATES, [-4, 4])), core[np.argmax(density, axis=1)])
+    return priors.tables[np.arange(len(density)), peak]
 
 
 def _single(penalty: Formula, i: int, parameters: Parameters, centres: Floats) -> Floats:
