@@ -301,7 +301,7 @@ def with_midpoints(s: Floats, heights: Floats, slopes: Floats) -> tuple[Floats, 
     """Knots halfway, from quintics. Cubics alone would leave δ off by a thousandth of its peak."""
     width, rise = np.diff(s), np.diff(heights)
     left, right = slopes[:, :-1], slopes[:, 1:]
-    bend = CubicSpline(s, slopes, axis=1)(s, 1)
+    bend = _curvatures(s, slopes)
     height = heights[:, :-1] + rise / 2 + width / 8 * (left - right)
     slope = 1.5 * rise / width - (left + right) / 4
     more_height = width / 32 * (left - right) + width**2 / 64 * (bend[:, :-1] + bend[:, 1:])
@@ -317,6 +317,14 @@ def with_midpoints(s: Floats, heights: Floats, slopes: Floats) -> tuple[Floats, 
         np.insert(heights, between, height, axis=1),
         np.insert(slopes, between, slope + mild * more_slope, axis=1),
     )
+
+
+def _curvatures(s: Floats, slopes: Floats) -> Floats:
+    """Two close points enclose a step of the slope, across which one spline would ring."""
+    width = np.diff(s)
+    steps = np.flatnonzero(4 * width[1:-1] < np.minimum(width[:-2], width[2:])) + 2
+    pieces = zip(np.split(s, steps), np.split(slopes, steps, axis=1), strict=True)
+    return np.hstack([CubicSpline(x, y, axis=1)(x, 1) for x, y in pieces])
 
 
 def matched_slopes(s: Floats, heights: Floats, slopes: Floats) -> Floats:
