@@ -155,14 +155,16 @@ def _closest(orderings):
 def excused(check, notes, form):
     """Whether a warning tells the user not to trust this very number. No other warning counts."""
     text, name = "\n".join(notes), check.source
-    if check.kind == "gap":
-        return "The recommended χ², from δ of R" in text
+    # This one says to use the profile likelihood's χ² instead.
+    if check.kind in ("gap", "chi2") and "The recommended χ², from δ of R" in text:
+        return True
     if check.kind in ("band", "order", "floor") and np.isnan(check.run.value):
         band = re.escape(f"{check.at:+d}σ")
         return bool(
             re.search(rf"No expected \({band}\)|from {name} failed: the expected curve at .*{band}", text)
         )
-    if check.kind in ("delta", "chi2"):
+    if check.kind in ("delta", "chi2", "mode"):
+        place = form.search.poi(check.run.value if check.kind == "mode" else check.at)
         ranges = re.findall(rf"δ from {name} changes abruptly between \w+ = (\S+) and (\S+),", text)
-        return any(float(low) <= form.search.poi(check.at) <= float(high) for low, high in ranges)
+        return any(float(low) <= place <= float(high) for low, high in ranges)
     return False

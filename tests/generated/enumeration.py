@@ -221,7 +221,7 @@ class Outcomes:
 
     @property
     def has_ties(self):
-        """Whether single values of a statistic have a probability: also where θ rests at zero or does nothing."""
+        """Whether many outcomes tie, as they also do where θ rests at zero or has no effect."""
         if not self._blurred:
             return True
         background = self.search.background

@@ -10,6 +10,14 @@ FOUND = {
         Search((90,), (1.0,), (100.0,), law="root", minimum=0.0),
         "config",
     ),
+    "a prior that is cut off, whose mode was taken to be the cut": (
+        Search((0,), (1.0,), (0.5,), (0.231,), Nuisance("gaussian", 0.589)),
+        "datacard",
+    ),
+    "a step in δ, which made ripples beside it": (
+        Search((3,), (1.0,), (0.5,), (1.35,), Nuisance("poisson"), ensemble="frequentist"),
+        "datacard",
+    ),
 }
 
 
