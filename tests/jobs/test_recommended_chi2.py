@@ -106,6 +106,7 @@ def test_fits_get_the_recommended_chi2_unless_a_statistic_is_named(two_events, t
     assert found == pytest.approx(wanted, abs=0.01)
 
 
+@pytest.mark.validation
 def test_a_coupling_of_zero_is_not_ruled_out(tmp_path):
     """δ vanishes there with the slope of the yield; the likelihood does not."""
     card = CARD.format(n=5, more="squared rateParam a sig @0 r")
@@ -116,7 +117,7 @@ def test_a_coupling_of_zero_is_not_ruled_out(tmp_path):
     assert rise(analysis.chi2_profile, g) == pytest.approx(exact, abs=0.003)
 
 
-@pytest.mark.parametrize("prior", ["gaussian", "lognormal"])
+@pytest.mark.parametrize("prior", [pytest.param("gaussian", marks=pytest.mark.validation), "lognormal"])
 def test_the_profile_of_a_count_is_that_of_a_general_minimiser(prior):
     def chi2(z, s):
         b, e = (3 + z[0], 1 + 0.2 * z[1]) if prior == "gaussian" else (3 * (4 / 3) ** z[0], 1.2 ** z[1])
@@ -202,3 +203,27 @@ def test_toys_and_results_that_were_stored_without_r(tmp_path, monkeypatch):
             warnings.simplefilter("error")
             assert analysis.chi2.source == "profile"
         assert rise(analysis.chi2) == pytest.approx(2 * MU, abs=0.003)
+
+
+@pytest.mark.validation
+def test_a_signal_s_own_poisson_constraint_does_not_move_the_map(tmp_path):
+    """Without signal, the patches of a set are one model."""
+    pyhf = pytest.importorskip("pyhf")
+    workspace = {
+        "channels": [{"name": "c", "samples": [{"name": "b", "data": [3.0], "modifiers": []}]}],
+        "observations": [{"name": "c", "data": [5.0]}],
+        "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": []}}],
+        "version": "1.0.0",
+    }
+    patches = []
+    for mass, error in ((1, 0.1), (2, 0.3)):
+        strength = {"name": "mu", "type": "normfactor", "data": None}
+        modifiers = [strength, {"name": "simulated", "type": "shapesys", "data": [error]}]
+        signal = {"name": "s", "data": [2.0], "modifiers": modifiers}
+        added = [{"op": "add", "path": "/channels/0/samples/1", "value": signal}]
+        patches.append({"metadata": {"name": f"m{mass}", "values": [mass]}, "patch": added})
+    metadata = {"references": {"hepdata": "ins1234567"}, "description": "", "labels": ["m"]}
+    metadata["digests"] = {"sha256": pyhf.utils.digest(workspace)}
+    patch = written(tmp_path / "set.json", {"metadata": metadata, "patches": patches, "version": "1.0.0"})
+    scan = run(written(tmp_path / "model.json", workspace), patch=patch, toys=2000)
+    assert scan.chi2(1.0, 0.0) == pytest.approx(scan.chi2(2.0, 0.0), abs=1e-3)
