@@ -34,8 +34,8 @@ def regressed(s: Floats, heights: Floats, slopes: Floats, inflation: float) -> t
 def _spline(s: Floats, heights: Floats, slopes: Floats, inflation: float) -> tuple[Floats, Floats]:
     """A cubic spline in probit space with as few knots as the toys allow. All rows get one linear fit."""
     probit = ndtri_exp(-heights)
-    x, rate = (2 * s - s[0] - s[-1]) / np.ptp(s), 2 / np.ptp(s)
-    data = np.c_[probit, -slopes * np.exp(-heights - _log_normal(probit)) / rate]
+    x, rate = _straightened(s, probit)
+    data = np.c_[probit, -slopes * np.exp(-heights - _log_gaussian(probit)) / rate]
     weight = 1 / np.maximum(inflation * data[1:].std(axis=0), 1e-9)
 
     # A column a function: its values at the points, then its slopes.
@@ -56,8 +56,22 @@ def _spline(s: Floats, heights: Floats, slopes: Floats, inflation: float) -> tup
             break
         basis = np.c_[basis, new[:, np.argmax(wanted)]]
     probit, fall = np.split((data * weight) @ basis @ basis.T / weight, 2, axis=1)
-    return -log_ndtr(probit), -fall * rate * np.exp(_log_normal(probit) - log_ndtr(probit))
+    return -log_ndtr(probit), -fall * rate * np.exp(_log_gaussian(probit) - log_ndtr(probit))
 
 
-def _log_normal(z: Floats) -> Floats:
+def _straightened(s: Floats, probit: Floats) -> tuple[Floats, Floats]:
+    """The shifted logarithm of s against which the probit is straightest, and its slope.
+
+    For a log-normal prior it is exactly straight, where a cubic in s itself would need many knots.
+    """
+    x, weight = (2 * s - s[0] - s[-1]) / np.ptp(s), 1 / np.maximum(probit[1:].std(axis=0), 1e-12)
+
+    def misfit(bend: float) -> float:
+        return float(np.polyfit(np.log1p(bend * x) / bend, probit[0], 1, w=weight, full=True)[1][0])
+
+    bend = min(np.linspace(-0.95, 0.95, 20), key=misfit)
+    return np.log1p(bend * x) / bend, 2 / np.ptp(s) / (1 + bend * x)
+
+
+def _log_gaussian(z: Floats) -> Floats:
     return -(z**2 + np.log(2 * np.pi)) / 2
