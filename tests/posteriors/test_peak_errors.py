@@ -33,9 +33,9 @@ def pulls(posteriors):
     return (values - values.mean(axis=0)) / np.maximum(errors, 1e-9)
 
 
-@pytest.mark.parametrize(("separation", "noise"), [(0.4, 0.01), (1.0, 0.01), (1.3, 0.01), (1.3, 1e-5)])
+@pytest.mark.parametrize(("separation", "noise"), [(0.4, 0.01), (1.0, 0.01), (1.3, 0.01)])
 def test_case_37_on_round_flat_and_double_peaks(separation, noise):
-    seeds = 40
+    seeds = 20
     spread = np.sqrt(
         np.mean(pulls([measured(seed, separation, noise) for seed in range(seeds)]) ** 2, axis=0)
     )

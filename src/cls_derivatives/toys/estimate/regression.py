@@ -11,8 +11,9 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from ...arrays import Floats
 
-#: A knot is added if it changes the fit by this many standard deviations.
-_SIGNIFICANT = 2.5
+#: A knot is added if it changes the fit by this many standard deviations. Dozens are tried, and a chance
+#: one puts a wiggle of several errors into δ.
+_SIGNIFICANT = 3.0
 _MOST_KNOTS, _FEWEST_POINTS = 40, 6
 
 

@@ -15,10 +15,11 @@ from ...experiment import Experiment
 from ...posteriors.result import BANDS
 from ..health import check_failures
 from ..statistics import UNIFIED, depends_on_s, tie_width
+from .bands import values_for_bands, with_points_for_bands
 from .delicacy import is_delicate
 from .extent import bottom_of_scan, highest_s, lowest_s, stretches_in_doubt, top_of_scan
 from .plan import Plan, Request
-from .points import Road, bends_of_path, with_helpers, with_reach_into_priors, with_twins
+from .points import Road, bends_of_path, with_helpers, with_reach_into_priors
 
 #: Standard deviations between points: usually; for few counts; and where their curves have steps.
 _SPACING, _DISCRETE_SPACING, _STEPPED_SPACING = 0.65, 0.5, 0.25
@@ -76,18 +77,19 @@ def _laid_out(
     upper: float,
 ) -> Plan:
     s = np.concatenate([road.points(spacing, request, bends, spacing == _SPACING) for road in roads])
+    recipe = experiment.recipe(s, s[:0], reweight=True)
+    for_bands = values_for_bands(experiment, recipe.truth, request.statistics)
     plan = Plan(
         experiment.poi,
-        experiment.recipe(s, s[:0], reweight=True),
+        recipe,
         experiment.step,
         lower,
         bool(s[-1] >= upper or (upper < experiment.parameters.upper[0] and s[-1] > 0.98 * upper)),
         experiment.blind,
-        twinned=not experiment.is_typical(s[s > 0][:: -max(len(s) // 6, 1)][::-1]),
+        twinned=for_bands is not None,
         profiled=bool(experiment.profiled),
         floor=experiment.response.floor(s),
     )
-    recipe = plan.recipe
     if not experiment.linear:
         events, nearby = experiment.response.events, recipe.nearby[:, 0]
         fine = np.unique(
@@ -102,7 +104,9 @@ def _laid_out(
     # The fits at each s also show the free fit where a second branch is better than the first.
     if plan.turns or any(map(depends_on_s, request.statistics)):
         recipe = recipe._replace(tested=s)
-    recipe = with_helpers(experiment, with_twins(experiment, recipe) if plan.twinned else recipe, depth)
+    if for_bands is not None:
+        recipe = with_points_for_bands(recipe, for_bands)
+    recipe = with_helpers(experiment, recipe, depth)
     return replace(plan, recipe=with_reach_into_priors(experiment, recipe, roads[0]))
 
 
@@ -140,12 +144,21 @@ def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot
         observed[name] = np.array([value - width, value + width])
         columns = plan.values(name, pilot).T
         edges[name] = np.array([_edges(column, background, engine.nll_error) for column in columns])
-    values = np.sort(plan.values("R", pilot)[:, 0])
-    discrete = bool(np.count_nonzero(np.diff(values) < 1e-9) > max(2, len(values) / 500))
+    discrete = _has_ties(plan, pilot)
     block = int(2 ** np.clip(np.round(np.log2(0.15 / engine.cost(plan.recipe))), 0, 16))
     return replace(
         plan, discrete=discrete, block=block, observed=observed, edges=edges, r_for_chi2=r_for_chi2
     )
+
+
+def _has_ties(plan: Plan, pilot: Toys) -> bool:
+    values = plan.values("R", pilot)[:, 0]
+    order = np.lexsort((pilot.best_fit, values))
+    tied = np.diff(values[order]) < 1e-9
+    if np.spacing(np.median(np.abs(pilot.nll_zero))) > 1e-9:
+        # With millions of events, rounding alone makes statistics equal.
+        tied &= np.abs(np.diff(pilot.best_fit[order])) < 1e-5 * plan.step
+    return bool(np.count_nonzero(tied) > max(2, len(values) / 500))
 
 
 def _edges(values: Floats, weight: Floats, nll_error: float) -> Floats:

@@ -188,15 +188,6 @@ def _nearest_limits(experiment: Experiment) -> Floats:
     return np.array([median - side * np.minimum(np.minimum(below, above), 100 * sigma), side * sigma / 10])
 
 
-def with_twins(experiment: Experiment, recipe: Recipe) -> Recipe:
-    """Adds each point again, with the nuisance values that the expectation without signal gives."""
-    s = recipe.truth[:, 0]
-    twins = recipe.truth.copy()
-    twins[s >= 0] = experiment.expecting().recipe(s[s >= 0], s[:0], False).truth
-    nearby = np.c_[recipe.nearby[:, 0], twins[:, 1:]]
-    return recipe._replace(truth=np.r_[recipe.truth, twins], nearby=np.r_[recipe.nearby, nearby])
-
-
 def with_helpers(experiment: Experiment, recipe: Recipe, depth: float) -> Recipe:
     """Adds points down to `depth` times the lowest s, one standard deviation apart."""
     if depth == 1:
@@ -226,7 +217,7 @@ def with_reach_into_priors(experiment: Experiment, recipe: Recipe, road: Road) -
         s = np.maximum(np.r_[recipe.truth[:, 0], recipe.nearby[:, 0]], recipe.truth[recipe.helpers, 0])
         priors = priors._replace(drift=np.r_[road.drift(s), road.limits])
         recipe = recipe._replace(linear=False)
-    elif len(priors.drawn) and not experiment.blind:
+    if len(priors.drawn) and not experiment.blind:
         fit = experiment.fit()
         shift = pulls(priors, fit.zero) - pulls(priors, fit.best)
         if np.linalg.norm(shift) >= 1.2 and fit.record.nll_zero[0] - fit.record.nll_best[0] >= 2:
