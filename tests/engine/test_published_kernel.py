@@ -149,35 +149,37 @@ def scipy_minimum(engine, start, s=None):
     return minimize(objective, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).fun
 
 
-def differences_in_q(model, count):
-    """Our q-tilde less SciPy's, for each toy."""
+def differences_in_nll(model, count):
+    """Twice our NLL less SciPy's: a row for the fits at one s, one for the free fits, and a column a toy."""
     engine, recipe = ready(model)
     toys, found = toys_of(engine, recipe, count), []
     assert toys.succeeded.all()
     for t in range(count):
         toy, truth = engine.with_toy_as_data(recipe, stream_key(1), t, t % 3), recipe.truth[t % 3]
-        theirs = scipy_minimum(toy, truth, recipe.tested[1]) - scipy_minimum(toy, truth)
-        found.append(2 * (toys.profile[t, 1] - toys.nll_best[t] - theirs))
-    return np.array(found)
+        found.append([scipy_minimum(toy, truth, recipe.tested[1]), scipy_minimum(toy, truth)])
+    return 2 * (np.c_[toys.profile[:, 1], toys.nll_best] - found).T
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_generated_toys_are_fitted_as_scipy_fits_them(seed):
     model = generated(seed)
     model = replace(model, observed=model.expected(np.r_[0.0, model.parameters.start[1:]]).round())
-    assert np.median(np.abs(differences_in_q(model, 9))) < 2e-3
+    assert np.median(np.abs(np.subtract(*differences_in_nll(model, 9)))) < 2e-3
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize("name", [*WORKSPACES, "shape", "shapeN", "abcd"])
 def test_published_toys_are_fitted_as_scipy_fits_them(shared, name):
-    """These likelihoods have several minima, so single toys differ either way; the mean must not."""
+    """These likelihoods have several minima. SciPy finds the nearest, so it may well be higher; we seldom."""
     model = published(shared, name)
-    found = differences_in_q(model, 200)
+    found = differences_in_nll(model, 200)
     failed = 1 - toys_of(*ready(model), 5000).succeeded.mean()
-    print(f"\n{name}: q - SciPy's, mean {found.mean():.4f}, {np.mean(np.abs(found) > 0.05):.1%} beyond 0.05")
-    assert np.median(np.abs(found)) < 0.01
-    assert abs(found.mean()) < 0.005 + 3 * found.std() / np.sqrt(len(found))
+    higher, lower = np.mean(found.max(axis=0) > 0.05), np.mean(found.min(axis=0) < -0.05)
+    print(f"\n{name}: a fit is higher than SciPy's in {higher:.1%} of the toys, and lower in {lower:.1%}")
+    assert np.median(np.abs(found[0] - found[1])) < 0.01
+    excess = np.maximum(found, 0).max(axis=0)
+    assert excess.mean() < 0.01 + 3 * excess.std() / np.sqrt(len(excess))
+    assert higher < 0.08
     assert failed < 1e-3
 
 

@@ -16,6 +16,7 @@ from cls_derivatives.engine.binned import BinnedEngine
 from cls_derivatives.engine.recipe import stream_key
 from cls_derivatives.errors import RangeError
 from cls_derivatives.experiment import Experiment
+from cls_derivatives.jobs.model import fit_model, read_config
 from cls_derivatives.kernel import formula as f
 from cls_derivatives.kernel.likelihood import Channel
 from cls_derivatives.published.models import read_model
@@ -237,3 +238,43 @@ def test_toys_of_a_model_with_one_minimum_pool_with_older_ones():
     facts, arrays = plan.pack()
     del facts["both_sides"]
     assert Plan.unpack(facts, arrays).matches(plan)
+
+
+def same_side_config(folder, **keys):
+    variations = {"x": {side: {"counts": [225]} for side in ("up", "down")}}
+    components = {
+        "signal": {"shape": "template", "source": {"counts": [30]}, "factor": "mu"},
+        "background": {"shape": "template", "source": {"counts": [250]}, "variations": variations},
+    }
+    config = {
+        "poi": "mu",
+        "data": {"counts": [260]},
+        "components": components,
+        "parameters": {"mu": {"value": 1}},
+    }
+    (path := folder / "config.yaml").write_text(json.dumps(config | keys))
+    return path
+
+
+def test_a_same_side_variation_in_a_config(tmp_path):
+    """Case 38."""
+    limit, _ = limit_of(same_side_config(tmp_path, statistics=["qtilde"], ensemble="frequentist"))
+    assert limit.value == pytest.approx(2.05, abs=3 * limit.error + 0.005)
+
+
+def test_the_zfit_loop_looks_on_both_sides(tmp_path):
+    compiled, loop = (
+        fit_model(
+            read_config(same_side_config(tmp_path, ensemble="frequentist", engine=name), (), None)
+        ).experiment
+        for name in ("compiled", "zfit")
+    )
+    s, numbers = np.array([2.0]), np.arange(4)
+    rises = [fit.profile - fit.nll_zero for fit in (compiled.fit(s).record, loop.fit(s).record)]
+    # At the stationary point the rise would be 4.1.
+    assert rises[1] == pytest.approx(rises[0], abs=1e-4) and rises[0] < 2
+    recipe = loop.recipe(s, s, reweight=False)
+    toys = loop.engine.toys(recipe, stream_key(1), numbers, 0 * numbers, True)
+    for t in numbers:
+        toy = loop.engine.with_toy_as_data(recipe, stream_key(1), t, 0)
+        assert toys.profile[t, 0] < toy.nll(np.c_[np.full(61, 2.0), np.linspace(-3, 3, 61)]).min() + 1e-6

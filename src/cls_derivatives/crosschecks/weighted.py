@@ -121,8 +121,8 @@ class WeightedFit:
 
     def _fit(self, start: Floats, free: list[int]) -> tuple[float, Floats]:
         offset = self._nll(start)
-        nll, values = self._expectation.minimised(
-            lambda v: self._nll(v) - offset, start, self._terrain.steps, free
+        nll, values = self._expectation.lowest(
+            lambda v: self._nll(v) - offset, start, self._terrain.steps, free, self._terrain.starts
         )
         if not abs(nll) < 1e29:
             raise FitError("The fit to the weighted events failed. Check the start values and limits.")

@@ -200,7 +200,7 @@ def lowest_in_python(
     nll: float,
     values: Floats,
 ) -> tuple[float, Floats]:
-    """`lowest_minimum` for fits that are not compiled, and without its screening."""
+    """`lowest_minimum` for fits that are not compiled. Entries meant for screening must start lower."""
     count, unchanged = len(starts.parameter), 0
     for entry in np.tile(np.arange(count), _ROUNDS if np.isfinite(nll) else 0):
         i, x, turn, before = starts.parameter[entry], starts.values[entry], starts.turn[entry], nll
@@ -210,6 +210,8 @@ def lowest_in_python(
         else:
             side = np.sign(x - turn)
             chosen, ceiling = (np.abs(side) == 1) & ((values[i] - turn) * side < starts.near[entry]), np.inf
+            # A large model has dozens of entries that would be screened, and these fits are slow.
+            ceiling = nll if starts.first[entry] < starts.first[entry + 1] else ceiling
         heights = np.full(len(x), np.inf)
         heights[chosen] = np.nan_to_num([nll_at(trial) for trial in trials[chosen]], nan=1e300, posinf=1e300)
         dips = (heights < np.minimum(np.roll(heights, 1), ceiling)) & (heights <= np.roll(heights, -1))

@@ -90,7 +90,8 @@ class BinnedEngine(CompiledEngine):
         tables = self._tables
         kernel = 15 * len(tables.log_normals) + 3 * len(tables.morphs) + 30 * len(tables.nominal)
         weighting = len(recipe.truth) * (recipe.reweight and not recipe.linear)
-        return ((12 + 3 * len(recipe.tested)) * (kernel + self._step_cost()) + weighting * kernel) * 1e-9
+        steps = (12 + 3 * len(recipe.tested)) * (1 + min(len(self.terrain.starts.parameter) / 10, 3))
+        return (steps * (kernel + self._step_cost()) + weighting * kernel) * 1e-9
 
     def _constants(self) -> Floats:
         own = self._by_thread
