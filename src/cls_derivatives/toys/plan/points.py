@@ -109,11 +109,15 @@ class Road:
             near = np.cumsum(np.maximum(-below[-2], above[1] / 8) * 1.4 ** np.arange(4))
             above = np.union1d(above, near[near < 0.75 * above[1]])
         offsets = spacing * np.array(_AROUND_BEND if moving else _AROUND_BEND[:1])
-        for bend in np.interp(bends, fine, distance):
+        centres = np.interp(bends, fine, distance)
+        gaps = np.abs(np.subtract.outer(above, centres)).min(axis=1, initial=np.inf)
+        above = above[(gaps > offsets[-1] + 0.4 * spacing) | (above == 0) | (above == above[-1])]
+        for bend in centres:
             near = np.r_[bend - offsets, bend + offsets]
-            kept = (np.abs(above - bend) > offsets[-1] + 0.4 * spacing) | (above == 0) | (above == above[-1])
-            near = near[(near > 0.1 * spacing) & (near < above[-1] - 0.3 * spacing)]
-            above = np.union1d(above[kept], near)
+            # Where two bends are close, each keeps the points on its own side.
+            others = np.abs(np.subtract.outer(near, centres[centres != bend])).min(axis=1, initial=np.inf)
+            own = others > np.abs(near - bend) + 0.1 * spacing
+            above = np.union1d(above, near[own & (near > 0.1 * spacing) & (near < above[-1] - 0.3 * spacing)])
         s = _rounded(np.interp(np.concatenate([below[:-1], above]), distance, fine))
         s[len(below) - 1] = max(fine[0], 0.0)
         s[-1] = fine[-1] if fine[-1] >= experiment.parameters.upper[0] else s[-1]
