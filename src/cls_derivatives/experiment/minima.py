@@ -99,7 +99,9 @@ class Survey:
         return Starts(
             np.array([one.parameter for one in found], dtype=np.int64),
             np.reshape(values, (len(found), size)),
-            *(np.array([getattr(one, name) for one in found], float) for name in _Candidate._fields[2:5]),
+            np.array([one.turn for one in found], dtype=float),
+            np.array([one.near for one in found], dtype=float),
+            np.array([one.stiffness for one in found], dtype=float),
             np.cumsum([0, *(len(one.shapes) for one in found)]),
             np.reshape(amounts, (len(amounts), size)),
             np.reshape(shapes, (len(shapes), 2 * rows)),
@@ -280,6 +282,6 @@ def _cosine(one: Floats, other: Floats) -> float:
 def _is_bent(odd: Floats, even: Floats, screened: bool) -> bool:
     """From the two parts of a variation by one standard deviation. `odd` includes the constraint's pull."""
     length = odd @ odd
-    across = np.sqrt(max(even @ even - (even @ odd) ** 2 / length, 0.0))
+    across = np.linalg.norm(even - odd * (even @ odd) / length)
     lopsided = even @ even > _LOPSIDED**2 * (length - 1)
     return bool(across > (_KINK if lopsided else 2 * _KINK if screened else _BEND * length))
