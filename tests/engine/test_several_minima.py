@@ -278,3 +278,11 @@ def test_the_zfit_loop_looks_on_both_sides(tmp_path):
     for t in numbers:
         toy = loop.engine.with_toy_as_data(recipe, stream_key(1), t, 0)
         assert toys.profile[t, 0] < toy.nll(np.c_[np.full(61, 2.0), np.linspace(-3, 3, 61)]).min() + 1e-6
+
+
+def test_a_parameter_whose_effect_levels_off_gets_a_step_of_its_own_size():
+    m = Search()
+    width = m.free(1.0, 0.0)
+    means = [m.s + 100.0, 100.0 + 14.0 * width / (1.0 + width)]
+    experiment = m.experiment("frequentist", Channel("bins", means, np.array([100.0, 107.0])))
+    assert 0.1 < experiment.engine.terrain.steps[1] < 100

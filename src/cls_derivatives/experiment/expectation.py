@@ -77,11 +77,12 @@ class Expectation:
         room = (self.parameters.upper[index] - value, value - self.parameters.lower[index])
         sign, most = (1, room[0]) if room[0] >= room[1] or index == 0 < room[0] else (-1, room[1])
         guess = min(abs(value) or 1.0, most) / 10
-        step, before = guess, 0.0
+        step, before, tried = guess, 0.0, []
         for _ in range(60):
             distance = float(
                 np.linalg.norm(self.position(moved(values, index, value + sign * step), data) - here)
             )
+            tried.append((step, distance))
             saturated = 0 < distance < min(1.0, 1.05 * before)
             if abs(distance - 1) < 1e-3 or (distance < 1 and step >= most / 2) or saturated:
                 return step
@@ -92,7 +93,9 @@ class Expectation:
         if not distance > 0.1 and 0 < abs(value) < 1e-80:
             # What a fit has left of zero is no hint of a scale. Such a step would freeze the parameter.
             return self.step(moved(values, index, 0.0), index, data)
-        return step if distance > 0.1 else guess
+        # An effect that levels off just below one lets the step grow without end.
+        enough = min((size for size, effect in tried if effect > distance / 2), default=step)
+        return guess if not distance > 0.1 else enough if step > 1e3 * enough else step
 
     def end_of_dip(self, values: Floats) -> float:
         """Where a signal that first takes events away, by interference, has made up for that. Else zero."""
