@@ -215,9 +215,11 @@ class Estimate:
             level = np.exp(-self.minus_log[:, : self._axis.rising])
             noise = np.nan_to_num(self.error(level * self._slope[:, : self._axis.rising]))
         fall, width = -np.diff(level[0]), np.diff(self._axis.size[: self._axis.rising])
-        # The noise of δ over its peak, as means over its mass.
+        # Means over the mass of δ. For a Gaussian the second is 0.28 / σ, so wide means σ > 2.3 steps.
         total_noise, peak = fall @ (noise[1:] + noise[:-1]) / 2, fall @ (fall / width)
-        return bool(total_noise * np.sqrt(self._total) > _NOISY_SLOPES * peak)
+        # Few events can make slopes noisy too, but their δ has features that a spline would smooth over.
+        is_wide = peak * self._plan.strength(np.array(self._plan.step)) < 0.12 * fall.sum() ** 2
+        return bool(is_wide and total_noise * np.sqrt(self._total) > _NOISY_SLOPES * peak)
 
     def _expected_curves(self, band: int) -> tuple[list[Curve], list[Curve]]:
         cls, clsb = self._bands[band]
