@@ -23,7 +23,8 @@ from measuring import CONFIGS, SYMMETRIC, roostats, run, table
 from cls_derivatives import Precision
 from cls_derivatives.engine.recipe import stream_key
 from cls_derivatives.experiment import Experiment
-from cls_derivatives.jobs.model import fit_model, read_config
+from cls_derivatives.jobs.loading import load_model
+from cls_derivatives.jobs.settings import read_config
 from cls_derivatives.toys.make.workers import Workers, available_cores
 from cls_derivatives.toys.plan import Request, make_plan
 from cls_derivatives.toys.scan import Scan
@@ -40,7 +41,7 @@ parameters: {mu: {value: 1}}
 
 
 def experiment(config: Path, *overrides: str) -> Experiment:
-    return fit_model(read_config(config, overrides, None)).experiment
+    return load_model(read_config(config, overrides, None)).experiment
 
 
 def rate(
@@ -74,7 +75,7 @@ def hepstats_rate() -> float:
     from hepstats.hypotests.calculators import FrequentistCalculator
     from hepstats.hypotests.parameters import POI
 
-    built = fit_model(read_config(CONFIGS / "sys.yaml", SYMMETRIC, None)).built
+    built = load_model(read_config(CONFIGS / "sys.yaml", SYMMETRIC, None)).built
     calculator = FrequentistCalculator(built.loss, zfit.minimize.Minuit(), ntoysnull=2)
     calculator.get_toys_null(POI(built.poi, 19.0), qtilde=True)
     calculator.ntoysnull, start = 20, time.process_time()

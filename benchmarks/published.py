@@ -14,8 +14,8 @@ from pathlib import Path
 from compare import plain_rate
 from measuring import HERE, command_rate, measured, run, table
 
-from cls_derivatives.jobs.model import read_config
-from cls_derivatives.jobs.published import fit_published
+from cls_derivatives.jobs.loading import load_model
+from cls_derivatives.jobs.settings import read_config
 
 MODELS = HERE.parents[1] / "shared" / "data" / "models" / "pyhf"
 TO_ONE_PERCENT = ("--set", "precision.limit=0.01", "--set", "precision.delta=0.5")
@@ -45,7 +45,7 @@ def main() -> None:
         run(*arguments, "--toys", "2000")
         ours = command_rate(arguments, options.toys)
         alike = plain_rate(
-            fit_published(read_config(pair[0], (), None, patch=pair[1]))[0], 1.0, precise=False
+            load_model(read_config(pair[0], (), None, patch=pair[1])).experiment, 1.0, precise=False
         )
         for kind, rate in (("every s", ours), ("one s", alike)):
             rows.append([f"{name}, {kind}", f"{rate:,.0f}", f"{peer:.1f}", f"{rate / peer:,.0f}"])

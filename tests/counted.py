@@ -9,7 +9,14 @@ from scipy.stats import norm, poisson
 from cls_derivatives.engine.compiled import CompiledEngine
 from cls_derivatives.experiment import Experiment
 from cls_derivatives.kernel import formula as f
-from cls_derivatives.kernel.likelihood import Channel, Constraints, Likelihood, Measurement, Parameters
+from cls_derivatives.kernel.likelihood import (
+    Channel,
+    Constraints,
+    Hidden,
+    Likelihood,
+    Measurement,
+    Parameters,
+)
 
 S, B, E = (f.parameter(i) for i in range(3))
 
@@ -18,14 +25,15 @@ def gaussian(mean, index=0):
     return Measurement(mean, 0.5 * (mean - f.centre(index)) * (mean - f.centre(index)), 0.0)
 
 
-def binned(means, counts, starts=None, measurements=(), ensemble="hybrid", **options):
+def binned(means, counts, starts=None, measurements=(), ensemble="hybrid", hidden=None, **options):
     starts = {"s": 1.0} | (starts or {})
     size, counts = len(starts), np.array(counts, dtype=float)
     lower = np.r_[-np.inf, np.zeros(size - 1)]
     parameters = Parameters(list(starts), np.array([*starts.values()]), lower, np.full(size, np.inf))
     constraints = Constraints(list(measurements))
-    engine = CompiledEngine(Likelihood(parameters, [Channel("bins", means, counts)], constraints))
-    return Experiment(engine, constraints, [counts], ensemble, **options)
+    channel = Channel("bins", means, counts, hidden=None if hidden is None else Hidden(bins=hidden > 0))
+    engine = CompiledEngine(Likelihood(parameters, [channel], constraints))
+    return Experiment(engine, ensemble, **options)
 
 
 @cache

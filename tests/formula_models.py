@@ -24,9 +24,7 @@ def ramp(background=20.0, events=22, data=None):
     constraints = Constraints([Measurement(mean, 0.5 * (mean - f.centre(0)) * (mean - f.centre(0)), 0.0)])
     data = np.linspace(0.05, 0.99, events) if data is None else data
     channel = Channel("ramp", s * 3.0 * f.X * f.X + b, data, (0.0, 1.0), s + b)
-    return Experiment(
-        CompiledEngine(Likelihood(parameters, [channel], constraints)), constraints, [data[:, None]], "hybrid"
-    )
+    return Experiment(CompiledEngine(Likelihood(parameters, [channel], constraints)), "hybrid")
 
 
 def scan_into(folder, goal, seed=1, workers=None, model=None, **options):

@@ -6,7 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from cls_derivatives import save
-from cls_derivatives.engine.hypotheses import SettableEngine
+from cls_derivatives.engine.compiled import CompiledEngine
 from cls_derivatives.experiment import Experiment
 from cls_derivatives.hypotheses import Hypothesis, Place, Sweep, grid_of
 from cls_derivatives.kernel import formula as f
@@ -28,12 +28,12 @@ def _kernel():
     parameters = Parameters(["s", "M", "w", "b"], np.ones(4), np.full(4, -np.inf), np.full(4, np.inf))
     channel = Channel("peak", s * peak + background, EVENTS, (0.0, 1.0), s + background)
     settings = Settings(Likelihood(parameters, [channel], Constraints()), 3)
-    return settings, SettableEngine(settings.likelihood, settings.values([0.5, 0.05, 30.0]))
+    return settings, CompiledEngine(settings.likelihood, settings.values([0.5, 0.05, 30.0]))
 
 
 def experiment(M=0.5, w=0.05, b=30.0):
     settings, engine = _kernel()
-    return Experiment(engine.at(settings.values([M, w, b])), Constraints(), [EVENTS[:, None]], "frequentist")
+    return Experiment(engine.at(settings.values([M, w, b])), "frequentist")
 
 
 def scan(folder=None, toys=2000, seed=1, workers=None, theory=None, global_toys=None, fresh=False, **axes):

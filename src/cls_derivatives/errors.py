@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 
 
@@ -61,3 +62,17 @@ def available(wanted: str, names: Iterable[str], most: int = 30) -> str:
     hint = f"Did you mean '{by_lower_case[near[0]]}'? " if near else ""
     more = f" and {len(known) - most} more" if len(known) > most else ""
     return f"{hint}Available: {', '.join(known[:most]) or 'none'}{more}."
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """A job's warnings are part of its result. Only the notice of a slow model cannot wait for that."""
+    with warnings.catch_warnings():
+        own = [rule for rule in warnings.filters if issubclass(SlowModelWarning, rule[2])]
+        warnings.simplefilter("ignore", ClsWarning)
+        warnings.simplefilter("default", SlowModelWarning)
+        # The user's filters still decide about that notice.
+        for action, message, _, module, line in reversed(own):
+            text, place = (getattr(pattern, "pattern", pattern or "") for pattern in (message, module))
+            warnings.filterwarnings(action, text, SlowModelWarning, place, line)  # type: ignore[arg-type]
+        yield

@@ -20,7 +20,7 @@ def spectrum(slope, events, **options):
     rows = np.array([[1.0, len(events) + 1.0], [-np.inf, 0], [np.inf, np.inf]])
     channel = Channel("x", density, events, (0.0, 1.0), S + B)
     engine = CompiledEngine(Likelihood(Parameters(["s", "b"], *rows), [channel], Constraints()))
-    return Experiment(engine, Constraints(), [events], "frequentist", **options)
+    return Experiment(engine, "frequentist", **options)
 
 
 def falling(size, random):

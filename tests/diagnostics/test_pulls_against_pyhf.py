@@ -7,15 +7,15 @@ import pyhf
 import pytest
 
 from cls_derivatives.diagnostics import pulls
-from cls_derivatives.jobs.model import read_config
-from cls_derivatives.jobs.published import fit_published
+from cls_derivatives.jobs.loading import load_model
+from cls_derivatives.jobs.settings import read_config
 
 
 @pytest.fixture(scope="module")
 def sbottom(shared):
     """Our pulls, and pyhf's model, data, limits and widths, with the parameters in pyhf's order."""
     background, signal = (shared / f"models/pyhf/sbottom_A{end}.json" for end in ("", "_signal"))
-    ours = {x.name: x for x in pulls(fit_published(read_config(background, [], None, patch=signal))[0])}
+    ours = {x.name: x for x in pulls(load_model(read_config(background, [], None, patch=signal)).experiment)}
     document = jsonpatch.apply_patch(json.loads(background.read_text()), json.loads(signal.read_text()))
     workspace = pyhf.Workspace(document, validate=False)
     model = workspace.model(validate=False)

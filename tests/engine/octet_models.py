@@ -35,7 +35,7 @@ class Search:
         parameters = Parameters([f"p{i}" for i in range(len(self.rows))], *np.array(self.rows).T.copy())
         constraints = Constraints(self.measurements)
         engine = CompiledEngine(Likelihood(parameters, list(channels), constraints))
-        return Experiment(engine, constraints, [c.data[:, None] for c in channels], ensemble)
+        return Experiment(engine, ensemble)
 
 
 def gauss(mass, width):

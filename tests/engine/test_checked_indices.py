@@ -11,7 +11,6 @@ from octet_models import MODELS, Search, events, peak
 from test_published_kernel import generated, ready, toys_of
 from test_structured_fits import templates
 
-from cls_derivatives.engine.binned import BinnedEngine
 from cls_derivatives.engine.compiled import CompiledEngine
 from cls_derivatives.engine.jit import Entry, Packed, address, call, inlined, part, reals_at, routine
 from cls_derivatives.engine.jit.checks import VARIABLE
@@ -21,6 +20,7 @@ from cls_derivatives.experiment import Experiment
 from cls_derivatives.kernel import formula as f
 from cls_derivatives.kernel.likelihood import Channel, Constraints, Likelihood, Parameters
 from cls_derivatives.published.models import read_model
+from cls_derivatives.published.models.likelihood import likelihood_of
 from cls_derivatives.toys.make.blocks import make_block
 from cls_derivatives.toys.make.tally import Span
 from cls_derivatives.toys.plan import Request, make_plan
@@ -143,7 +143,7 @@ def several_observables(count):
     channel = Channel("xy", shape, data, (0.0, 1.0), m.s + n, axes=((0.0, 1.0),) * count)
     parameters = Parameters(["s", "n"], *np.array(m.rows).T.copy())
     engine = CompiledEngine(Likelihood(parameters, [channel], Constraints()))
-    return Experiment(engine, Constraints(), [data], "hybrid")
+    return Experiment(engine, "hybrid")
 
 
 def coupling():
@@ -155,8 +155,8 @@ def coupling():
 
 def workspace(ensemble):
     model = read_model(DATA / "workspace.json", [DATA / "signal.json"])
-    engine = BinnedEngine(model)
-    return Experiment(engine, engine.constraints, [model.observed], ensemble)
+    engine = CompiledEngine(likelihood_of(model))
+    return Experiment(engine, ensemble)
 
 
 QUICK = {

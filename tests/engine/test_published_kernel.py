@@ -11,10 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, minimize
 
-from cls_derivatives.engine.binned import BinnedEngine
+from cls_derivatives.engine.compiled import CompiledEngine
 from cls_derivatives.engine.recipe import stream_key
 from cls_derivatives.experiment import Experiment
 from cls_derivatives.published.models import binned, read_model
+from cls_derivatives.published.models.likelihood import likelihood_of
+from cls_derivatives.published.models.regularising import regularised
 
 WORKSPACES = ["displaced", "sbottom_A", "stau", "sleptons"]
 OTHERS = {
@@ -87,14 +89,19 @@ def generated(seed):
 
 
 def assert_equals_reference(model, points):
-    engine = BinnedEngine(model, tame=False)
+    engine = CompiledEngine(likelihood_of(model))
+
+    def model_values(values):
+        everything = model.parameters.start.copy()
+        everything[[model.parameters.name.index(name) for name in engine.parameters.names]] = values
+        return everything
 
     def expected(values):
-        return model.expected(engine.model_values(values))
+        return model.expected(model_values(values))
 
     for values in points(engine.parameters):
         np.testing.assert_allclose(engine.cells(values), expected(values), rtol=1e-11)
-    nll = np.array([model.nll(engine.model_values(values)) for values in points(engine.parameters)])
+    nll = np.array([model.nll(model_values(values)) for values in points(engine.parameters)])
     assert np.isfinite(nll).all()
     assert np.ptp(engine.nll(points(engine.parameters)) - nll) < 1e-8
     nudges = 1e-6 * np.eye(len(values))
@@ -126,8 +133,8 @@ def test_published_models_equal_the_reference(shared, name):
 
 
 def ready(model, ensemble="frequentist"):
-    engine = BinnedEngine(model)
-    experiment = Experiment(engine, engine.constraints, [model.observed], ensemble)
+    engine = CompiledEngine(likelihood_of(regularised(model)))
+    experiment = Experiment(engine, ensemble)
     s = 1.5 * experiment.step * np.arange(3)
     return experiment.engine, experiment.recipe(s, s[1:], reweight=True)
 
@@ -251,7 +258,7 @@ def test_asimov_data_are_fitted_by_their_truth():
     assert np.abs((best - truth) / engine.terrain.steps).max() < 1e-2
 
 
-def test_only_a_wild_sample_is_tamed():
+def test_only_a_wild_sample_is_regularised():
     model = generated(7)
 
     def with_variations(count):
@@ -259,11 +266,10 @@ def test_only_a_wild_sample_is_tamed():
         rows = binned.LogNormals(
             np.full(count + 1, 3), np.full(count + 1, 1), up, down, np.zeros(count + 1, int)
         )
-        return BinnedEngine(replace(model, log_normals=rows))
+        return regularised(replace(model, log_normals=rows))
 
     assert not with_variations(1).warnings
-    engine = with_variations(8)
-    assert "'p3' on 'v' in 'a'" in engine.warnings[0]
+    assert "'p3' on 'v' in 'a'" in with_variations(8).warnings[0]
 
 
 def test_the_engine_imports_no_tensorflow():

@@ -12,14 +12,16 @@ from scipy.optimize import brentq
 from scipy.stats import poisson
 
 from cls_derivatives import run
-from cls_derivatives.engine.binned import BinnedEngine
+from cls_derivatives.engine.compiled import CompiledEngine
 from cls_derivatives.engine.recipe import stream_key
 from cls_derivatives.errors import RangeError
 from cls_derivatives.experiment import Experiment
-from cls_derivatives.jobs.model import fit_model, read_config
+from cls_derivatives.jobs.loading import load_model
+from cls_derivatives.jobs.settings import read_config
 from cls_derivatives.kernel import formula as f
 from cls_derivatives.kernel.likelihood import Channel
 from cls_derivatives.published.models import read_model
+from cls_derivatives.published.models.likelihood import likelihood_of
 from cls_derivatives.toys.make import Workers
 from cls_derivatives.toys.plan import Plan, Request, make_plan
 from cls_derivatives.toys.scan import Scan
@@ -59,8 +61,8 @@ def card(folder, variation):
 
 
 def published(path, ensemble="frequentist"):
-    engine = BinnedEngine(model := read_model(path))
-    return Experiment(engine, engine.constraints, [model.observed], ensemble).below_bound()
+    engine = CompiledEngine(likelihood_of(read_model(path)))
+    return Experiment(engine, ensemble).below_bound()
 
 
 def excesses(experiment, turning, toys, reach=6.0, values=(-1.5, -0.4, 0.4, 1.5)):
@@ -264,7 +266,7 @@ def test_a_same_side_variation_in_a_config(tmp_path):
 
 def test_the_zfit_loop_looks_on_both_sides(tmp_path):
     compiled, loop = (
-        fit_model(
+        load_model(
             read_config(same_side_config(tmp_path, ensemble="frequentist", engine=name), (), None)
         ).experiment
         for name in ("compiled", "zfit")

@@ -13,11 +13,8 @@ from cls_derivatives.kernel.likelihood import Channel, Constraints, Likelihood, 
 def experiment_of(channels, constraints, start, lower):
     start, lower = np.array(start, dtype=float), np.array(lower, dtype=float)
     parameters = Parameters([f"p{i}" for i in range(len(start))], start, lower, np.full(len(start), np.inf))
-    if constraints.counts:
-        means, counts = zip(*constraints.counts, strict=True)
-        channels = [*channels, Channel("counts", list(means), np.array(counts), auxiliary=True)]
     engine = CompiledEngine(Likelihood(parameters, channels, constraints))
-    return Experiment(engine, constraints, [channels[0].data], "frequentist")
+    return Experiment(engine, "frequentist")
 
 
 def templates(bins, shared, background, simulated):

@@ -13,8 +13,8 @@ import numpy as np
 
 import cls_derivatives
 from cls_derivatives.errors import ClsError
-from cls_derivatives.jobs.model import fit_model, read_config
-from cls_derivatives.jobs.published import fit_published
+from cls_derivatives.jobs.loading import load_model
+from cls_derivatives.jobs.settings import read_config
 
 from . import checks
 from .enumeration import exact
@@ -74,7 +74,7 @@ def profile_of_form(form, yields):
     """Twice the NLL of the fits to the data, without toys."""
     with tempfile.TemporaryDirectory() as folder:
         config = read_config(form.write(Path(folder)), form.overrides, None)
-        experiment = fit_published(config)[0] if config.model else fit_model(config).experiment
+        experiment = load_model(config).experiment
     return 2 * experiment.fit([form.search.poi(y) for y in yields]).record.profile[0]
 
 

@@ -10,7 +10,7 @@ from zfit_models import CONFIGS, calculator, flat, product, spread
 import cls_derivatives as cd
 from cls_derivatives.config import load_config
 from cls_derivatives.config.hypotheses import axes_of, predicted
-from cls_derivatives.engine import compiled
+from cls_derivatives.kernel import formula_kernels
 
 pytestmark = pytest.mark.filterwarnings("ignore::cls_derivatives.ClsWarning")
 SCAN = CONFIGS / "scan.yaml"
@@ -50,8 +50,8 @@ def test_theory_follows_formulas_of_the_constants():
 
 
 def test_a_config_is_compiled_once_and_gives_the_reference_q0(monkeypatch):
-    written, write = [], compiled.write_program
-    monkeypatch.setattr(compiled, "write_program", lambda model: written.append(1) or write(model))
+    written, write = [], formula_kernels.write_program
+    monkeypatch.setattr(formula_kernels, "write_program", lambda *given: written.append(1) or write(*given))
     scan = cd.run(SCAN, toys=2000, workers=1, overrides=["hypotheses={M: [1170, 1590]}"])
     assert scan.table["q0"] == pytest.approx([7.5992, 11.3704], abs=2e-4) and len(written) == 1
 

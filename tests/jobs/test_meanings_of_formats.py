@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 from cls_derivatives import RangeError, run
-from cls_derivatives.jobs import published
-from cls_derivatives.jobs.model import read_config
+from cls_derivatives.jobs import read_models
+from cls_derivatives.jobs.loading import load_model
+from cls_derivatives.jobs.settings import read_config
+from cls_derivatives.published.models.likelihood import likelihood_of, within_defaults
+from cls_derivatives.search.default_bounds import notes_on_defaults
 
 TABLE = "bin a\nobservation {}\nbin a a\nprocess sig bkg\nprocess 0 1\nrate 1 {}\n"
 WIDE = {"data": [0], "background_yields": [1.0], "absolute_uncertainties": [2.0], "signal_yields": [1.0]}
@@ -32,9 +35,9 @@ def workspace(signal, background, observed, modifier=None, settings=()):
 
 
 def fitted(path, *overrides):
-    experiment, outline = published.fit_published(read_config(path, overrides, None))
+    experiment = load_model(read_config(path, overrides, None)).experiment
     values = dict(zip(experiment.parameters.names, experiment.fit().zero, strict=True))
-    return values, " ".join(outline.warnings + experiment.notes())
+    return values, " ".join(experiment.notes() + notes_on_defaults(experiment))
 
 
 def asymptotic_limit(path):
@@ -90,7 +93,7 @@ def test_bounds_that_no_fit_nears_get_no_note(tmp_path):
 def test_toys_made_within_the_default_bounds_resume(tmp_path, monkeypatch):
     path, options = saved(tmp_path, workspace([2], [3], [3])), {"workers": 1, "write": lambda *_: None}
     with monkeypatch.context() as patched:
-        patched.setattr(published, "opened", lambda model: model)
+        patched.setattr(read_models, "likelihood_of", lambda *given: within_defaults(likelihood_of(*given)))
         first = run(path, tmp_path / "out", toys=1000, **options)
     again = run(path, tmp_path / "out", toys=1000, **options)
     assert again["qtilde"].limit() == first["qtilde"].limit()
@@ -116,7 +119,7 @@ def test_case_47_a_logarithmic_morph_with_bin_errors(shared):
 
 
 def test_case_49_a_background_stays_at_or_above_zero(tmp_path):
-    experiment, _ = published.fit_published(read_config(saved(tmp_path, WIDE), [], None))
+    experiment = load_model(read_config(saved(tmp_path, WIDE), [], None)).experiment
     record = experiment.fit([0.5, 1, 3]).record
     assert np.ravel(record.profile - record.nll_zero) == pytest.approx([0.5, 1, 3], abs=1e-5)
     assert asymptotic_limit(tmp_path / "model") == pytest.approx(1.92, abs=5e-3)
@@ -124,7 +127,7 @@ def test_case_49_a_background_stays_at_or_above_zero(tmp_path):
 
 def test_a_parameter_that_a_fit_leaves_next_to_zero_keeps_its_scale(tmp_path):
     card = saved(tmp_path, TABLE.format(10, 10) + "efficiency lnN 1.2 -")
-    experiment, _ = published.fit_published(read_config(card, [], None))
+    experiment = load_model(read_config(card, [], None)).experiment
     assert experiment.expectation.step(np.array([0.0, 1e-160]), 1) == pytest.approx(1, rel=2e-3)
 
 

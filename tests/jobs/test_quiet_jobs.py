@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 from cls_derivatives import ClsWarning, SlowModelWarning
-from cls_derivatives.jobs.model import without_warnings
+from cls_derivatives.errors import without_warnings
 
 
 @pytest.mark.parametrize(("ignored", "shown"), [("nothing", ["in any words"]), ("in any", [])])

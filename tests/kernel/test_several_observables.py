@@ -15,7 +15,7 @@ from cls_derivatives import run
 from cls_derivatives.calculator.preparation import prepare
 from cls_derivatives.config import load_config
 from cls_derivatives.engine.recipe import REDRAWN, fit_only, stream_key
-from cls_derivatives.jobs.model import fit_model
+from cls_derivatives.jobs.loading import load_model
 from cls_derivatives.model.build import channels_of
 from cls_derivatives.model.channels import evaluating
 from cls_derivatives.model.spectra import spectra
@@ -145,7 +145,7 @@ def test_a_kde_and_a_histogram_as_factors_in_a_config(tmp_path):
         "parameters": {"s": {"value": 3}, "b": {"value": 30}, "k": {"value": -0.2}},
     }
     (tmp_path / "a.yaml").write_text(json.dumps(config))
-    built = fit_model(load_config(tmp_path / "a.yaml")).built
+    built = load_model(load_config(tmp_path / "a.yaml")).built
     names, theirs = by_zfit(built.loss, built.poi)
     grid = np.linspace(0, 1, 2001)
     mirrored = (

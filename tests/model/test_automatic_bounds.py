@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cls_derivatives.config.reading import checked_config
-from cls_derivatives.jobs.model import fit_model
+from cls_derivatives.jobs.loading import load_model
 
 PEAK = {"shape": "gauss", "mu": 5, "sigma": 0.5}
 
@@ -78,7 +78,7 @@ def test_a_bound_that_stays_says_what_it_cuts_off():
 def test_case_43_a_spurious_signal_is_the_same_as_a_shift_of_the_signal():
     profiles = []
     for components in (extra(**{"yield": "spur"}), {"signal": PEAK | {"yield": "s + spur"}}):
-        record = fit_model(config(components, {"spur": gaussian(0, 15)})).experiment.fit([20.0, 40.0]).record
+        record = load_model(config(components, {"spur": gaussian(0, 15)})).experiment.fit([20.0, 40.0]).record
         profiles.append(record.profile[0] - record.nll_best[0])
     np.testing.assert_allclose(*profiles, atol=1e-5)
 
@@ -88,8 +88,8 @@ def test_a_fit_that_ends_on_an_automatic_bound_names_it_and_the_fit():
     counts = [20, 20, 20, 20, 40, 40, 20, 20, 20, 20]
     wide = extra(sigma=1.5, **{"yield": "n"})
     counts[3] = counts[6] = 12
-    (warning,) = fit_model(config(wide, {}, {"n": {"value": 5}}, counts)).experiment.warnings
+    (warning,) = load_model(config(wide, {}, {"n": {"value": 5}}, counts)).experiment.warnings
     assert warning.startswith("The best fit stops at the automatic lower limit of 'n', 0.")
     counts = [20, 20, 26, 26, 8, 8, 26, 26, 20, 20]
-    (warning,) = fit_model(config(wide, {}, {"n": {"value": 5}}, counts)).experiment.warnings
+    (warning,) = load_model(config(wide, {}, {"n": {"value": 5}}, counts)).experiment.warnings
     assert warning.startswith("The fit without signal stops at")

@@ -15,7 +15,7 @@ from scipy import special, stats
 from cls_derivatives import InputError
 from cls_derivatives.config import load_config
 from cls_derivatives.config.shapes import Analytic
-from cls_derivatives.jobs.model import fit_model
+from cls_derivatives.jobs.loading import load_model
 
 X = np.random.default_rng(3).uniform(0, 10, 60)
 FINE = np.arange(0, 10, 1e-3) + 5e-4
@@ -41,7 +41,7 @@ def model(tmp_path):
             },
         }
         (tmp_path / "a.yaml").write_text(json.dumps(config | keys))
-        return fit_model(load_config(tmp_path / "a.yaml"))
+        return load_model(load_config(tmp_path / "a.yaml"))
 
     return make
 

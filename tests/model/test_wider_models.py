@@ -12,7 +12,7 @@ from zfit_models import UNIT, calculator, flat, histogram, spread, template
 from cls_derivatives import ClsWarning, InputError, SimultaneousNLL, load, run, save, weighted_limits
 from cls_derivatives.config import load_config
 from cls_derivatives.events import read_inputs
-from cls_derivatives.jobs.model import fit_model
+from cls_derivatives.jobs.loading import load_model
 from cls_derivatives.kernel.translation import Translation
 from cls_derivatives.model.build import channels_of
 from cls_derivatives.model.spectra import spectra
@@ -46,7 +46,7 @@ def product(**factors):
 
 
 def nll(path, **values):
-    engine = fit_model(load_config(path)).experiment.engine
+    engine = load_model(load_config(path)).experiment.engine
     return engine.nll(np.array([values[name] for name in engine.parameters.names]))[0]
 
 
@@ -113,10 +113,12 @@ def test_a_histogram_factor_whose_steps_lie_inside_the_bins(write):
 
 
 def test_a_blind_window_in_one_of_two_observables(write):
-    model = fit_model(load_config(write(product(x=PEAK, y=FLAT), observables=PLANE, blind={"x": [3.3, 6.1]})))
+    model = load_model(
+        load_config(write(product(x=PEAK, y=FLAT), observables=PLANE, blind={"x": [3.3, 6.1]}))
+    )
     seen = np.sum((X < 3.3) | (X >= 6.1))
     assert model.experiment.best_fit[1] == pytest.approx(seen / 0.72, rel=1e-4)
-    mass, score = model.outline().fit.spectra
+    mass, score = model.experiment.likelihood.spectra(model.experiment.best_fit)
     assert None in mass.counts and sum(score.counts) == seen
     assert score.total == pytest.approx(np.full(400, seen / 24), rel=1e-3)
 
@@ -130,9 +132,11 @@ def test_a_binned_channel_beside_an_unbinned_one(write):
         "observable": {"range": [0, 10]},
         "components": {"s": FLAT | {"yield": "s"}, "b": FLAT | {"yield": "b"}},
     }
-    model = fit_model(load_config(write(channels={"search": fitted, "control": counted})))
+    model = load_model(load_config(write(channels={"search": fitted, "control": counted})))
     assert model.experiment.best_fit == pytest.approx([95, 305], rel=1e-4)
-    assert [spectrum.x is None for spectrum in model.outline().fit.spectra] == [False, True]
+    assert [
+        spectrum.x is None for spectrum in model.experiment.likelihood.spectra(model.experiment.best_fit)
+    ] == [False, True]
 
 
 def test_the_spectrum_of_a_truncated_sum():

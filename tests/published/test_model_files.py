@@ -102,7 +102,7 @@ def test_absolute_uncertainties(tmp_path):
         (SIMPLIFIED | {"covariance_matrix": [[1, 0], [0, -1]]}, "negative eigenvalue"),
         ('{"signal_yields": [1], "signal_yields": [2]}', "appears twice"),
         ('{"signal_yields": [1], "data": [2', "not valid JSON.*line 1"),
-        ('{\n// mine\n"signal_yields": [1]}', "not valid JSON.*line 2"),
+        ('{\n// mine\n"signal_yields": [1]}', "line 2: not valid JSON"),
         ('{"signal_yields": ' + "[" * 10_000, "nested deeper"),
         ("signal_yields: [1]\n" + "#" * 2000, "As YAML, it is larger"),
         ('[{"op": "remove", "path": "/a"}]', "holds patches"),

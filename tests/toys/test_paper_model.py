@@ -13,7 +13,8 @@ from zfit_models import CONFIGS, REFERENCE, TESTS, calculator, peak, within
 
 from cls_derivatives import POI, AsymmetricConstraint, POIarray, UpperLimit, derive, run
 from cls_derivatives.engine.recipe import stream_key
-from cls_derivatives.jobs.model import fit_model, read_config
+from cls_derivatives.jobs.loading import load_model
+from cls_derivatives.jobs.settings import read_config
 from cls_derivatives.toys.estimate.curves import Estimate
 from cls_derivatives.toys.make.workers import Workers
 from cls_derivatives.toys.plan import Request, make_plan
@@ -35,7 +36,7 @@ def analysed(config, sample, toys=None):
 
 @functools.cache
 def experiment(config="sys", *overrides):
-    return fit_model(read_config(CONFIGS / f"{config}.yaml", overrides, None)).experiment
+    return load_model(read_config(CONFIGS / f"{config}.yaml", overrides, None)).experiment
 
 
 def check_against(result, reference, limit_error):

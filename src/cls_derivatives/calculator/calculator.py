@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +21,13 @@ from ..errors import ClsWarning, InputError
 from ..experiment import Experiment
 from ..hypotheses import Sweep
 from ..kernel.blinding import Blind
-from ..model.build import channels_of
-from ..model.spectra import spectra
-from ..posteriors.analysis import Analysis, FitSummary
+from ..kernel.likelihood import Components, Likelihood
+from ..posteriors.analysis import Analysis
 from ..posteriors.result import Result
-from ..search import Outline, Search
+from ..search import Search
 from ..toys.make import Workers
 from ..toys.statistics import tie_width
 from .bank import Bank
-from .counts import with_counts_as_bins
 from .hypotheses import Hypotheses
 from .preparation import Experiments
 
@@ -55,6 +52,7 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         blind: `True` hides the data sets that depend on the POI; `{observable: (low, high)}` hides that
             window. Only expected results are then given, from a fit to what is visible.
         unread: The numbers of further data sets that a blind analysis must not look at.
+        components: Gives the plots of the fit and the yields. By default they follow from the loss.
     """
 
     _bestfit: Any
@@ -76,13 +74,14 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         progress: bool = False,
         blind: Blind = False,
         unread: Sequence[int] = (),
+        components: Components | None = None,
     ) -> None:
         if sampler is not base_sampler or sample is not base_sample:
             raise InputError(
                 "Toys are drawn from the zfit model itself, so `sampler` and `sample` cannot be replaced."
             )
         super().__init__(input, minimizer, ntoysnull, ntoysalt)
-        self._experiments = Experiments(self.loss, minimizer, ensemble, engine, blind, unread)
+        self._experiments = Experiments(self.loss, minimizer, ensemble, engine, blind, unread, components)
         self._bank = Bank(self._experiments, seed, Workers(workers, scheduler), progress)
         self.seed, self.ensemble = self._bank.seed, ensemble
 
@@ -106,6 +105,10 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
     def experiment(self, poi: Any) -> Experiment:
         """The model and its data, fitted as every scan of `poi` takes them."""
         return self._experiments.of(getattr(poi, "parameter", poi), any_origin=False).below_bound()
+
+    def likelihood(self, poi: Any) -> Likelihood:
+        """The loss as a `Likelihood`, which can be added to others, and which `run` and `fit` take."""
+        return self._experiments.likelihoods[self.experiment(poi).poi]
 
     def scan(
         self,
@@ -132,19 +135,7 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         if hypotheses is not None:
             models = Hypotheses(self._experiments, getattr(poi, "parameter", poi), hypotheses)
             return self._bank.sweep(models, Sweep(search, global_toys, models.labels), theory)
-        experiment = self.experiment(poi)
-        if "outline" not in options:
-            search = replace(search, outline=self._outline(experiment))
-        return self._bank.analyse(experiment, search)
-
-    def _outline(self, experiment: Experiment) -> Outline:
-        blind, unread = (self._experiments.options[key] for key in ("blind", "unread"))
-        values = dict(zip(experiment.parameters.names, experiment.best_fit, strict=True))
-        try:
-            channels = channels_of(with_counts_as_bins(self.loss), blind, poi=experiment.poi, unread=unread)
-            return Outline(fit=FitSummary({}, spectra(channels, values)))
-        except Exception as error:  # users' own PDFs may raise anything, and a plot must not cost the result
-            return Outline(warnings=[f"The fit is not drawn: {type(error).__name__}: {error}"])
+        return self._bank.analyse(self.experiment(poi), search)
 
     def derived_result(self, test: Any, reach: float = 1e-3) -> Result:
         """δ, φ and the rest for an `UpperLimit`, from toys that each inform every s."""

@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..engine.hypotheses import SettableEngine
+from ..engine.compiled import CompiledEngine
 from ..engine.zfit_loop import is_custom
 from ..errors import FitError, InputError, available
 from ..experiment import Experiment
-from ..experiment.expectation import Expectation, moved
-from ..experiment.response import has_negative_side, is_linear
+from ..experiment.preparation import has_deficits
 from ..hypotheses import Hypothesis, Place, grid_of
 from ..kernel.formula import NotCompilable
 from ..kernel.settings import Settings
 from ..kernel.translation import Translation
 from ..model.vetoes import Acceptance, Vetoes
 from ..search import Outline
-from .preparation import Experiments, experiment_of, prepare, trial_values
+from .preparation import Experiments, prepare, trial_values
 
 
 class Hypotheses:
@@ -112,18 +111,17 @@ class _SharedKernel:
         self._translation, self._ensemble = translation, ensemble
         self._whole = translation.likelihood()
         self.settings = Settings(self._whole, count)
-        self._engine: SettableEngine | None = None
+        self._engine: CompiledEngine | None = None
 
     def experiment(self, row: Floats) -> Experiment:
         """Raises `NotCompilable` where this hypothesis needs a kernel of its own."""
         likelihood, values = self.settings.likelihood, self.settings.values(row)
         engine = self._engine = (
-            self._engine.at(values) if self._engine else SettableEngine(likelihood, values)
+            self._engine.at(values) if self._engine else CompiledEngine(likelihood, values)
         )
-        own, start = Expectation(engine, likelihood.constraints), likelihood.parameters.start
-        if not (is_linear(own, start) or has_negative_side(own, moved(start, 0, 0.0))):
+        if not has_deficits(engine):
             raise NotCompilable("a signal that must be continued below zero")
-        return experiment_of(self._translation, self._ensemble, False, engine)
+        return Experiment(engine, self._ensemble)
 
     def check(self, rows: Sequence[Floats]) -> None:
         """Against zfit's own values, at those of these hypotheses that can be fitted."""

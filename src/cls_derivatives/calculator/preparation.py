@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats
-from ..engine.base import Engine
-from ..engine.compiled import CompiledEngine
-from ..engine.zfit_loop import ZfitLoop, is_custom
+from ..engine.zfit_loop import is_custom, untraced
 from ..errors import ClsWarning, InputError
-from ..experiment import ENSEMBLES, Experiment
-from ..experiment.expectation import Expectation, moved
-from ..experiment.response import has_negative_side, is_linear
+from ..experiment import ENSEMBLES, Experiment, experiment_of
+from ..kernel import formula
 from ..kernel.blinding import Blind
-from ..kernel.continuation import continued
 from ..kernel.formula import NotCompilable
-from ..kernel.likelihood import Likelihood
+from ..kernel.likelihood import Components, Likelihood, Part
 from ..kernel.translation import Translation
+from ..model.build import components_of
 from ..model.vetoes import Vetoes
 from .counts import with_counts_as_bins
 
@@ -34,7 +31,14 @@ class Experiments:
     """Those of one loss, by parameter of interest, each prepared once."""
 
     def __init__(
-        self, loss: Any, minimizer: Any, ensemble: str, engine: str, blind: Blind, unread: Sequence[int]
+        self,
+        loss: Any,
+        minimizer: Any,
+        ensemble: str,
+        engine: str,
+        blind: Blind,
+        unread: Sequence[int],
+        components: Components | None,
     ) -> None:
         for name, value, known in (("ensemble", ensemble, ENSEMBLES), ("engine", engine, ENGINES)):
             if value not in known:
@@ -42,6 +46,9 @@ class Experiments:
         self.loss, self.ensemble = loss, ensemble
         self.options = {"engine": engine, "minimizer": minimizer, "blind": blind, "unread": unread}
         self.made: dict[tuple[str, bool], Experiment] = {}
+        #: By the name of the parameter of interest.
+        self.likelihoods: dict[str, Likelihood] = {}
+        self._components = components
         self._states: dict[str, dict[str, Any]] = {}
         self._nll: dict[tuple[str, float], float] = {}
         self._said: set[str] = set()
@@ -57,11 +64,20 @@ class Experiments:
             )
         if key not in self.made:
             other = self.made.get((poi.name, not any_origin))
-            self.made[key] = (
-                other
-                if other and other.linear
-                else prepare(self.loss, poi, ensemble=self.ensemble, any_origin=any_origin, **self.options)
-            )
+            if other and other.linear:
+                self.made[key] = other
+            else:
+                drawn = self._components or components_of(
+                    with_counts_as_bins(self.loss), poi.name, self.options["blind"], self.options["unread"]
+                )
+                self.likelihoods[poi.name], self.made[key] = read_loss(
+                    self.loss,
+                    poi,
+                    ensemble=self.ensemble,
+                    any_origin=any_origin,
+                    components=drawn,
+                    **self.options,
+                )
             self.say(self.made[key].warnings)
         return self.made[key]
 
@@ -96,7 +112,12 @@ class Experiments:
         return state
 
 
-def prepare(
+def prepare(loss: Any, poi: Any, **options: Any) -> Experiment:
+    """The options are those of `read_loss`."""
+    return read_loss(loss, poi, **options)[1]
+
+
+def read_loss(
     loss: Any,
     poi: Any,
     *,
@@ -106,13 +127,21 @@ def prepare(
     blind: Blind = False,
     unread: Sequence[int] = (),
     any_origin: bool = False,
-) -> Experiment:
+    components: Components | None = None,
+) -> tuple[Likelihood, Experiment]:
+    """The loss as a likelihood, which has been compared with zfit's own values; and its experiment."""
     translation = Translation(with_counts_as_bins(loss), poi, blind, unread)
     acceptance = Vetoes(loss, poi).acceptance()
     if acceptance.kept < _NO_ACCEPTANCE:
         acceptance.require()
     translation.require_possible_data()
-    experiment_on = partial(experiment_of, translation, ensemble, any_origin)
+    inputs = {name: formula.parameter(i) for i, name in enumerate(translation.parameters.names)}
+
+    def fitted(likelihood: Likelihood) -> tuple[Likelihood, Experiment]:
+        parts = [Part(components, inputs)] if components else []
+        likelihood = replace(likelihood, parts=parts, notes=[*likelihood.notes, *acceptance.warnings])
+        return likelihood, experiment_of(likelihood, ensemble, any_origin)
+
     try:
         if engine == "zfit":
             raise NotCompilable("the setting engine='zfit'")
@@ -122,34 +151,13 @@ def prepare(
             )
         likelihood = translation.likelihood()
         translation.check_shapes(likelihood, [likelihood.parameters.start])
-        experiment = (
-            experiment_on(CompiledEngine(likelihood)) if any_origin else _two_sided(likelihood, experiment_on)
-        )
+        likelihood, experiment = fitted(likelihood)
         translation.check(likelihood, trial_values(translation, experiment))
+        return likelihood, experiment
     except NotCompilable as reason:
         if engine == "compiled":
             raise InputError(f"The model cannot be compiled, because of {reason}.") from None
-        experiment = experiment_on(ZfitLoop(translation, minimizer, str(reason)))
-    experiment.warnings += acceptance.warnings
-    return experiment
-
-
-def experiment_of(
-    translation: Translation, ensemble: str, any_origin: bool, engine: Engine, is_continued: bool = False
-) -> Experiment:
-    penalties = translation.penalties
-    experiment = Experiment(
-        engine,
-        penalties.constraints,
-        translation.data,
-        ensemble,
-        hidden=translation.hidden_shares(engine.places()),
-        any_origin=any_origin,
-        continued=is_continued,
-    )
-    notes = penalties.notes + (penalties.frequentist_notes if ensemble == "frequentist" else [])
-    experiment.warnings += dict.fromkeys(notes + (translation.reach.notes if engine.parallel else []))
-    return experiment
+        return fitted(untraced(translation, minimizer, str(reason)))
 
 
 def trial_values(translation: Translation, experiment: Experiment) -> list[Floats]:
@@ -164,32 +172,3 @@ def trial_values(translation: Translation, experiment: Experiment) -> list[Float
     return list(
         np.clip(terrain.start + terrain.steps * shifts, parameters.lower[:size], parameters.upper[:size])
     )
-
-
-def _two_sided(likelihood: Likelihood, experiment_on: Callable[[Engine, bool], Experiment]) -> Experiment:
-    """Continued below s = 0, unless the model itself has deficits there."""
-    engine, parameters = CompiledEngine(likelihood), likelihood.parameters
-    own, zero = Expectation(engine, likelihood.constraints), moved(parameters.start, 0, 0.0)
-    if (
-        parameters.lower[0] > 0
-        or 0 in own.constrained
-        or is_linear(own, parameters.start)
-        or has_negative_side(own, zero)
-    ):
-        return experiment_on(engine, False)
-    defined = bool(np.isfinite(own.cells(zero)).all())
-    if not defined:
-        rough = continued(likelihood, abs(parameters.start[0]) or 1.0, defined)
-        own = Expectation(CompiledEngine(rough), likelihood.constraints)
-    step = own.signal_step(zero)
-    for _ in range(2):
-        experiment = experiment_on(CompiledEngine(continued(likelihood, float(f"{step:.2g}"), defined)), True)
-        if abs(experiment.step / step - 1) < 0.1:
-            break
-        step = experiment.step
-    if parameters.lower[0] < 0:
-        experiment.warnings.append(
-            f"Negative {experiment.poi} does not simply take signal away, so only {experiment.poi} ≥ 0 is "
-            "scanned."
-        )
-    return experiment

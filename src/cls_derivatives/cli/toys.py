@@ -17,6 +17,14 @@ from .common import finish
 ConfigFile = Annotated[
     Path, typer.Argument(metavar="CONFIG", help="A YAML config, or a published model.", show_default=False)
 ]
+Inputs = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="INPUT...",
+        help="YAML configs or published models. Several are fitted together.",
+        show_default=False,
+    ),
+]
 Folder = Annotated[
     Path | None, typer.Option("--out", metavar="FOLDER", help="By default, a folder under results/.")
 ]
@@ -29,7 +37,7 @@ Overrides = Annotated[
 
 
 def run(
-    config: ConfigFile,
+    inputs: Inputs,
     out: Folder = None,
     data: Data = None,
     toys: Annotated[
@@ -56,14 +64,14 @@ def run(
     mass: Annotated[list[float] | None, typer.Option(metavar="M", help="A datacard's $MASS.")] = None,
 ) -> None:
     """Limits, δ, φ, ε and χ² from toys of a config or a published model. The same command again resumes."""
-    words = [file.stem for file in (config, data, *(patch or ())) if file] + [patch_name, measurement]
+    words = [file.stem for file in (*inputs, data, *(patch or ())) if file] + [patch_name, measurement]
     words += [f"m{value:g}" for value in (mass or ())[:3]] + [None if seed is None else f"seed{seed}"]
     out = out or Path("results") / "-".join(word.replace("/", "_") for word in words if word)[:200]
     with _watching(f"The finished toys are kept in {out}; run the same command again to go on."):
         from ..jobs.run import run
 
         run(
-            config,
+            inputs,
             out,
             data=data,
             toys=toys,

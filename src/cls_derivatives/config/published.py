@@ -1,12 +1,12 @@
-"""A published model, in place of a config's components."""
+"""A published model, or several models to join, in place of a config's components."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
-from .fields import Number, Section, one_or_more
+from .fields import Number, Positive, Section, one_or_more
 
 if TYPE_CHECKING:
     from .settings import Config
@@ -27,15 +27,29 @@ class PublishedModel(Section):
     mass: Annotated[list[Number], one_or_more(Number)] = Field([])
     """A datacard's $MASS. Several are run as hypotheses."""
 
+    #: From Python: a dict, a config or a model that was read before, in place of the file.
+    _content: Any = PrivateAttr(None)
+
+
+class JoinedModel(PublishedModel):
+    """One of several models that are fitted together: a published one, or another config."""
+
+    rename: dict[str, str] = Field({})
+    """New names for its parameters. All parameters that then have such a name are shared."""
+    scale: Positive = 1.0
+    """Its parameter of interest is this many times the joint one."""
+
 
 def with_defaults(keys: Any) -> Any:
-    return _DEFAULTS | keys if isinstance(keys, dict) and keys.get("model") else keys
+    return _DEFAULTS | keys if isinstance(keys, dict) and (keys.get("model") or keys.get("models")) else keys
 
 
 def check_published(config: Config) -> None:
     for key in ("data", "observable", "observables", "constraints", "hypotheses"):
         if getattr(config, key, None):
-            raise ValueError(f"{key}: a published model brings its own.")
+            raise ValueError(
+                f"{key}: {'each of the models' if config.models else 'a published model'} brings its own."
+            )
     if config.engine == "zfit" or isinstance(config.blind, dict):
         raise ValueError("a published model has no zfit engine, and no observable for a blind window.")
     if formulas := [name for name, given in config.parameters.items() if given.formula is not None]:

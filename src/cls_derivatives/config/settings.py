@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, field_validator, model_serializer, model_validator
+from pydantic import Field, PrivateAttr, SerializationInfo, field_validator, model_serializer, model_validator
 
 from ..errors import available
 from .components import Component, Template, by_yields, walk
@@ -14,7 +14,7 @@ from .fields import Count, Number, Points, PositiveCount, Range, Section, Share,
 from .hypotheses import Hypotheses, check_hypotheses
 from .observables import check_observables, check_source, per_event
 from .parameters import Constraint, ParameterEntry
-from .published import PublishedModel, check_published, with_defaults
+from .published import JoinedModel, PublishedModel, check_published, with_defaults
 from .sources import Observable, Observed
 
 Statistic = Literal["R", "Q", "q", "qtilde"]
@@ -141,6 +141,8 @@ class Config(Section):
     """file.py:function, which returns a zfit loss; instead of a model in the config."""
     model: PublishedModel | None = None
     """A published model, instead of a model in the config."""
+    models: Annotated[list[JoinedModel], Field(min_length=1, max_length=100)] | None = None
+    """Published models and other configs, fitted together with their systematics shared."""
 
     _path: Path | None = PrivateAttr(None)
 
@@ -153,6 +155,11 @@ class Config(Section):
     def folder(self) -> Path:
         """Where relative paths start."""
         return self._path.parent if self._path else Path.cwd()
+
+    @property
+    def sources(self) -> list[PublishedModel]:
+        """The models that it reads; none if it defines its own."""
+        return [self.model] if self.model else list(self.models or ())
 
     @model_validator(mode="before")
     @classmethod
@@ -168,6 +175,10 @@ class Config(Section):
     @classmethod
     def _once_each(cls, names: list[Any]) -> list[Any]:
         return list(dict.fromkeys(names))
+
+    def as_given(self) -> dict[str, Any]:
+        """The keys that were set, from which it can be checked again."""
+        return self.model_dump(exclude_unset=True, by_alias=True, context={"whole": True})
 
     def all_channels(self) -> dict[str, Channel]:
         """The channels of either form, with what they inherit filled in."""
@@ -205,7 +216,7 @@ class Config(Section):
 
     def hidden(self) -> dict[str, Blind]:
         """By channel, what blinding hides: all of it (True) or where all its windows hold."""
-        if not self.blind or self.loss is not None or self.model:
+        if not self.blind or self.loss is not None or self.sources:
             return {}
         definitions, windows = self.definitions(), {} if self.blind is True else self.blind
         found: dict[str, Blind] = {}
@@ -219,10 +230,10 @@ class Config(Section):
         return found
 
     @model_serializer(mode="wrap")
-    def _without_hidden_counts(self, dump: Any) -> Any:
+    def _without_hidden_counts(self, dump: Any, info: SerializationInfo) -> Any:
         """A result records its config, which must not give hidden counts away."""
         keys = dump(self)
-        if hidden := self.hidden():
+        if not info.context and (hidden := self.hidden()):
             for holder in [keys, *((keys.get("channels") or {}).get(name, {}) for name in hidden)]:
                 if (holder.get("data") or {}).get("counts"):
                     holder["data"]["counts"] = "hidden"
@@ -230,13 +241,18 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _one_model(self) -> Self:
-        forms = [key for key in ("components", "channels", "loss", "model") if getattr(self, key) is not None]
+        forms = [
+            key
+            for key in ("components", "channels", "loss", "model", "models")
+            if getattr(self, key) is not None
+        ]
         if len(forms) != 1:
             found = " and ".join(forms) or "none"
             raise ValueError(
-                f"give the model as one of 'components', 'channels', 'loss' and 'model'; found {found}."
+                f"give the model as one of 'components', 'channels', 'loss', 'model' and 'models'; "
+                f"found {found}."
             )
-        if self.model:
+        if self.sources:
             check_published(self)
             return self
         check_hypotheses(self)

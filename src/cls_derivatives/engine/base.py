@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from ..arrays import Array, Floats
-from ..kernel.likelihood import Constraints, Parameters
+from ..kernel.likelihood import Likelihood
 from ..kernel.quantiles import DEVIATES
 from .recipe import Fit, Recipe, Starts, Toys
 
@@ -58,11 +58,21 @@ class Engine(ABC):
     reason = ""
     terrain: Terrain
 
-    def __init__(self, parameters: Parameters, constraints: Constraints) -> None:
-        self.parameters = parameters
+    def __init__(self, likelihood: Likelihood) -> None:
+        #: With only the floating parameters, in the engine's order. Copies that are sent to workers lack it.
+        self.likelihood = likelihood
+        self.parameters, constraints = likelihood.parameters, likelihood.constraints
         self.centres = constraints.centres
         tables = [DEVIATES if m.offsets is None else m.offsets for m in constraints.measurements]
         self.offsets = np.array(tables, dtype=float).reshape(-1, len(DEVIATES))
+
+    def __copy__(self) -> Self:
+        engine = object.__new__(type(self))
+        engine.__dict__ = dict(self.__dict__)
+        return engine
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"likelihood": None}
 
     @property
     def takes_short_cuts(self) -> bool:

@@ -6,7 +6,7 @@ import copy
 import functools
 import threading
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from ..arrays import Array, Floats
 from ..errors import InputError
 from ..kernel.assembly import interleaved
 from ..kernel.formula import NotCompilable
+from ..kernel.formula_kernels import FormulaKernels
 from ..kernel.likelihood import Likelihood
-from ..kernel.machine import MachineCode, compiled
-from ..kernel.program import OctetProgram, write_program
+from ..kernel.machine import compiled
+from ..kernel.program import OctetProgram, channels_of
 from . import native
 from .base import Engine, Terrain
+from .binned import TemplateKernels, template_kernels
 from .channels import ChannelData, laid_out, read_back, stride_for
 from .grids import resolving_grid
 from .jit import function_at
@@ -58,19 +60,29 @@ class CompiledEngine(Engine):
     _meshes: Meshes
     _events: float
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        super().__init__(likelihood.parameters, likelihood.constraints)
-        self.program, self.layout, self.octets = write_program(likelihood)
-        #: What every kernel gets as its last argument.
-        self.constants = np.zeros(1)
-        self.channels = list(map(ChannelData.of, likelihood.channels))
-        self._code: MachineCode | None = None
-        self._cell_counts: list[int | Mesh] = [
-            self._cells_needed(c, likelihood.channels[c].name) for c in range(len(self.channels))
-        ]
+    def __init__(self, likelihood: Likelihood, settings: Floats | None = None) -> None:
+        """`settings` are the values of the formulas' settings, if they have any."""
+        likelihood = likelihood.floating()
+        self.kernels: FormulaKernels | TemplateKernels
+        if likelihood.templates:
+            likelihood, self.channels, self.kernels = template_kernels(likelihood)
+        else:
+            self.channels, kernels = (
+                list(map(ChannelData.of, channels_of(likelihood))),
+                FormulaKernels(likelihood),
+            )
+            self.kernels = kernels if settings is None else kernels.at(settings)
+        super().__init__(likelihood)
+        self.layout, self.octets = self.kernels.layout, self.kernels.octets
+        self._cell_counts = [self._cells_needed(c) for c in range(len(self.channels))]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_code": None}
+    def at(self, settings: Floats) -> Self:
+        """The same compiled model at another hypothesis."""
+        assert isinstance(self.kernels, FormulaKernels)
+        engine = copy.copy(self)
+        engine.kernels = self.kernels.at(settings)
+        engine._cell_counts = [engine._cells_needed(c) for c in range(len(self.channels))]
+        return engine
 
     def on(self, terrain: Terrain) -> Self:
         engine = super().on(terrain)
@@ -99,15 +111,23 @@ class CompiledEngine(Engine):
         real = np.array([channel.kind != AUXILIARY for channel in self.channels])
         first, (channel, bins) = np.zeros(len(real), dtype=np.int64), self.layout.rows.T
         first[real] = np.cumsum([0, *map(len, self.places())])[:-1]
-        return np.where(real[channel], first[channel] + bins, -1)
+        observed = np.arange(len(bins)) < len(bins) - self.layout.unobserved
+        return np.where(real[channel] & observed, first[channel] + bins, -1)
 
     def cost(self, recipe: Recipe) -> float:
-        points = self._events * any(c.kind == EVENTS for c in self.channels) + 20 * len(self.channels)
-        points += sum(3 * len(c.data) for c in self.channels if c.kind != EVENTS)
+        tables = self.kernels.template_cost
+        channels = [own for c, own in enumerate(self.channels) if not (tables and c in self.layout.channels)]
+        points = self._events * any(c.kind == EVENTS for c in channels) + 20 * len(channels)
+        points += sum(3 * len(c.data) for c in channels if c.kind != EVENTS)
         # Drawn nuisance parameters give each toy a grid of its own.
         share = 2.0 if len(recipe.priors.drawn) else 0.25
         points += sum(len(_points(grid)) * share for grid in self._grids if isinstance(grid, Mesh))
         weighting = len(recipe.truth) * (recipe.reweight and not recipe.linear)
+        if tables:
+            # Their many parameters take more steps, which a toy's weights do not need.
+            kernel = tables + points * (3 + self.layout.dense / 2)
+            steps = (12 + 3 * len(recipe.tested)) * (1 + min(len(self.terrain.starts.parameter) / 10, 3))
+            return (steps * (kernel + self._step_cost()) + weighting * kernel) * 1e-9
         evaluation = points * (3 + self.layout.wide / 2) + self._step_cost()
         looking = self.terrain.starts.values.size / 4 * (2 + len(recipe.tested))
         return (8 + 2 * len(recipe.tested) + weighting + looking) * evaluation * 1e-9
@@ -140,9 +160,9 @@ class CompiledEngine(Engine):
             if self.channels[c].kind == AUXILIARY:
                 continue
             if c in layout.channels:
-                blocks.append(of_rows[layout.rows[:, 0] == c])
+                blocks.append(of_rows[layout.rows[:, 0] == c][: len(x)])
             else:
-                slopes = self._at_points(self._address(f"slopes{c}"), values, x, 1 + layout.dense)[1:]
+                slopes = self._at_points(self.kernels.address(f"slopes{c}"), values, x, 1 + layout.dense)[1:]
                 slopes = (slopes * width).T
                 blocks.append(np.pad(slopes, ((0, 0), (0, len(values) - layout.dense))))
         return np.vstack(blocks)[:, layout.slots]
@@ -168,7 +188,7 @@ class CompiledEngine(Engine):
         return self.with_data(counts, means[len(counts) : len(counts) + len(self.centres)])
 
     def observed(self) -> tuple[list[Floats], Floats, Floats]:
-        counts = np.ravel([c.data for c in self.channels if c.kind == AUXILIARY])
+        counts = np.concatenate([[], *(c.data for c in self.channels if c.kind == AUXILIARY)])
         return [c.data for c in self.channels if c.kind != AUXILIARY], self.centres, counts
 
     def nll(self, values: Floats) -> Floats:
@@ -200,9 +220,6 @@ class CompiledEngine(Engine):
         space.make(key, np.array([number]), np.array([point]))
         return self.with_data(read_back(self.channels, space.data), space.data.centres[: len(self.centres)])
 
-    def _constants(self) -> Floats:
-        return self.constants
-
     def _step_cost(self) -> float:
         """Of one step's algebra, in nanoseconds."""
         layout, rows = self.layout, len(self.layout.rows)
@@ -212,25 +229,25 @@ class CompiledEngine(Engine):
             layout.dense**3 / 4 + rows * layout.dense**2 / 8 + coupling + 20 * len(layout.order) * (rows > 0)
         )
 
-    def _address(self, name: str) -> int:
-        self._code = self._code or compiled(self.program)
-        return self._code.address(name)
-
     def _on_data(self, name: str, rows: Floats, outputs: int) -> Floats:
         stride = stride_for(max(len(interleaved(channel.data)) for channel in self.channels))
         data = laid_out(self.channels, self.centres, stride)
         rows, out = np.ascontiguousarray(rows, dtype=float), np.zeros((len(rows), outputs))
-        function = function_at(self._address(name), _KERNEL_ARGUMENTS)
+        function = function_at(self.kernels.address(name), _KERNEL_ARGUMENTS)
         fixed = [array.ctypes.data for array in (data.centres, data.x, data.counts, data.sizes)]
         for values, result in zip(rows, out, strict=True):
             function(
-                values.ctypes.data, *fixed, data.x.shape[1], result.ctypes.data, self._constants().ctypes.data
+                values.ctypes.data,
+                *fixed,
+                data.x.shape[1],
+                result.ctypes.data,
+                self.kernels.constants().ctypes.data,
             )
         return out
 
     def _density(self, c: int, values: Floats, x: Floats) -> Floats:
         """Two rows: the expectation at x, and its derivative with respect to s."""
-        return self._at_points(self._address(f"density{c}"), values, x, 2)
+        return self._at_points(self.kernels.address(f"density{c}"), values, x, 2)
 
     def _at_points(self, kernel: int, values: Floats, x: Floats, rows: int) -> Floats:
         stride, size = stride_for(len(x)), np.array([len(x)], dtype=np.int64)
@@ -241,7 +258,7 @@ class CompiledEngine(Engine):
         )
         points = at.ctypes.data, 0, size.ctypes.data, stride
         function = function_at(kernel, _KERNEL_ARGUMENTS)
-        function(values.ctypes.data, 0, *points, out.ctypes.data, self._constants().ctypes.data)
+        function(values.ctypes.data, 0, *points, out.ctypes.data, self.kernels.constants().ctypes.data)
         return out[:, : len(x)]
 
     def _cell_points(self, c: int, count: int | Mesh) -> tuple[Floats, Floats | float]:
@@ -258,11 +275,11 @@ class CompiledEngine(Engine):
         x, width = self._cell_points(c, count)
         return self._density(c, values, x)[0] * width
 
-    def _cells_needed(self, c: int, name: str) -> int | Mesh:
+    def _cells_needed(self, c: int) -> int | Mesh:
         """Enough cells to add up to the yield. A density that never does is not normalised."""
         if self.channels[c].kind != EVENTS:
             return len(self.channels[c].data)
-        values = np.array([self.parameters.start] * 2)
+        name, values = self.likelihood.channels[c].name, np.array([self.parameters.start] * 2)
         values[:, 0] = max(self.parameters.lower[0], 0.0), values[1, 0] or min(1.0, self.parameters.upper[0])
         total = self._on_data("means", values, 2 * len(self.channels) + len(self.centres))[:, c]
         # In several observables a check as strict as in one would take too many cells.
@@ -325,12 +342,14 @@ class CompiledEngine(Engine):
         grids = [interleaved(_points(grid)) for grid in self._grids]
         width = stride_for(max(map(len, grids)))
         return Model(
-            self._address("fit"),
-            self._address("value"),
-            self._address("means"),
-            np.array([self._address(f"density{c}") for c in range(count)]),
-            np.array([0 if c in self.layout.channels else self._address(f"slopes{c}") for c in range(count)]),
-            self._constants(),
+            self.kernels.address("fit"),
+            self.kernels.address("value"),
+            self.kernels.address("means"),
+            np.array([self.kernels.address(f"density{c}") for c in range(count)]),
+            np.array(
+                [0 if c in self.layout.channels else self.kernels.address(f"slopes{c}") for c in range(count)]
+            ),
+            self.kernels.constants(),
             np.array([channel.kind for channel in self.channels]),
             np.array([channel.fixed_size for channel in self.channels]),
             as_table(grids, width),

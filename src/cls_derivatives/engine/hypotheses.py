@@ -1,37 +1,15 @@
-"""One compiled engine at many hypotheses."""
+"""Lets the engines of several hypotheses draw the same toys."""
 
 from __future__ import annotations
 
 import copy
-from typing import Self
 
 import numpy as np
 
-from ..arrays import Floats
-from ..kernel.likelihood import Likelihood
 from .base import Engine
 from .compiled import CompiledEngine
 from .memory import meshes
-from .mesh import Mesh
 from .native import EVENTS
-
-
-class SettableEngine(CompiledEngine):
-    """For a likelihood with settings; see `kernel.settings`."""
-
-    def __init__(self, likelihood: Likelihood, settings: Floats) -> None:
-        self._settings, self._names = settings, [channel.name for channel in likelihood.channels]
-        super().__init__(likelihood)
-
-    def at(self, settings: Floats) -> Self:
-        engine = copy.copy(self)
-        engine._settings = settings
-        engine._cell_counts = [engine._cells_needed(c, name) for c, name in enumerate(self._names)]
-        return engine
-
-    def _cells_needed(self, c: int, name: str) -> int | Mesh:
-        self.constants = self._settings
-        return super()._cells_needed(c, name)
 
 
 def drawing_as(engine: Engine, other: Engine) -> Engine:

@@ -18,6 +18,7 @@ from scipy.optimize import minimize
 from ..arrays import Array, Floats
 from ..errors import FitError, InputError, SlowModelWarning
 from ..kernel.formula import Evaluator
+from ..kernel.likelihood import Likelihood
 from ..kernel.quantiles import DEVIATES
 from ..kernel.translation import Translation
 from .base import Engine, Terrain
@@ -37,6 +38,11 @@ def is_custom(minimizer: Any) -> bool:
     )
 
 
+def untraced(translation: Translation, minimizer: Any, reason: str) -> Likelihood:
+    """The likelihood of a loss whose toys zfit itself must make, because of `reason`."""
+    return translation.untraced(reason, functools.partial(ZfitLoop, translation, minimizer))
+
+
 class ZfitLoop(Engine):
     """SLSQP fits each toy, as it can keep the density positive; zfit's minimiser is the second try.
 
@@ -45,10 +51,11 @@ class ZfitLoop(Engine):
 
     name, parallel, nll_error = "zfit", False, 1e-7
 
-    def __init__(self, translation: Translation, minimizer: Any, reason: str) -> None:
-        constraints = translation.penalties.constraints
-        super().__init__(translation.parameters, constraints)
-        self.reason, self._translation, self._toy = reason, translation, ZfitToy(translation)
+    def __init__(self, translation: Translation, minimizer: Any, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        assert likelihood.external is not None
+        constraints, self.reason = likelihood.constraints, likelihood.external.reason
+        self._translation, self._toy = translation, ZfitToy(translation)
         self._custom, self._minimizer = is_custom(minimizer), minimizer or zfit.minimize.Minuit(verbosity=0)
         self._means = Evaluator(
             [m.mean for m in constraints.measurements] + [mean for mean, _ in constraints.counts]
@@ -352,7 +359,8 @@ def _copy(
     loss: Any, poi: Any, minimizer: Any, data: list[Floats], centres: Floats, values: Floats, nll: Floats
 ) -> Callable[[Any], Toys]:
     """The loop as another process has it. It must give the `nll` that the first gave at `values`."""
-    loop = ZfitLoop(Translation(loss, poi), minimizer, "")
+    translation = Translation(loss, poi)
+    loop = ZfitLoop(translation, minimizer, untraced(translation, minimizer, ""))
     loop._data, loop._centres = data, centres
     if not np.allclose(loop.nll(values), nll, rtol=1e-10, atol=1e-8):
         raise FitError("its likelihood differs")

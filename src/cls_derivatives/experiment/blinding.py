@@ -18,10 +18,10 @@ _VISIBLE_SIGNAL = 0.1
 
 
 def start_blind(
-    engine: Engine, expectation: Expectation, start: Floats, linear: bool, hidden: Floats
+    engine: Engine, expectation: Expectation, start: Floats, linear: bool
 ) -> tuple[Engine, list[str]]:
     """The engine, ready to fit from what the visible data and the constraints say, and warnings."""
-    names = engine.parameters.names
+    names, hidden = engine.parameters.names, _hidden_shares(engine)
 
     def visible_nll(values: Floats) -> float:
         # The hidden data are empty, so all that they add to the NLL is their expected count.
@@ -49,6 +49,12 @@ def start_blind(
         *_visible_signal(engine, hidden),
         *held_by_limits(engine, [start], ("The fit to the visible data, without signal,",)),
     ]
+
+
+def _hidden_shares(engine: Engine) -> Floats:
+    """How much of each of the engine's cells is hidden."""
+    pairs = zip(engine.likelihood.datasets, engine.places(), strict=True)
+    return np.concatenate([part.share(cells) if part else np.zeros(len(cells)) for (_, part), cells in pairs])
 
 
 def _undetermined(engine: Engine, expectation: Expectation, information: Floats, hidden: Floats) -> list[str]:

@@ -15,7 +15,6 @@ from ..engine.base import Engine
 from ..engine.compiled import CompiledEngine
 from ..engine.recipe import FAILED, Fit, Priors, Recipe, no_priors
 from ..errors import InputError
-from ..kernel.likelihood import Constraints
 from .blinding import start_blind
 from .expectation import Expectation, moved
 from .priors import hybrid_priors, modes
@@ -31,26 +30,19 @@ class Experiment:
     """Every fit starts at the best fit to the data with s = 0, so the user's start values do not matter.
 
     With `any_origin`, a parameter that is no signal strength (a mass, say) starts at its best fit instead.
-    `hidden` makes it blind: it is the hidden share of each of the engine's cells, whose data are empty.
-    The expectation without signal then stands in for the data.
+    In a blind analysis, the expectation without signal stands in for the data.
     `continued` says that negative s is only a device of the fit; see `kernel.continuation`.
     """
 
     def __init__(
-        self,
-        engine: Engine,
-        constraints: Constraints,
-        data: list[Floats],
-        ensemble: str,
-        *,
-        hidden: Floats | None = None,
-        any_origin: bool = False,
-        continued: bool = False,
+        self, engine: Engine, ensemble: str, *, any_origin: bool = False, continued: bool = False
     ) -> None:
-        self.constraints, self.ensemble, self._data = constraints, ensemble, data
-        self.blind, self.continued = hidden is not None, continued
-        self.parameters, self.poi = engine.parameters, engine.parameters.names[0]
-        self.expectation = Expectation(engine, constraints)
+        #: With the parameters in the order of the fits.
+        self.likelihood = likelihood = engine.likelihood
+        self.constraints, self.ensemble = likelihood.constraints, ensemble
+        self.blind, self.continued = likelihood.is_blind, continued
+        self.parameters, self.poi = engine.parameters, likelihood.poi
+        self.expectation = Expectation(engine, self.constraints)
         start = self.parameters.start
         if not depends_on_poi(self.expectation, start):
             raise InputError(f"The expected events do not depend on '{self.poi}' at the start values.")
@@ -63,12 +55,14 @@ class Experiment:
                 )
             engine = engine.with_lowest_s(min(self.parameters.lower[0], 0.0))
             start = moved(start, 0, 0.0)
-        if hidden is None:
+        if not self.blind:
             self.engine, self.warnings = start_from_data(
                 engine, self.expectation, start, self.linear, at_zero
             )
         else:
-            self.engine, self.warnings = start_blind(engine, self.expectation, start, self.linear, hidden)
+            self.engine, self.warnings = start_blind(engine, self.expectation, start, self.linear)
+        notes = [*likelihood.notes, *(likelihood.frequentist_notes if ensemble == "frequentist" else ())]
+        self.warnings += dict.fromkeys(notes)
 
     @property
     def step(self) -> float:
@@ -207,7 +201,8 @@ class Experiment:
         """What the reader of a scan should know about the model."""
         notes, lowest = list(self.warnings), self.engine.parameters.lower[0]
         # Events come as rows, and counts as one line.
-        fractional = [n for data in self._data if data.ndim == 1 for n in data if abs(n - round(n)) > 1e-6]
+        counts = [n for data, _ in self.likelihood.datasets if data.ndim == 1 for n in data]
+        fractional = [n for n in counts if abs(n - round(n)) > 1e-6]
         if fractional and not self.blind:
             notes.append(
                 f"{len(fractional)} observed count(s) are not whole numbers, such as {fractional[0]:.10g}. "
@@ -218,6 +213,17 @@ class Experiment:
             names = ", ".join(self.parameters.names[i] for i in self.profiled)
             notes.append(
                 f"Hybrid toys take {names} from the fit to the data at each {self.poi}, for lack of a prior."
+            )
+        # Such rows keep correlated backgrounds positive in fits, but not in a draw from their prior.
+        if (
+            self.ensemble == "hybrid"
+            and isinstance(self.engine, CompiledEngine)
+            and self.engine.layout.unobserved
+        ):
+            notes.append(
+                "Hybrid toys draw correlated backgrounds from their whole Gaussian, so one with a large "
+                "error can come out below zero; only its sum with the signal is cut there. The frequentist "
+                "ensemble has no such toys."
             )
         if dip := self.response.dip:
             notes.append(
@@ -239,10 +245,11 @@ class Experiment:
     def fingerprint(self) -> dict[str, Any]:
         """Exact facts, and numbers that any change of the model would move."""
         parameters, (start, steps) = self.engine.parameters, self.engine.terrain.anchor
+        datasets = [data for data, _ in self.likelihood.datasets]
         data = hashlib.sha256(
-            b"".join(np.sort(d, axis=0).tobytes() if d.ndim > 1 else d.tobytes() for d in self._data)
+            b"".join(np.sort(d, axis=0).tobytes() if d.ndim > 1 else d.tobytes() for d in datasets)
         )
-        data.update(str([d.shape for d in self._data]).encode())
+        data.update(str([d.shape for d in datasets]).encode())
         random = np.random.default_rng(1)
         probes: list[float] = []
         for _ in range(3):

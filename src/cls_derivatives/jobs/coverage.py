@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config import Config
 from ..crosschecks.coverage import Study
 from ..errors import InputError
 from ..posteriors.coverage import Coverage
@@ -16,11 +15,14 @@ from ..toys.make import Workers, progress_bar
 from ..toys.plan.extent import reach_without_signal
 from ..toys.scan import check_run
 from ..toys.statistics import UNIFIED
-from .model import fit_model, read_config
+from .loading import load_model
+from .settings import Input, read_config
+
+_BLIND = "A coverage study fits the data, so it cannot be blind. Run it on a simulated sample."
 
 
 def coverage(
-    config: str | Path | Config,
+    config: Input | Sequence[Input],
     *,
     data: str | Path | None = None,
     seed: int | None = None,
@@ -33,16 +35,12 @@ def coverage(
     seed = settings.seed if seed is None else seed
     check_run(seed, None)
     if settings.blind:
-        raise InputError(
-            "A coverage study fits the data, so it cannot be blind. Run it on a simulated sample."
-        )
+        raise InputError(_BLIND)
     pool = Workers(settings.workers if workers is None else workers)
-    if settings.model:
-        from .published import fit_published
-
-        experiment, outline = fit_published(settings)
-    else:
-        experiment, outline = (model := fit_model(settings)).experiment, model.outline()
+    model = load_model(settings)
+    experiment, outline = model.experiment, model.outline
+    if experiment.blind:
+        raise InputError(_BLIND)
     wanted = settings.coverage
     reach = reach_without_signal(experiment)
     values = np.array(wanted.values or np.linspace(0, 0.6 * reach, wanted.points), dtype=float)

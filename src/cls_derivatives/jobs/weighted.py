@@ -22,7 +22,7 @@ from ..posteriors.analysis import Analysis, FitSummary
 from ..posteriors.profile import Profile
 from ..posteriors.result import BANDS, Result
 from .derive import derive
-from .model import FittedModel
+from .own_model import OwnModel
 
 NAME, METHOD = "asymptotic", "asymptotic q-tilde, with errors corrected for the weights"
 #: With fewer effective events than this, the asymptotic formulae are rough.
@@ -45,12 +45,12 @@ def weighted_limits(loss: Any, poi: Any) -> Analysis:
     return analysis
 
 
-def asymptotic_analysis(model: FittedModel) -> Analysis:
+def asymptotic_analysis(model: OwnModel) -> Analysis:
     config = model.config
     for key in ("blind", "hypotheses", "feldman_cousins", "inject", "diagnostics"):
         if getattr(config, key, None):
             raise InputError(f"{key} needs toys, which cannot stand for weighted events.")
-    return replace(_analysis(model.built), title=config.title, provenance=model.provenance)
+    return replace(_analysis(model.built), title=config.title, provenance=model.outline.provenance)
 
 
 def _analysis(built: BuiltModel) -> Analysis:

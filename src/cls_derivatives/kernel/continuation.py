@@ -8,7 +8,7 @@ import numpy as np
 
 from . import formula as f
 from .formula import Formula
-from .likelihood import Likelihood
+from .likelihood import Channel, Likelihood
 
 #: Stands for zero where a formula is undefined there, as exp(-1/s) / s is.
 _TINY = 1e-30
@@ -31,15 +31,6 @@ def continued(likelihood: Likelihood, step: float, defined_at_zero: bool) -> Lik
             return mean
         return f.where(positive, own, background + (signal - background) * s / step)
 
-    channels = [
-        replace(
-            channel,
-            expected=[*map(both_sides, channel.expected)]
-            if isinstance(channel.expected, list)
-            else both_sides(channel.expected),
-            total=channel.total and both_sides(channel.total),
-        )
-        for channel in likelihood.channels
-    ]
+    terms = [term.mapped(both_sides) if isinstance(term, Channel) else term for term in likelihood.terms]
     parameters = replace(likelihood.parameters, lower=np.r_[-np.inf, likelihood.parameters.lower[1:]])
-    return replace(likelihood, parameters=parameters, channels=channels)
+    return replace(likelihood, parameters=parameters, terms=terms)

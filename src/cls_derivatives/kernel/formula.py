@@ -313,20 +313,35 @@ def substitute(formula: Formula, old: Formula, new: Formula) -> Formula:
 
 
 def replaced(formula: Formula, changes: dict[Formula, Formula]) -> Formula:
-    """Several substitutions at once, of formulas that are all pointwise or all not."""
-    changed, pointwise = dict(changes), any(old.pointwise for old in changes)
-    for part in in_order([formula], lambda f: f.pointwise or not pointwise):
-        if any(arg in changed for arg in part.args) and not (part.op in OVER_POINTS and pointwise):
-            args = [changed.get(arg, arg) for arg in part.args]
-            if part.op == "lookup":
-                changed[part] = lookup(part.data, args[0])
-            elif part.op == "total":
-                changed[part] = total(args[0], part.data)
-            elif part.op in (*ARRAYS, "entry"):
-                changed[part] = node(part.op, tuple(args), part.data)
-            else:
-                changed[part] = apply(part.op, *args)
-    return changed.get(formula, formula)
+    return Substitution(changes)(formula)
+
+
+class Substitution:
+    """Several substitutions at once, of formulas that are all pointwise or all not.
+
+    It remembers what it has rewritten, so formulas with common parts cost no more than one.
+    """
+
+    def __init__(self, changes: dict[Formula, Formula]) -> None:
+        self._new, self._pointwise = dict(changes), any(old.pointwise for old in changes)
+
+    def __call__(self, formula: Formula) -> Formula:
+        for part in in_order([formula], self._may_change):
+            if self._may_change(part):
+                args = tuple(self._new.get(arg, arg) for arg in part.args)
+                self._new[part] = part if args == part.args else _rebuilt(part, args)
+        return self._new.get(formula, formula)
+
+    def _may_change(self, part: Formula) -> bool:
+        return part not in self._new and (part.pointwise or not self._pointwise)
+
+
+def _rebuilt(part: Formula, args: tuple[Formula, ...]) -> Formula:
+    if part.op == "lookup":
+        return lookup(part.data, args[0])
+    if part.op == "total":
+        return total(args[0], part.data)
+    return apply(part.op, *args) if part.op in NUMPY else node(part.op, args, part.data)
 
 
 def parameters_of(*formulas: Formula) -> list[int]:

@@ -54,6 +54,8 @@ class Layout:
     channels: frozenset[int] = frozenset()
     #: Further slopes that the kernel may write, and nothing reads.
     spare: int = 0
+    #: This many of the last rows have no term in the likelihood. A fit only keeps them from going negative.
+    unobserved: int = 0
 
     @classmethod
     def all_dense(cls, size: int) -> Layout:

@@ -41,7 +41,18 @@ class Program(NamedTuple):
     octets: OctetProgram | None
 
 
-def write_program(likelihood: Likelihood) -> Program:
+def channels_of(likelihood: Likelihood) -> list[Channel]:
+    """Those with formulas; and then the Poisson constraints, as the bins of one more."""
+    if not (counts := likelihood.constraints.counts):
+        return likelihood.channels
+    means, observed = zip(*counts, strict=True)
+    return [
+        *likelihood.channels,
+        Channel("Poisson constraints", list(means), np.array(observed), auxiliary=True),
+    ]
+
+
+def write_program(likelihood: Likelihood, layout: Layout | None = None) -> Program:
     """LLVM text with these functions:
 
     fit         the NLL, its derivatives and its curvature, as the layout says
@@ -52,10 +63,12 @@ def write_program(likelihood: Likelihood) -> Program:
 
     The curvature is Gauss and Newton's: products of first derivatives. It is exact for yields,
     and never negative.
+
+    A `layout` is given where templates have the rows. The formulas' parameters must be dense in it.
     """
-    size = len(likelihood.parameters.names)
-    terms = _Terms(likelihood.parameters.lower, with_rows=size >= _MANY)
-    for c, channel in enumerate(likelihood.channels):
+    size, channels = len(likelihood.parameters.names), channels_of(likelihood)
+    terms = _Terms(likelihood.parameters.lower, with_rows=size >= _MANY and not layout)
+    for c, channel in enumerate(channels):
         terms.add_channel(c, channel)
     measurements = likelihood.constraints.measurements
     for measurement in measurements:
@@ -63,13 +76,13 @@ def write_program(likelihood: Likelihood) -> Program:
     generating = terms.nll
     for term in likelihood.constraints.fixed:
         terms.add_penalty(term, None)
-    layout, module = terms.layout(), Module()
+    layout, module = layout or terms.layout(), Module()
     module.add("fit", terms.outputs(layout))
     module.add("value", {0: terms.nll, 1: generating})
-    means = [channel.total or ZERO for channel in likelihood.channels]
+    means = [channel.total or ZERO for channel in channels]
     means += [m.mean for m in measurements] + [terms.differentiate(total).get(0, ZERO) for total in means]
     module.add("means", dict(enumerate(means)))
-    for c, channel in enumerate(likelihood.channels):
+    for c, channel in enumerate(channels):
         expected = channel.expected
         module.add(f"density{c}", rows=[expected, terms.slope(expected, 0)])
         if c not in layout.channels:
@@ -94,7 +107,7 @@ def _for_octets(
     if len(layout.rows) or len(parts) > _LONGEST_OCTET or any(part.op in f.ARRAYS for part in parts):
         return None
     outputs |= {layout.offsets.block + i: value for i, value in terms.cross_curvature().items()}
-    channels = len(likelihood.channels)
+    channels = len(channels_of(likelihood))
     results = max(layout.offsets.end, channels * (SLOPES + size))
     module, probes = Module(), dict[int, Formula]()
     unbinned = {c: channel for c, channel in enumerate(likelihood.channels) if channel.window}

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, is_dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,24 +28,13 @@ class Settings:
         self._new: dict[Formula, Formula] = {}
         self._fitted: set[Formula] = set()
         self._scanned: set[Formula] = set()
-        kept = replace(
-            given, **{key: getattr(given, key)[:first] for key in ("names", "start", "lower", "upper")}
-        )
-        self.likelihood = replace(likelihood, parameters=kept, channels=self._within(likelihood.channels))
+        terms = [term.mapped(self._rewritten) for term in likelihood.terms]
+        self.likelihood = replace(likelihood, parameters=given.take(range(first)), terms=terms)
         self._evaluate = Evaluator(self._fixed)
 
     def values(self, constants: Floats) -> Floats:
         """The kernel's last argument, for these values of the parameters that were taken out."""
         return np.array([*self._evaluate(np.r_[np.zeros(self._first), constants]), 0.0])
-
-    def _within(self, holder: Any) -> Any:
-        if isinstance(holder, Formula):
-            return self._rewritten(holder)
-        if type(holder) in (list, tuple):
-            return type(holder)(map(self._within, holder))
-        if is_dataclass(holder) and not isinstance(holder, type):
-            return replace(holder, **{x.name: self._within(getattr(holder, x.name)) for x in fields(holder)})
-        return holder
 
     def _rewritten(self, formula: Formula) -> Formula:
         for part in f.in_order([formula], lambda part: part not in self._new):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from .bins import bin_contents, zfit_contents
 from .blinding import Blind, hidden_parts
 from .cache import cached
 from .formula import Evaluator, Formula, NotCompilable
-from .likelihood import Channel, Likelihood, Parameters
+from .likelihood import Channel, External, Likelihood, Parameters
 from .penalties import Penalties, present_values
 from .reach import Reach
 from .regions import boxes_of, in_terms_of, inside, spread_points, windows_of
@@ -64,7 +65,12 @@ class Translation:
             lower[i], upper[i] = low, high
         automatic = [(p.name, side) for p in self.floating for side in getattr(p, "automatic_limits", ())]
         self.parameters = Parameters(
-            [p.name for p in self.floating], start, lower, upper, frozenset(automatic)
+            [p.name for p in self.floating],
+            start,
+            lower,
+            upper,
+            frozenset(automatic),
+            per_bin=frozenset(p.name for p in self.floating if getattr(p, "per_bin", False)),
         )
         self._tracer = Tracer(self.floating)
         self._penalty_gaps: list[float] = []
@@ -86,12 +92,6 @@ class Translation:
         self.hidden = hidden_parts(loss, poi, blind, unread) if blind else []
         for c, part in enumerate(self.hidden):
             self.data[c] = part.removed_from(self.data[c]) if part else self.data[c]
-
-    def hidden_shares(self, places: list[Floats]) -> Floats | None:
-        """How much of each of an engine's cells is hidden; None unless blind."""
-        pairs = zip(self.hidden, places, strict=False)
-        shares = [part.share(cells) if part else np.zeros(len(cells)) for part, cells in pairs]
-        return np.concatenate(shares) if shares else None
 
     def require_possible_data(self) -> None:
         """Refuses events where neither signal nor background is expected."""
@@ -125,10 +125,24 @@ class Translation:
         if any(limits is not None for limits in self.loss.fit_range):
             raise NotCompilable("the loss's fit_range")
         channels = [self._channel(c, model) for c, model in enumerate(self.loss.model)]
-        if counts := self.penalties.constraints.counts:
-            means, observed = zip(*counts, strict=True)
-            channels.append(Channel("Poisson constraints", list(means), np.array(observed), auxiliary=True))
-        return Likelihood(self.parameters, channels, self.penalties.constraints)
+        hidden = self.hidden or [None] * len(channels)
+        terms = [replace(channel, hidden=part) for channel, part in zip(channels, hidden, strict=True)]
+        return self._with_terms(terms, self.reach.notes)
+
+    def untraced(self, reason: str, engine: Callable[..., Any]) -> Likelihood:
+        """The likelihood of a loss that has no formulas. See `External`."""
+        datasets = list(zip(self.data, self.hidden or [None] * len(self.data), strict=True))
+        return self._with_terms([External(reason, datasets, engine)], [])
+
+    def _with_terms(self, terms: Sequence[Channel | External], notes: list[str]) -> Likelihood:
+        penalties = self.penalties
+        return Likelihood(
+            self.parameters,
+            terms,
+            penalties.constraints,
+            notes=penalties.notes + notes,
+            frequentist_notes=penalties.frequentist_notes,
+        )
 
     @contextlib.contextmanager
     def at(self, values: Floats, steps: Floats | None = None) -> Iterator[None]:

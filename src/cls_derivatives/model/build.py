@@ -21,6 +21,7 @@ from .checks import check_channels
 from .losses import is_binned, loss_of, weights_of
 from .parameters import Parameters
 from .shapes import ChannelBuilder
+from .spectra import ZfitComponents
 from .user_loss import call_loss_function
 
 
@@ -99,6 +100,10 @@ def _from_function(config: Config, inputs: Inputs) -> tuple[Any, list[Channel]]:
             raise InputError(f"blind: there is no observable '{name}'. {available(name, names)}")
         require_overlap(name, window, [np.ravel(space.v1.limits) for space in spaces])
     return loss, channels_of(loss, config.blind, config.observables or config.observable, config.poi)
+
+
+def components_of(loss: Any, poi: str, blind: Blind, unread: Sequence[int]) -> ZfitComponents:
+    return ZfitComponents(lambda: channels_of(loss, blind, poi=poi, unread=unread))
 
 
 def channels_of(

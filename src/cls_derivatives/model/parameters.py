@@ -76,6 +76,7 @@ class Parameters:
         if name in self.by_name:
             raise InputError(f"The name '{name}' is needed for the error of a bin; rename that parameter.")
         self.by_name[name] = zfit.Parameter(name, start, lower, None, step)
+        self.by_name[name].per_bin = True
         return self.by_name[name]
 
     def _formula(self, name: str, formula: Expression) -> Any:

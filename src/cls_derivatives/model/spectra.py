@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..kernel.reach import Reach
 from ..kernel.regions import in_terms_of
 from ..kernel.shapes import Shapes, conditions_of
 from ..kernel.tracing import Tracer
-from ..posteriors.analysis import Spectrum
+from ..likelihood import Spectrum
 from .channels import Channel, evaluating
 from .pdfs import goes_event_by_event
 
@@ -23,11 +24,31 @@ from .pdfs import goes_event_by_event
 _POINTS, _PANELS = (400, 400, 200), (0, 64, 12)
 
 
+class ZfitComponents:
+    """The `Components` of a loss. Its channels are made only when they are asked for."""
+
+    def __init__(self, channels: Callable[[], Sequence[Channel]]) -> None:
+        self._channels = functools.cache(channels)
+
+    def spectra(self, values: Mapping[str, float]) -> list[Spectrum]:
+        return spectra(self._channels(), values)
+
+    def yields(self, values: Mapping[str, float]) -> dict[tuple[str, str], float]:
+        with _at(channels := self._channels(), values):
+            return {
+                (channel.name, label): size for channel in channels for label, size in channel.sizes.items()
+            }
+
+
+def _at(channels: Sequence[Channel], values: Mapping[str, float]) -> contextlib.AbstractContextManager[None]:
+    parameters = [p for channel in channels for p in channel.model.get_params(floating=None, is_yield=None)]
+    return evaluating({p: float(values[p.name]) for p in parameters if p.name in values})
+
+
 def spectra(channels: Sequence[Channel], values: Mapping[str, float]) -> list[Spectrum]:
     """Every observable of every channel, with the named parameters at these values for the while."""
-    parameters = [p for channel in channels for p in channel.model.get_params(floating=None, is_yield=None)]
     found = []
-    with evaluating({p: float(values[p.name]) for p in parameters if p.name in values}):
+    with _at(channels, values):
         for channel in channels:
             given = conditions_of(channel.model)
             if given and (channel.observed is None or not len(channel.observed)):

@@ -12,7 +12,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import gammaincinv, kl_div, ndtr
 
 from ..arrays import Floats
-from ..posteriors.analysis import NUMBERED, Spectrum
+from ..likelihood import NUMBERED, Spectrum
 from .style import COLOURS, MARGINS, canvas, entry, legend_above, literal, name_axis
 
 #: Pale, so that lines and points show in front of them.

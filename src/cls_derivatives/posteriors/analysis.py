@@ -8,35 +8,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..errors import ClsWarning, InputError
+from ..likelihood import Spectrum
 from .agreement import fallback_warnings
 from .diagnostics import Diagnostics
 from .result import Result
-
-#: The label of a spectrum whose bins have only numbers, counted from one.
-NUMBERED = "Bin"
-
-
-@dataclass(frozen=True)
-class Spectrum:
-    """One channel's data and best fit, ready to draw. Curves are in events per bin."""
-
-    channel: str
-    label: str
-    edges: list[float]
-    #: None if the whole channel is blind, and in each bin that overlaps `hidden`.
-    counts: list[float | None] | None
-    #: Where the curves are given; None where they hold one value a bin.
-    x: list[float] | None
-    total: list[float]
-    components: dict[str, list[float]] = field(default_factory=dict)
-    #: The ends of the blind window.
-    hidden: list[float] | None = None
-    #: Of the counts, if they are sums of weights.
-    errors: list[float] | None = None
-    #: The components that are drawn on top of each other, and not as lines.
-    stacked: list[str] = field(default_factory=list)
-    #: The observable's name, if the channel has others, which are integrated out.
-    projection: str = ""
 
 
 @dataclass(frozen=True)

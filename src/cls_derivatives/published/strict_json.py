@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..text import MAX_DEPTH
 
 
-def load_json(text: str, path: Path) -> Any:
+def load_json(text: str, path: str | Path) -> Any:
     """The document in `text`. Bad syntax raises a plain ValueError, so that callers can try YAML."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from ..toys.plan import Request, make_plan
 from ..toys.scan import SLOW_TOYS, Precision, Scan, check_run
 from ..toys.statistics import UNIFIED
 from ..toys.store import Folder, locked
+from .default_bounds import notes_on_defaults
 from .outline import Outline
 
 _MOST_UNIFIED = 400_000
@@ -46,7 +47,7 @@ class Search:
     points: int | None = None
     #: Whether a result without its main limit is an error.
     require_limit: bool = False
-    #: What the caller knows and the experiment does not: title, label, warnings, spectra and provenance.
+    #: What the caller knows and the experiment does not: title, label, warnings and provenance.
     outline: Outline = field(default_factory=Outline)
     #: The costly diagnostics, the signal to inject, and the toys in each of their samples.
     diagnostics: Sequence[str] = ()
@@ -121,14 +122,18 @@ class Search:
         return unified
 
     def _outlined(self, experiment: Experiment) -> Outline:
-        notes = self.outline.warnings + experiment.notes()
+        notes = self.outline.warnings + experiment.notes() + notes_on_defaults(experiment)
         if not experiment.engine.parallel:
             notice = slow_notice(experiment, None, self.toys or SLOW_TOYS, list(self.statistics) != ["R"])
             warnings.warn(notice, SlowModelWarning, stacklevel=2)
             notes.append(notice.partition(" Expect")[0])
         if self.feldman_cousins and not self._wants_intervals(experiment):
             notes.append("Unified intervals need observed data and a signal that only rises; none are given.")
-        spectra = self.outline.fit.spectra if self.outline.fit else []
+        try:
+            spectra = experiment.likelihood.spectra(experiment.best_fit)
+        except Exception as error:  # users' own PDFs may raise anything, and a plot must not cost the result
+            spectra = []
+            notes.append(f"The fit is not drawn: {type(error).__name__}: {error}")
         fit = fit_summary(experiment)
         return replace(
             self.outline,

@@ -1,5 +1,5 @@
-"""Published models on the compiled engine: one fixed kernel loops over their modifiers."""
+"""The kernels of a likelihood with templates: one fixed routine loops over their modifiers."""
 
-from .engine import BinnedEngine
+from .template_kernels import TemplateKernels, template_kernels
 
-__all__ = ["BinnedEngine"]
+__all__ = ["TemplateKernels", "template_kernels"]

@@ -1,53 +1,83 @@
-"""The kernels of every `BinnedModel`, with the signature and the outputs of those in `kernel.program`.
+"""The kernels of every likelihood with templates, with the signature and the outputs of `write_program`'s.
 
-Channel 0 holds all the bins, and channel 1 the counts of the Poisson constraints. One compiled function
-serves as all kernels; `PROGRAM` gives it their names.
+One compiled routine serves as all of them; `program` gives it their names.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from ...arrays import Floats
+from ...arrays import Array, Floats
 from ...kernel.layout import WIDTH
 from ...kernel.likelihood import FLOOR
-from ..jit import Entry, as_bits, inlined, reals_at
+from ..jit import Entry, address, as_bits, call, inlined, reals_at
 from ..lanes import load, store
 from ..native import copy
 from .jacobian import set_jacobian
 from .means import LIVE, RAW, set_means
 from .tables import SEEN, Scratch, Tables
 
-_KERNELS = ("fit", "value", "means", "density0", "density1")
-_FIT, _VALUE, _MEANS, _BINS, _COUNTS = range(len(_KERNELS))
-_ARGUMENTS = ("{}", "%values", "%centres", "%counts", "%stride", "%out", "%tables", "%work")
+WHOLE_DATA_KERNELS = ("fit", "value", "means")
+_FIT, _VALUE, _MEANS, _BINS, _COUNTS = range(5)
+
+_ARGUMENTS = (
+    "{}",
+    "%values",
+    "%centres",
+    "%x",
+    "%counts",
+    "%sizes",
+    "%stride",
+    "%out",
+    "%tables",
+    "%work",
+    "%terms",
+)
 _PACKING = "\n".join(
     f"  %p{n} = getelementptr i64, ptr %packed, i64 {n}\n  store i64 {word}, ptr %p{n}"
     for n, word in enumerate(_ARGUMENTS)
 )
 _ENTRY = """
-define void @{}(i64 %values, i64 %centres, i64 %x, i64 %counts, i64 %n, i64 %stride, i64 %out,
+define void @{}(i64 %values, i64 %centres, i64 %x, i64 %counts, i64 %sizes, i64 %stride, i64 %out,
     ptr %constants) {{
-  %three = load {{ptr, i64, i64}}, ptr %constants
-  %function = extractvalue {{ptr, i64, i64}} %three, 0
-  %tables = extractvalue {{ptr, i64, i64}} %three, 1
-  %work = extractvalue {{ptr, i64, i64}} %three, 2
-  %packed = alloca [8 x i64]
+  %addresses = load {{ptr, i64, i64, i64}}, ptr %constants
+  %function = extractvalue {{ptr, i64, i64, i64}} %addresses, 0
+  %tables = extractvalue {{ptr, i64, i64, i64}} %addresses, 1
+  %work = extractvalue {{ptr, i64, i64, i64}} %addresses, 2
+  %terms = extractvalue {{ptr, i64, i64, i64}} %addresses, 3
+  %packed = alloca [11 x i64]
 PACKING
   call i64 %function(ptr %packed)
   ret void
 }}""".replace("PACKING", _PACKING)
-#: Its constants are the addresses of `evaluate`, of the packed tables and of the packed scratch.
-PROGRAM = "".join(_ENTRY.format(name, number) for number, name in enumerate(_KERNELS))
+
+
+class FormulaTerms(NamedTuple):
+    """The other terms of a joint likelihood. Their channels and measurements come before the templates'."""
+
+    #: The addresses of their `WHOLE_DATA_KERNELS`; zero if there are no such terms.
+    kernels: Array
+    channels: int
+    measurements: int
+    #: The number of dense parameters, and where the fit kernel writes their curvature.
+    dense: int
+    block: int
+    #: A row for what each of those kernels writes.
+    out: Floats
+
+
+def program(names: Sequence[str]) -> str:
+    """LLVM text that calls `evaluate`. The names are `WHOLE_DATA_KERNELS` and the two densities'."""
+    return "".join(_ENTRY.format(name, number) for number, name in enumerate(names))
 
 
 @inlined
 def _evaluate(
     kernel: int, centres: Floats, counts: Floats, stride: int, out: Floats, tables: Tables, work: Scratch
 ) -> None:
-    if kernel == _MEANS:
-        _measurements(tables, work, out)
-    elif kernel == _COUNTS:
+    if kernel == _COUNTS:
         for k in range(len(tables.poissons)):
             out[k], out[stride + k] = tables.taus[k] * work.known[tables.poissons[k]], 0.0
     else:
@@ -91,14 +121,20 @@ def _note_means(work: Scratch, wanted: bool) -> None:
 
 
 @inlined
-def _measurements(tables: Tables, work: Scratch, out: Floats) -> None:
+def _measurements(tables: Tables, work: Scratch, terms: FormulaTerms, out: Floats) -> None:
     """Between the channels' totals and their derivatives, which bins do not need."""
-    channels = 2 if len(tables.poissons) else 1
+    channels = _channels(tables, terms)
+    first = channels + terms.measurements
     for m in range(len(tables.gaussians)):
         shape = tables.gaussian_shapes[m]
-        out[channels + m] = (work.known[tables.gaussians[m]] - shape[0]) * shape[1]
+        out[first + m] = (work.known[tables.gaussians[m]] - shape[0]) * shape[1]
     for c in range(channels):
-        out[c] = out[channels + len(tables.gaussians) + c] = 0.0
+        out[c] = out[first + len(tables.gaussians) + c] = 0.0
+
+
+@inlined
+def _channels(tables: Tables, terms: FormulaTerms) -> int:
+    return terms.channels + (2 if len(tables.poissons) else 1)
 
 
 @inlined
@@ -164,10 +200,62 @@ def _add_gradient_of_bins(tables: Tables, work: Scratch, out: Floats) -> None:
         out[tables.gradient + i] += work.residuals[tables.owner[i]] * out[tables.slopes + i]
 
 
+@inlined
+def _add_formulas(kernel: int, tables: Tables, terms: FormulaTerms, out: Floats) -> None:
+    """Adds what the formulas' kernel has written to what the templates' has."""
+    theirs = terms.out[kernel]
+    if kernel == _MEANS:
+        channels, slopes = _channels(tables, terms), terms.channels + terms.measurements
+        for c in range(terms.channels):
+            out[c], out[channels + terms.measurements + len(tables.gaussians) + c] = (
+                theirs[c],
+                theirs[slopes + c],
+            )
+        for m in range(terms.measurements):
+            out[channels + m] = theirs[terms.channels + m]
+        return
+    out[0] += theirs[0]
+    if kernel == _VALUE:
+        out[1] += theirs[1]
+        return
+    for i in range(tables.gradient, tables.gradient + terms.dense):
+        out[i] += theirs[i]
+    for i in range(terms.block, terms.block + terms.dense * terms.dense):
+        out[i] = theirs[i]
+
+
+@inlined
+def _outputs(kernel: int, stride: int, tables: Tables, work: Scratch, terms: FormulaTerms) -> int:
+    if kernel == _MEANS:
+        return 2 * _channels(tables, terms) + terms.measurements + len(tables.gaussians)
+    return len(work.out) if kernel == _FIT else 2 if kernel == _VALUE else 2 * stride
+
+
 @Entry
 def evaluate(
-    kernel: int, values: int, centres: int, counts: int, stride: int, out: int, tables: Tables, work: Scratch
+    kernel: int,
+    values: int,
+    centres: int,
+    x: int,
+    counts: int,
+    sizes: int,
+    stride: int,
+    out: int,
+    tables: Tables,
+    work: Scratch,
+    terms: FormulaTerms,
 ) -> None:
     """The arrays come as addresses."""
     copy(reals_at(values, tables.size), work.known)
-    _evaluate(kernel, reals_at(centres, 0), reals_at(counts, 0), stride, reals_at(out, 0), tables, work)
+    results = reals_at(out, _outputs(kernel, stride, tables, work, terms))
+    if kernel == _MEANS:
+        _measurements(tables, work, terms, results)
+    else:
+        own_centres = reals_at(centres + 8 * terms.measurements, len(tables.gaussians))
+        own_counts = reals_at(counts + 8 * terms.channels * stride, stride + len(tables.poissons))
+        _evaluate(kernel, own_centres, own_counts, stride, results, tables, work)
+    if kernel <= _MEANS and terms.kernels[kernel]:
+        call(
+            terms.kernels[kernel], values, centres, x, counts, sizes, stride, address(terms.out[kernel], 0), 0
+        )
+        _add_formulas(kernel, tables, terms, results)

@@ -22,10 +22,11 @@ def inputs_of_values(model: BinnedModel) -> list[list[int]]:
     return inputs
 
 
-def arrange(model: BinnedModel, bins: Array) -> tuple[Array, Layout]:
+def arrange(model: BinnedModel, bins: Array, channel: int, dense: list[int]) -> tuple[Array, Layout]:
     """The model's index of the parameter in each slot, with the fixed ones last; and the layout.
 
-    `bins` has, for each of the model's bins, the observed one that sets its scale.
+    `bins` has, for each of the model's bins, the observed one that sets its scale. `channel` is the
+    engine's number for those bins, and `dense` lists the parameters that other terms depend on.
     """
     rows, fixed = model.parameters, np.flatnonzero(model.parameters.fixed)
     scaled, morphed = _samples_moved(model)
@@ -35,11 +36,12 @@ def arrange(model: BinnedModel, bins: Array) -> tuple[Array, Layout]:
     spreading = morphed & model.samples.renormalised[:, None]
     moves = _bins_moved(model, scaled | spreading)
     light = rows.constraint != Constraint.NONE
+    light[dense] = False
     layout = Layout.of(
-        np.c_[0 * bins, bins],
+        np.c_[np.full(len(bins), channel), bins],
         moves[:, floating],
         light[floating],
-        {0, 1},
+        {channel, channel + 1},
         np.any(spreading[:, floating], axis=0),
     )
     return np.r_[floating[layout.order], fixed], replace(

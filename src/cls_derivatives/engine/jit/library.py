@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -90,9 +89,7 @@ def address(body: Body, view: Value, offset: Value) -> Value:
 
 @intrinsic
 def reals_at(body: Body, where: Value, size: Value) -> Value:
-    """The view of `size` real numbers at an address. A literal 0 stands for a size that is not known."""
-    if body.shared.checked and size.constant == 0:
-        size = constant(sys.maxsize)
+    """The view of `size` real numbers at an address."""
     return body.join(View(FLOAT, 1), [Value("ptr", body.emit(f"inttoptr {where} to ptr")), size])
 
 

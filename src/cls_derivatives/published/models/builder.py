@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections import defaultdict
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from ...arrays import Array, Floats
 from ...errors import InputError
 from . import binned
 from .binned import BinnedModel, Constraint
+from .sources import Source
 
 MAX_BINS = 10_000
 MAX_PARAMETERS = 10_000
@@ -48,7 +48,7 @@ def unit_gaussian(name: str, bound: float = math.inf) -> Parameter:
 class Builder:
     """Samples belong to the channel added last. Formula k has the index -1 - k until the model is packed."""
 
-    def __init__(self, source: Path) -> None:
+    def __init__(self, source: Source) -> None:
         self.source = source
         self.warnings: list[str] = []
         self.parameters: list[Parameter] = []

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from ...errors import InputError, available
 from ...text import MAX_DEPTH
-from .sources import document_of, once_per_file
+from .sources import Source, document_of, once_per_file
 
 #: Of a workspace written without spaces, and of all that its patches copy. Validation sets this limit.
 MAX_WORKSPACE_BYTES = 32 * 2**20
@@ -34,7 +34,7 @@ def patch_names(path: str | Path) -> list[PatchName]:
 
 
 def patched_workspace(
-    path: Path, files: list[Path], patch_name: str | None, measurement: str | None
+    path: Source, files: list[Path], patch_name: str | None, measurement: str | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """A valid workspace with its patches applied, and the settings of the chosen measurement."""
     original, compact = _workspace(path)
@@ -75,7 +75,7 @@ def _validate(document: Any, schema: str) -> None:
 
 
 @once_per_file
-def _workspace(path: Path) -> tuple[dict[str, Any], str]:
+def _workspace(path: Source) -> tuple[dict[str, Any], str]:
     """The valid document, and its text, from which a copy is quickest to make."""
     document = document_of(path)
     with _explained(str(path)):
@@ -87,7 +87,7 @@ def _workspace(path: Path) -> tuple[dict[str, Any], str]:
 
 
 @once_per_file
-def _patch_file(path: Path) -> Any:
+def _patch_file(path: Source) -> Any:
     """A list of operations, or pyhf's PatchSet."""
     import pyhf
 
@@ -102,13 +102,13 @@ def _patch_file(path: Path) -> Any:
 
 
 @once_per_file
-def _digests(path: Path) -> dict[str, str]:
+def _digests(path: Source) -> dict[str, str]:
     import pyhf
 
     return {kind: pyhf.utils.digest(_workspace(path)[0], algorithm=kind) for kind in ("md5", "sha256")}
 
 
-def _chosen(file: Path, name: str | None, workspace: Path) -> list[Any]:
+def _chosen(file: Path, name: str | None, workspace: Source) -> list[Any]:
     patch_set = _patch_file(file)
     for kind, digest in patch_set.digests.items():
         if digest.lower() != _digests(workspace)[kind]:
@@ -124,7 +124,7 @@ def _chosen(file: Path, name: str | None, workspace: Path) -> list[Any]:
     return list(patches[name])
 
 
-def _measurement(workspace: dict[str, Any], name: str | None, path: Path) -> int:
+def _measurement(workspace: dict[str, Any], name: str | None, path: Source) -> int:
     names = [measurement["name"] for measurement in workspace["measurements"]]
     if name is not None and name not in names:
         raise InputError(f"{path} has no measurement '{name}'. {available(name, names)}")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from ...arrays import Floats
 from ...errors import available
 from .binned import BinnedModel, Factors, Shifts
 from .builder import Builder, Parameter, unit_gaussian
+from .sources import Source
 
 MAX_BINS = 1_000
 
@@ -22,7 +22,7 @@ _LABELS = ("analysis", "name", "description", "comment")
 OWN_KEYS = (*_YIELDS[1:], *_UNCERTAINTIES)
 
 
-def read_simplified(document: dict[Any, Any], path: Path) -> BinnedModel:
+def read_simplified(document: dict[Any, Any], path: Source) -> BinnedModel:
     model, keys = Builder(path), (*_YIELDS, *_UNCERTAINTIES, *_LABELS)
     for key in document:
         if key not in keys:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import gzip
+import json
 import re
 import tempfile
 import time
@@ -22,7 +23,24 @@ _KEPT_FILES = 16
 Content = TypeVar("Content")
 
 
-def once_per_file(read: Callable[[Path], Content]) -> Callable[[Path], Content]:
+class Document:
+    """A dict that stands in for a JSON file. NumPy's arrays count as lists."""
+
+    def __init__(self, content: dict[Any, Any]) -> None:
+        try:
+            self.text = json.dumps(content, default=lambda item: item.tolist())
+        except (AttributeError, TypeError, ValueError, RecursionError) as error:
+            raise InputError(f"The dict must hold only what a JSON file could: {error}.") from None
+
+    def __str__(self) -> str:
+        return "the dict"
+
+
+#: What a model is read from.
+Source = Path | Document
+
+
+def once_per_file(read: Callable[[Any], Content]) -> Callable[[Any], Content]:
     """Remembers what `read` gave for a file until the file changes. Callers share the result."""
 
     @functools.lru_cache(maxsize=_KEPT_FILES)
@@ -30,7 +48,9 @@ def once_per_file(read: Callable[[Path], Content]) -> Callable[[Path], Content]:
         return read(path)
 
     @functools.wraps(read)
-    def reader(path: Path) -> Content:
+    def reader(path: Source) -> Content:
+        if isinstance(path, Document):
+            return read(path)
         try:
             status = path.stat()
         except (OSError, ValueError):
@@ -44,7 +64,9 @@ def once_per_file(read: Callable[[Path], Content]) -> Callable[[Path], Content]:
     return reader
 
 
-def text_of(path: Path) -> str:
+def text_of(path: Source) -> str:
+    if isinstance(path, Document):
+        return path.text
     try:
         with path.open("rb") as file:
             magic = file.read(5)
@@ -80,20 +102,20 @@ def _is_braced(text: str) -> bool:
 
 
 @once_per_file
-def document_of(path: Path) -> Any:
+def document_of(path: Source) -> Any:
     """The content of a JSON or YAML file."""
     text = text_of(path)
     try:
-        return load_json(text, path)
+        return load_json(text, str(path))
     except InputError:
         raise
     except ValueError as error:
         fault = f"{path} is not valid JSON: {error}."
-    refuse_comments_in_json(text, path)
+    refuse_comments_in_json(text, str(path))
     if len(text) > MAX_YAML_BYTES:
         raise InputError(f"{fault} As YAML, it is larger than the limit of {MAX_YAML_BYTES // 2**20} MB.")
     try:
-        return load_yaml(text.replace("\xa0", " "), path)
+        return load_yaml(text.replace("\xa0", " "), str(path))
     except InputError:
         if _is_braced(text) and '":' in text:
             raise InputError(fault) from None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from ...arrays import Array, Floats
 from .binned import BinnedModel, CellFactors, Constraint, Factors, Interpolation, LogNormals
 from .builder import UNBOUNDED, Builder, Parameter
+from .sources import Source
 
 _PER_BIN = ("shapefactor", "staterror", "shapesys")
 
@@ -31,7 +31,7 @@ class _Use(NamedTuple):
         return f"of '{self.sample_name}' in '{self.channel}'"
 
 
-def read_workspace(workspace: dict[str, Any], measurement: dict[str, Any], path: Path) -> BinnedModel:
+def read_workspace(workspace: dict[str, Any], measurement: dict[str, Any], path: Source) -> BinnedModel:
     model, poi = Builder(path), measurement["poi"]
     uses = _add_samples(model, workspace)
     settings = _by_name(model, measurement["parameters"], "settings of the measurement")

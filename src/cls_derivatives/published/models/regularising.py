@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...published.models.binned import BinnedModel, Interpolation, polynomial_coefficients
+from .binned import BinnedModel, Interpolation, polynomial_coefficients
 
 #: A sample is wild if its log-normals, each moved by one standard deviation, can multiply it by this much.
 _WILD = 1e9
 
 
-def tamed(model: BinnedModel) -> BinnedModel:
+def regularised(model: BinnedModel) -> BinnedModel:
     """Interpolates in the logarithm where pyhf's polynomial would pass through zero in a wild sample.
 
     At such a root one parameter cancels all the others. A toy's minimum then lies in a valley that is

@@ -1,0 +1,203 @@
+"""The joint likelihood of several models, which share their parameter of interest and their systematics."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, available
+from ..kernel import formula as f
+from .constraints import Constraints, OwnConstraint
+from .likelihood import Likelihood
+from .parameters import Parameters
+
+_MOST_LISTED = 30
+
+
+@dataclass(frozen=True)
+class Member:
+    """One of the models to join."""
+
+    likelihood: Likelihood
+    #: For messages, and to tell its channels and parameters from those of the others.
+    name: str
+    #: New names for its parameters. Every parameter of such a name is shared, whatever its kind.
+    rename: Mapping[str, str] = field(default_factory=dict)
+    #: Its parameter of interest is this many times the joint one.
+    scale: float = 1.0
+
+
+def joined(members: Sequence[Member], poi: str = "") -> Likelihood:
+    """The product of the likelihoods. Its parameter of interest is named `poi`, or as the first member's.
+
+    Constrained parameters of one name become one, with one constraint. Free parameters and those of single
+    bins stay apart, as `name@member`, unless a member's `rename` joins them.
+    """
+    if len({member.likelihood.is_blind for member in members}) > 1:
+        raise InputError("Either all of the models that are joined are blind, or none is.")
+    first = members[0]
+    poi = poi or first.rename.get(first.likelihood.poi, first.likelihood.poi)
+    names, apart = _joint_names(members, poi)
+    parameters = _joint_parameters(members, names)
+    index = {name: i for i, name in enumerate(parameters.names)}
+    moved = []
+    for member, own in zip(members, names, strict=True):
+        values = [f.parameter(index[name]) * (member.scale if name == poi else 1.0) for name in own]
+        try:
+            moved.append(member.likelihood.in_terms_of(parameters, values))
+        except InputError as error:
+            raise InputError(f"{member.name}: {error}") from None
+    prefixes = [f"{member.name}: " if len(members) > 1 else "" for member in members]
+    pairs = list(zip(prefixes, moved, strict=True))
+    return Likelihood(
+        parameters,
+        [term for one in moved for term in one.terms],
+        _once_each(members, moved),
+        poi,
+        [replace(part, prefix=prefix + part.prefix) for prefix, one in pairs for part in one.parts],
+        [
+            *_about(members, names, apart, poi),
+            *(prefix + note for prefix, one in pairs for note in one.notes),
+        ],
+        [prefix + note for prefix, one in pairs for note in one.frequentist_notes],
+    )
+
+
+def _joint_names(members: Sequence[Member], poi: str) -> tuple[list[list[str]], list[str]]:
+    """For each member, its parameters' names in the joint likelihood; and the names that stay apart."""
+    wanted = [_renamed(member) for member in members]
+    joined_by_user = {name for member in members for name in member.rename.values()}
+    holders = Counter(name for names in wanted for name in names if name) + Counter([poi])
+    sharing = [
+        _shareable(member, names, joined_by_user) for member, names in zip(members, wanted, strict=True)
+    ]
+    found, apart = [], []
+    for member, names, shared in zip(members, wanted, sharing, strict=True):
+        given = member.likelihood.parameters
+        own = [name for name in names if name and holders[name] > 1 and (name not in shared or name == poi)]
+        apart += [name for name in own if name not in given.per_bin]
+        changes = {name: f"{name}@{member.name}" for name in own} | {"": poi}
+        found.append([changes.get(name, name) for name in names])
+    return found, list(dict.fromkeys(apart))
+
+
+def _renamed(member: Member) -> list[str]:
+    """With an empty name for the parameter of interest."""
+    names, poi = member.likelihood.parameters.names, member.likelihood.poi
+    for old in member.rename:
+        if old not in names:
+            raise InputError(f"rename: {member.name} has no parameter '{old}'. {available(old, names)}")
+    new = ["" if name == poi else member.rename.get(name, name) for name in names]
+    if twice := [name for name, count in Counter(new).items() if count > 1]:
+        raise InputError(f"rename: two parameters of {member.name} would be named '{twice[0]}'.")
+    return new
+
+
+def _shareable(member: Member, names: list[str], joined_by_user: set[str]) -> set[str]:
+    given = member.likelihood.parameters
+    constrained = f.parameters_of(*member.likelihood.constraints.terms())
+    private = given.per_bin | given.fixed
+    return {names[i] for i in constrained if given.names[i] not in private} | joined_by_user
+
+
+def _joint_parameters(members: Sequence[Member], names: list[list[str]]) -> Parameters:
+    """A shared parameter starts where its first member starts it, and keeps within every member's limits."""
+    rows: dict[str, tuple[float, float, float]] = {}
+    defaults: dict[str, tuple[float, float]] = {}
+    automatic, fixed, per_bin = set(), dict[str, float](), set()
+    for member, own in zip(members, names, strict=True):
+        given = member.likelihood.parameters
+        for i, (old, name) in enumerate(zip(given.names, own, strict=True)):
+            unit = member.scale if old == member.likelihood.poi else 1.0
+            start, lower, upper = rows.get(name, (given.start[i] / unit, -np.inf, np.inf))
+            rows[name] = start, max(lower, given.lower[i] / unit), min(upper, given.upper[i] / unit)
+            if old in given.fixed and fixed.setdefault(name, given.start[i]) != given.start[i]:
+                raise InputError(f"The models fix '{name}' at different values. Rename it in one of them.")
+            if name not in fixed and not rows[name][1] < rows[name][2]:
+                raise InputError(
+                    f"The limits of '{name}' in {member.name} leave it no room within the other models'."
+                )
+            if old in given.defaults:
+                defaults.setdefault(name, (given.defaults[old][0] / unit, given.defaults[old][1] / unit))
+            automatic |= {(name, side) for side in ("lower", "upper") if (old, side) in given.automatic}
+            per_bin |= {name} if old in given.per_bin else set()
+    _, lower, upper = np.array(list(rows.values())).T
+    start = np.array([fixed.get(name, np.clip(*row)) for name, row in rows.items()])
+    return Parameters(
+        list(rows), start, lower, upper, frozenset(automatic), frozenset(fixed), frozenset(per_bin), defaults
+    )
+
+
+def _once_each(members: Sequence[Member], moved: list[Likelihood]) -> Constraints:
+    """All constraints, but that of a shared parameter only once: it stands for one measurement."""
+    total, known = Constraints(), dict[int, tuple[str, Any]]()
+    for member, one in zip(members, moved, strict=True):
+        own = _by_parameter(one.constraints)
+        shared = own.keys() & known.keys()
+        for i in sorted(shared):
+            (other, theirs), ours = known[i], own[i]
+            simple = isinstance(ours, OwnConstraint) and isinstance(theirs, OwnConstraint)
+            if not (ours.matches(theirs) if simple else ours == theirs):
+                name = one.parameters.names[i]
+                raise InputError(
+                    f"The constraint of '{name}' is {_described(theirs)} in {other}, but "
+                    f"{_described(ours)} in {member.name}. Make them the same; or keep them apart, with "
+                    f"'rename: {{{name}: NEW_NAME}}' for one entry of a config's 'models'."
+                )
+        total += one.constraints.where(shared.isdisjoint)
+        known = {i: (member.name, constraint) for i, constraint in own.items()} | known
+    return total
+
+
+def _by_parameter(constraints: Constraints) -> dict[int, Any]:
+    """Each parameter's `OwnConstraint`; or else its terms, which are the same objects if they are equal."""
+    own, others = constraints.split()
+    terms: dict[int, set[f.Formula]] = defaultdict(set)
+    as_observed = f.Substitution({f.centre(m): f.constant(x) for m, x in enumerate(others.centres.tolist())})
+    for term in map(as_observed, others.terms()):
+        for i in f.parameters_of(term):
+            terms[i].add(term)
+    return {**own, **terms}
+
+
+def _described(constraint: Any) -> str:
+    return (
+        str(constraint) if isinstance(constraint, OwnConstraint) else "a correlated or custom one of its own"
+    )
+
+
+def _about(members: Sequence[Member], names: list[list[str]], apart: list[str], poi: str) -> list[str]:
+    if len(members) == 1:
+        return []
+    shared = [
+        name for name, count in Counter(n for own in names for n in own).items() if count > 1 and name != poi
+    ]
+    notes = [
+        f"The models share the parameter of interest and {_listed(shared)}."
+        if shared
+        else "The models share only the parameter of interest: no constrained parameter has one name in "
+        "two of them."
+    ]
+    if apart:
+        notes.append(
+            f"Several models have a parameter named {_listed(apart)}. Where it is free or fixed, it stays "
+            "apart, as NAME@MODEL; 'rename' in a config's 'models' joins such parameters."
+        )
+    seen: dict[bytes, str] = {}
+    for member in members:
+        data = b"".join(data.tobytes() for data, _ in member.likelihood.datasets)
+        if any(data) and not member.likelihood.is_blind and seen.setdefault(data, member.name) != member.name:
+            notes.append(
+                f"{seen[data]} and {member.name} have the same data. If those are the same events, "
+                "they count twice."
+            )
+    return notes
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(names[:_MOST_LISTED]) + more

@@ -1,0 +1,120 @@
+"""The likelihood that every reader gives, and that fits and toys are made from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..kernel import formula as f
+from ..kernel.formula import Formula
+from .blinding import Hidden
+from .components import Part, Spectrum
+from .constraints import Constraints
+from .parameters import Parameters
+from .terms import Channel, External, Templates, Term
+
+
+@dataclass(frozen=True, repr=False)
+class Likelihood:
+    """Named parameters, their constraints, and a sum of terms. `a + b` is the joint likelihood of two."""
+
+    parameters: Parameters
+    terms: Sequence[Term]
+    constraints: Constraints = field(default_factory=Constraints)
+    #: The name of the parameter of interest; by default the first.
+    poi: str = ""
+    #: For plots and yields. A likelihood without parts has neither.
+    parts: Sequence[Part] = ()
+    #: What the reader of a result should know: always, and if the toys are frequentist.
+    notes: Sequence[str] = ()
+    frequentist_notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "poi", self.poi or self.parameters.names[0])
+
+    def __repr__(self) -> str:
+        return f"<Likelihood of {self.poi!r}, with {len(self.parameters.names) - 1} further parameters>"
+
+    def __add__(self, other: Likelihood) -> Likelihood:
+        from .joining import Member, joined
+
+        return joined([Member(self, "model 1"), Member(other, "model 2")])
+
+    @property
+    def channels(self) -> list[Channel]:
+        return [term for term in self.terms if isinstance(term, Channel)]
+
+    @property
+    def templates(self) -> list[Templates]:
+        return [term for term in self.terms if isinstance(term, Templates)]
+
+    @property
+    def external(self) -> External | None:
+        return next((term for term in self.terms if isinstance(term, External)), None)
+
+    @property
+    def datasets(self) -> list[tuple[Floats, Hidden | None]]:
+        """The counts or the events (as rows) of each channel, and what is hidden of them.
+
+        The bins of all templates come last, as one data set.
+        """
+        if self.external:
+            return self.external.datasets
+        found = [(c.data[:, None] if c.window and not c.axes else c.data, c.hidden) for c in self.channels]
+        if templates := self.templates:
+            counts = np.concatenate([term.model.observed for term in templates])
+            flags = [
+                np.zeros(len(t.model.observed), bool) if t.hidden is None else t.hidden for t in templates
+            ]
+            found.append((counts, Hidden(bins=hidden) if (hidden := np.concatenate(flags)).any() else None))
+        return found
+
+    @property
+    def is_blind(self) -> bool:
+        return any(hidden for _, hidden in self.datasets)
+
+    def spectra(self, values: Floats) -> list[Spectrum]:
+        return [spectrum for part in self.parts for spectrum in part.spectra(values)]
+
+    def yields(self, values: Floats) -> dict[tuple[str, str], float]:
+        """The events of each component, by the names of its channel and of itself."""
+        return {key: events for part in self.parts for key, events in part.yields(values).items()}
+
+    def fixing(self, values: Mapping[str, float]) -> Likelihood:
+        """With these parameters held at these values, in every fit and every toy."""
+        parameters = self.parameters
+        for name, value in values.items():
+            parameters = parameters.with_setting(name, value, fixed=True)
+        return replace(self, parameters=parameters)
+
+    def floating(self) -> Likelihood:
+        """As an engine takes it: with the parameter of interest first, and the fixed ones as constants."""
+        names, fixed = self.parameters.names, self.parameters.fixed
+        if self.poi in fixed:
+            raise InputError(f"The parameter of interest '{self.poi}' must not be fixed.")
+        others = [i for i, name in enumerate(names) if name != self.poi and name not in fixed]
+        return self.of_only([self.parameters.index(self.poi), *others])
+
+    def of_only(self, indices: Sequence[int]) -> Likelihood:
+        """As a function of these parameters, in this order. The others become constants."""
+        values = list(map(f.constant, self.parameters.start.tolist()))
+        if list(indices) == list(range(len(values))):
+            return self
+        for new, old in enumerate(indices):
+            values[old] = f.parameter(new)
+        return self.in_terms_of(self.parameters.take(indices), values)
+
+    def in_terms_of(self, parameters: Parameters, values: Sequence[Formula]) -> Likelihood:
+        """With other parameters. `values` gives each of the present ones as a formula of those."""
+        change = f.Substitution({f.parameter(i): value for i, value in enumerate(values)})
+        return replace(
+            self,
+            parameters=parameters,
+            terms=[term.mapped(change) for term in self.terms],
+            constraints=self.constraints.mapped(change),
+            parts=[part.mapped(change) for part in self.parts],
+        )
