@@ -15,7 +15,7 @@ from ...experiment.expectation import moved
 _TO_LIMIT = (1.96, 1.73, 1.66)
 #: If the data's fit keeps more than this share of the signal at the last point, the bands hardly suffer.
 _KEPT = 0.75
-#: In the logarithm, the most that its signal may differ from that of a band's own fit.
+#: The share by which its signal may differ from that of a band's own fit.
 _BIAS = 0.1
 
 
@@ -74,7 +74,8 @@ def _of_each_band(experiment: Experiment, truth: Floats) -> Floats | None:
     own = np.einsum("bk,bki->ki", np.maximum(1 - np.abs(np.c_[:3] - bands), 0), paths)
     own[:, 0] = s
     last = max(int(np.count_nonzero(beyond[-1] < 0)) - 1, 1)
-    return own if abs(np.log(size(truth[last]) / size(own[last]))) > _BIAS else None
+    less, more = sorted([size(truth[last]), size(own[last])])
+    return own if more > (1 + _BIAS) * less else None
 
 
 def _path(experiment: Experiment, s: Floats) -> Floats:

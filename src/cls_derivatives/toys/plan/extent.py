@@ -78,7 +78,13 @@ def top_of_scan(experiment: Experiment, reach: float) -> float:
     s, roots = np.zeros(1), _signed_roots(experiment, np.zeros(1))
     for _ in range(12):
         more = np.unique(np.minimum((s[-1] or experiment.profile_step) * 1.25 ** np.arange(1, 11), upper))
-        s, roots = np.r_[s, more], np.r_[roots, _signed_roots(experiment, more)]
+        try:
+            s, roots = np.r_[s, more], np.r_[roots, _signed_roots(experiment, more)]
+        except FitError:
+            # An efficiency that can reach zero levels the profile off, until fits at a huge s fail.
+            if len(s) < 21 or abs(roots[-1] - roots[-11]) > 0.01:
+                raise
+            break
         margin = _margin(roots, reach)
         if margin.max() >= 0:
             return _first_zero(experiment, s, margin, reach)
