@@ -54,7 +54,7 @@ slurm: .venv/.dev
 		|| { apt-get update && apt-get install --yes --no-install-recommends slurm-wlm munge iproute2; }
 	unshare --net --uts --pid --fork --kill-child --mount-proc sh -c \
 		"ip link set lo up && ip address add 127.0.0.2/8 dev lo && hostname localhost \
-		&& $(BIN)/python -m pytest -m slurm -s --disable-warnings tests/machines"
+		&& $(BIN)/python -m pytest -m slurm -s --disable-warnings tests/toys"
 
 .venv/.uv:
 	$(PYTHON) -m venv .venv

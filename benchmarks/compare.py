@@ -21,10 +21,10 @@ import numpy as np
 from measuring import CONFIGS, SYMMETRIC, roostats, run, table
 
 from cls_derivatives import Precision
-from cls_derivatives.engine.recipe import stream_key
-from cls_derivatives.experiment import Experiment
-from cls_derivatives.jobs.loading import load_model
-from cls_derivatives.jobs.settings import read_config
+from cls_derivatives.commands.loading import load_model
+from cls_derivatives.commands.settings import read_config
+from cls_derivatives.fitting.experiment import Experiment
+from cls_derivatives.fitting.recipe import stream_key
 from cls_derivatives.toys.make.workers import Workers, available_cores
 from cls_derivatives.toys.plan import Request, make_plan
 from cls_derivatives.toys.scan import Scan

@@ -14,8 +14,8 @@ from pathlib import Path
 from compare import plain_rate
 from measuring import HERE, command_rate, measured, run, table
 
-from cls_derivatives.jobs.loading import load_model
-from cls_derivatives.jobs.settings import read_config
+from cls_derivatives.commands.loading import load_model
+from cls_derivatives.commands.settings import read_config
 
 MODELS = HERE.parents[1] / "shared" / "data" / "models" / "pyhf"
 TO_ONE_PERCENT = ("--set", "precision.limit=0.01", "--set", "precision.delta=0.5")

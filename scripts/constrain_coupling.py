@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.stats import poisson
 
 from cls_derivatives import derive
-from cls_derivatives.posteriors.chi2 import Chi2
+from cls_derivatives.results.chi2 import Chi2
 
 
 def branching_fraction(g: float) -> float:

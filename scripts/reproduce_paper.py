@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cls_derivatives import Analysis, ClsWarning, Result, count, run, save
-from cls_derivatives.config.examples import examples_folder
+from cls_derivatives.inputs.config.examples import examples_folder
 from cls_derivatives.output.spectrum_plot import spectrum_figure
 from cls_derivatives.output.style import render
 

@@ -1,4 +1,5 @@
 import os
+import runpy
 from pathlib import Path
 
 import pytest
@@ -25,3 +26,9 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the public data files (../shared/data) are absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def script():
+    """The names that a file in scripts/ defines."""
+    return lambda name: runpy.run_path(str(ROOT / "scripts" / name))

@@ -6,17 +6,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.stats import norm, poisson
 
-from cls_derivatives.engine.compiled import CompiledEngine
-from cls_derivatives.experiment import Experiment
-from cls_derivatives.kernel import formula as f
-from cls_derivatives.kernel.likelihood import (
-    Channel,
-    Constraints,
-    Hidden,
-    Likelihood,
-    Measurement,
-    Parameters,
-)
+from cls_derivatives.fitting.compiled import CompiledEngine
+from cls_derivatives.fitting.experiment import Experiment
+from cls_derivatives.likelihood import Channel, Constraints, Hidden, Likelihood, Measurement, Parameters
+from cls_derivatives.likelihood import formula as f
 
 S, B, E = (f.parameter(i) for i in range(3))
 

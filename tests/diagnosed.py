@@ -5,7 +5,7 @@ from functools import cache
 
 from counted import B, S, binned, gaussian
 
-from cls_derivatives.diagnostics import NAMES
+from cls_derivatives.checks.diagnostics import NAMES
 from cls_derivatives.search import Search
 from cls_derivatives.toys.make import Workers
 

@@ -4,10 +4,10 @@ import sys
 
 import numpy as np
 
-from cls_derivatives.engine.compiled import CompiledEngine
-from cls_derivatives.experiment import Experiment
-from cls_derivatives.kernel import formula as f
-from cls_derivatives.kernel.likelihood import Channel, Constraints, Likelihood, Measurement, Parameters
+from cls_derivatives.fitting.compiled import CompiledEngine
+from cls_derivatives.fitting.experiment import Experiment
+from cls_derivatives.likelihood import Channel, Constraints, Likelihood, Measurement, Parameters
+from cls_derivatives.likelihood import formula as f
 from cls_derivatives.search import Search
 from cls_derivatives.toys.make.workers import Workers
 from cls_derivatives.toys.scan import Precision

@@ -6,13 +6,13 @@ from functools import cache, partial
 import numpy as np
 
 from cls_derivatives import save
-from cls_derivatives.engine.compiled import CompiledEngine
-from cls_derivatives.experiment import Experiment
-from cls_derivatives.hypotheses import Hypothesis, Place, Sweep, grid_of
-from cls_derivatives.kernel import formula as f
-from cls_derivatives.kernel.likelihood import Channel, Constraints, Likelihood, Parameters
-from cls_derivatives.kernel.settings import Settings
+from cls_derivatives.fitting.compiled import CompiledEngine
+from cls_derivatives.fitting.experiment import Experiment
+from cls_derivatives.likelihood import Channel, Constraints, Likelihood, Parameters
+from cls_derivatives.likelihood import formula as f
+from cls_derivatives.likelihood.settings import Settings
 from cls_derivatives.search import Outline, Search
+from cls_derivatives.search.hypotheses import Hypothesis, Place, Sweep, grid_of
 from cls_derivatives.toys.make import Workers
 
 EVENTS = np.r_[np.linspace(0.01, 0.99, 30), np.linspace(0.48, 0.52, 5)]

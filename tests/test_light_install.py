@@ -18,7 +18,7 @@ import runpy, sys
 sys.modules.update({name: None for name in sys.argv[2:] if name not in sys.modules})
 from matplotlib.figure import Figure
 Figure.savefig = lambda *_, **__: None
-import cls_derivatives.crosschecks.marginal, cls_derivatives.diagnostics
+import cls_derivatives.checks.crosschecks.marginal, cls_derivatives.checks.diagnostics
 sys.argv[2:] = ["--quick"]
 runpy.run_path(sys.argv[1], run_name="__main__")
 """

@@ -11,40 +11,40 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that work on published curves never pays for TensorFlow.
 _HOMES = {
-    "Analysis": "posteriors.analysis",
-    "AsymmetricConstraint": "model.constraints",
-    "Chi2": "posteriors.chi2",
+    "Analysis": "results.analysis",
+    "AsymmetricConstraint": "models.building.constraints",
+    "Chi2": "results.chi2",
     "ClsError": "errors",
     "ClsWarning": "errors",
     "ConfidenceInterval": "calculator",
     "Discovery": "calculator",
     "FitError": "errors",
     "FrequentistCalculator": "calculator",
-    "HypothesisScan": "posteriors.hypothesis_scan",
+    "HypothesisScan": "results.hypothesis_scan",
     "InputError": "errors",
-    "Likelihood": "posteriors.likelihoods",
+    "Likelihood": "results.likelihoods",
     "POI": "calculator",
     "POIarray": "calculator",
-    "PoissonConstraint": "model.constraints",
-    "Posterior": "posteriors.posterior",
+    "PoissonConstraint": "models.building.constraints",
+    "Posterior": "results.posterior",
     "Precision": "toys.scan",
     "RangeError": "errors",
-    "Result": "posteriors.result",
-    "SimultaneousNLL": "model.losses",
+    "Result": "results.result",
+    "SimultaneousNLL": "models.building.losses",
     "SlowModelWarning": "errors",
     "StorageError": "errors",
     "UpperLimit": "calculator",
-    "combine": "jobs.combine",
-    "count": "jobs.count",
-    "coverage": "jobs.coverage",
-    "derive": "jobs.derive",
-    "export": "jobs.export",
+    "combine": "commands.combine",
+    "count": "commands.count",
+    "coverage": "commands.coverage",
+    "derive": "commands.derive",
+    "export": "commands.export",
     "load": "output.folder",
-    "merge": "jobs.merge",
-    "run": "jobs.run",
+    "merge": "commands.merge",
+    "run": "commands.run",
     "save": "output.folder",
-    "stored_toys": "jobs.merge",
-    "weighted_limits": "jobs.weighted",
+    "stored_toys": "commands.merge",
+    "weighted_limits": "commands.weighted",
 }
 __all__ = sorted(_HOMES)
 
@@ -55,6 +55,15 @@ if TYPE_CHECKING:
     from .calculator import FrequentistCalculator as FrequentistCalculator
     from .calculator import POIarray as POIarray
     from .calculator import UpperLimit as UpperLimit
+    from .commands.combine import combine as combine
+    from .commands.count import count as count
+    from .commands.coverage import coverage as coverage
+    from .commands.derive import derive as derive
+    from .commands.export import export as export
+    from .commands.merge import merge as merge
+    from .commands.merge import stored_toys as stored_toys
+    from .commands.run import run as run
+    from .commands.weighted import weighted_limits as weighted_limits
     from .errors import ClsError as ClsError
     from .errors import ClsWarning as ClsWarning
     from .errors import FitError as FitError
@@ -62,26 +71,17 @@ if TYPE_CHECKING:
     from .errors import RangeError as RangeError
     from .errors import SlowModelWarning as SlowModelWarning
     from .errors import StorageError as StorageError
-    from .jobs.combine import combine as combine
-    from .jobs.count import count as count
-    from .jobs.coverage import coverage as coverage
-    from .jobs.derive import derive as derive
-    from .jobs.export import export as export
-    from .jobs.merge import merge as merge
-    from .jobs.merge import stored_toys as stored_toys
-    from .jobs.run import run as run
-    from .jobs.weighted import weighted_limits as weighted_limits
-    from .model.constraints import AsymmetricConstraint as AsymmetricConstraint
-    from .model.constraints import PoissonConstraint as PoissonConstraint
-    from .model.losses import SimultaneousNLL as SimultaneousNLL
+    from .models.building.constraints import AsymmetricConstraint as AsymmetricConstraint
+    from .models.building.constraints import PoissonConstraint as PoissonConstraint
+    from .models.building.losses import SimultaneousNLL as SimultaneousNLL
     from .output.folder import load as load
     from .output.folder import save as save
-    from .posteriors.analysis import Analysis as Analysis
-    from .posteriors.chi2 import Chi2 as Chi2
-    from .posteriors.hypothesis_scan import HypothesisScan as HypothesisScan
-    from .posteriors.likelihoods import Likelihood as Likelihood
-    from .posteriors.posterior import Posterior as Posterior
-    from .posteriors.result import Result as Result
+    from .results.analysis import Analysis as Analysis
+    from .results.chi2 import Chi2 as Chi2
+    from .results.hypothesis_scan import HypothesisScan as HypothesisScan
+    from .results.likelihoods import Likelihood as Likelihood
+    from .results.posterior import Posterior as Posterior
+    from .results.result import Result as Result
     from .toys.scan import Precision as Precision
 else:
     # Hidden from editors, which would otherwise accept any name.

@@ -23,7 +23,7 @@ from zfit_models import (
 
 from cls_derivatives import POI, ClsWarning, Discovery, POIarray, PoissonConstraint, RangeError, UpperLimit
 from cls_derivatives.calculator.preparation import prepare
-from cls_derivatives.engine.recipe import stream_key
+from cls_derivatives.fitting.recipe import stream_key
 
 
 def scanned(loss, poi, statistic="R", toys=100_000, **options):

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import cls_derivatives
+from cls_derivatives.commands.loading import load_model
+from cls_derivatives.commands.settings import read_config
 from cls_derivatives.errors import ClsError
-from cls_derivatives.jobs.loading import load_model
-from cls_derivatives.jobs.settings import read_config
 
 from . import checks
 from .enumeration import exact

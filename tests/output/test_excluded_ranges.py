@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from cls_derivatives import Chi2, InputError, RangeError, Result, combine, count, derive, export, load, save
-from cls_derivatives.cli.common import finish
-from cls_derivatives.curves.course import Course
-from cls_derivatives.curves.curve import Curve, Curves
+from cls_derivatives.commands.cli.common import finish
+from cls_derivatives.results.curves.course import Course
+from cls_derivatives.results.curves.curve import Curve, Curves
 
 U = np.r_[np.linspace(0, 2, 17), np.linspace(2.5, 10, 16)]
 

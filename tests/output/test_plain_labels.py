@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cls_derivatives import Analysis, count
-from cls_derivatives.cli.common import finish
+from cls_derivatives.commands.cli.common import finish
 from cls_derivatives.output.labels import plain_label
 
 

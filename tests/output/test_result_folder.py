@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 from cls_derivatives import Analysis, InputError, Result, StorageError, count, load, save
-from cls_derivatives.cli.common import finish
-from cls_derivatives.curves.curve import Curve, Curves
+from cls_derivatives.commands.cli.common import finish
 from cls_derivatives.output.summary import measured
-from cls_derivatives.posteriors.analysis import FitSummary
-from cls_derivatives.posteriors.result import CrossCheck, Limit
+from cls_derivatives.results.analysis import FitSummary
+from cls_derivatives.results.curves.curve import Curve, Curves
+from cls_derivatives.results.result import CrossCheck, Limit
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +124,7 @@ def test_rounding():
 def test_counting_and_output_stay_light(tmp_path):
     script = f"""
 import sys, typer
-from cls_derivatives.cli.counting import count
+from cls_derivatives.commands.cli.counting import count
 assert "scipy" not in sys.modules
 app = typer.Typer()
 app.command()(count)

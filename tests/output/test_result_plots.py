@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from cls_derivatives import Analysis, Result, count, save
-from cls_derivatives.curves.curve import Curves
 from cls_derivatives.output.coverage import coverage_table, save_coverage
 from cls_derivatives.output.curve_plots import plot_range
 from cls_derivatives.output.spectrum_plot import poisson_interval, pulls, spectrum_figure
 from cls_derivatives.output.style import literal
-from cls_derivatives.posteriors.analysis import FitSummary, Spectrum
-from cls_derivatives.posteriors.coverage import Coverage
+from cls_derivatives.results.analysis import FitSummary, Spectrum
+from cls_derivatives.results.coverage import Coverage
+from cls_derivatives.results.curves.curve import Curves
 
 
 @pytest.mark.parametrize(

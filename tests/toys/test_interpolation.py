@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
-from cls_derivatives.curves.curve import Curve
+from cls_derivatives.results.curves.curve import Curve
 from cls_derivatives.toys.estimate.curves import with_midpoints
 
 

@@ -12,9 +12,9 @@ from scipy.special import ndtr
 from zfit_models import CONFIGS, REFERENCE, TESTS, calculator, peak, within
 
 from cls_derivatives import POI, AsymmetricConstraint, POIarray, UpperLimit, derive, run
-from cls_derivatives.engine.recipe import stream_key
-from cls_derivatives.jobs.loading import load_model
-from cls_derivatives.jobs.settings import read_config
+from cls_derivatives.commands.loading import load_model
+from cls_derivatives.commands.settings import read_config
+from cls_derivatives.fitting.recipe import stream_key
 from cls_derivatives.toys.estimate.curves import Estimate
 from cls_derivatives.toys.make.workers import Workers
 from cls_derivatives.toys.plan import Request, make_plan

@@ -14,19 +14,19 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..diagnostics import pulls
-from ..engine.base import Engine
-from ..engine.recipe import PLAIN, Recipe, Toys, stream_key
+from ..checks.diagnostics import pulls
 from ..errors import InputError, SlowModelWarning
-from ..experiment import Experiment
-from ..experiment.profile import profile_of
-from ..experiment.summary import slow_notice
-from ..hypotheses import Sweep
-from ..posteriors.analysis import Analysis
-from ..posteriors.diagnostics import Diagnostics
-from ..posteriors.profile import Profile
-from ..posteriors.result import Result
+from ..fitting.engine import Engine
+from ..fitting.experiment import Experiment
+from ..fitting.experiment.profile import profile_of
+from ..fitting.experiment.summary import slow_notice
+from ..fitting.recipe import PLAIN, Recipe, Toys, stream_key
+from ..results.analysis import Analysis
+from ..results.diagnostics import Diagnostics
+from ..results.profile import Profile
+from ..results.result import Result
 from ..search import Search
+from ..search.hypotheses import Sweep
 from ..toys.estimate import Estimate
 from ..toys.health import check_failures, failure_warnings, with_fractions
 from ..toys.make import HEALTH, Span, Workers, status_counts

@@ -18,13 +18,13 @@ from scipy.special import ndtr
 
 from ..arrays import Floats
 from ..errors import ClsWarning, InputError
-from ..experiment import Experiment
-from ..hypotheses import Sweep
-from ..kernel.blinding import Blind
-from ..kernel.likelihood import Components, Likelihood
-from ..posteriors.analysis import Analysis
-from ..posteriors.result import Result
+from ..fitting.experiment import Experiment
+from ..likelihood import Components, Likelihood
+from ..models.tracing.blinding import Blind
+from ..results.analysis import Analysis
+from ..results.result import Result
 from ..search import Search
+from ..search.hypotheses import Sweep
 from ..toys.make import Workers
 from ..toys.statistics import tie_width
 from .bank import Bank

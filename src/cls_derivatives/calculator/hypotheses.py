@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..engine.compiled import CompiledEngine
-from ..engine.zfit_loop import is_custom
 from ..errors import FitError, InputError, available
-from ..experiment import Experiment
-from ..experiment.preparation import has_deficits
-from ..hypotheses import Hypothesis, Place, grid_of
-from ..kernel.formula import NotCompilable
-from ..kernel.settings import Settings
-from ..kernel.translation import Translation
-from ..model.vetoes import Acceptance, Vetoes
+from ..fitting.compiled import CompiledEngine
+from ..fitting.experiment import Experiment
+from ..fitting.experiment.preparation import has_deficits
+from ..likelihood.formula import NotCompilable
+from ..likelihood.settings import Settings
+from ..models.building.vetoes import Acceptance, Vetoes
+from ..models.tracing.translation import Translation
+from ..models.zfit_loop.engine import is_custom
 from ..search import Outline
+from ..search.hypotheses import Hypothesis, Place, grid_of
 from .preparation import Experiments, prepare, trial_values
 
 

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..engine.zfit_loop import is_custom, untraced
 from ..errors import ClsWarning, InputError
-from ..experiment import ENSEMBLES, Experiment, experiment_of
-from ..kernel import formula
-from ..kernel.blinding import Blind
-from ..kernel.formula import NotCompilable
-from ..kernel.likelihood import Components, Likelihood, Part
-from ..kernel.translation import Translation
-from ..model.build import components_of
-from ..model.vetoes import Vetoes
+from ..fitting.experiment import ENSEMBLES, Experiment, experiment_of
+from ..likelihood import Components, Likelihood, Part, formula
+from ..likelihood.formula import NotCompilable
+from ..models.building.build import components_of
+from ..models.building.vetoes import Vetoes
+from ..models.tracing.blinding import Blind
+from ..models.tracing.translation import Translation
+from ..models.zfit_loop.engine import is_custom, untraced
 from .counts import with_counts_as_bins
 
 ENGINES = ("auto", "compiled", "zfit")

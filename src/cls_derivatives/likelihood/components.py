@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from ..arrays import Floats
-from ..kernel.formula import Evaluator, Formula
+from .formula import Evaluator, Formula
 
 #: The label of a spectrum whose bins have only numbers, counted from one.
 NUMBERED = "Bin"

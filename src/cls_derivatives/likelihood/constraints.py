@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..kernel import formula as f
-from ..kernel.derivative import Differentiator
-from ..kernel.formula import Evaluator, Formula
-from ..kernel.quantiles import quantile_table
+from . import formula as f
+from .derivative import Differentiator
+from .formula import Evaluator, Formula
+from .quantiles import quantile_table
 
 #: Added to every expectation, as a share of its typical size, so that an event which the background
 #: cannot make costs a large finite NLL. It orders such toys correctly, by their number of events.

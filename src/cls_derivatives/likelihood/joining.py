@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, available
-from ..kernel import formula as f
+from . import formula as f
 from .constraints import Constraints, OwnConstraint
 from .likelihood import Likelihood
 from .parameters import Parameters

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..kernel import formula as f
-from ..kernel.formula import Formula
+from . import formula as f
 from .blinding import Hidden
 from .components import Part, Spectrum
 from .constraints import Constraints
+from .formula import Formula
 from .parameters import Parameters
 from .terms import Channel, External, Templates, Term
 

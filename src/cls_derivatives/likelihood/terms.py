@@ -9,10 +9,10 @@ from typing import Any
 
 from ..arrays import Array, Floats
 from ..errors import InputError
-from ..kernel.formula import Formula
-from ..published.models.binned import BinnedModel
 from .blinding import Hidden
 from .constraints import FLOOR
+from .formula import Formula
+from .templates import BinnedModel
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..curves.course import Course
-from ..curves.curve import Curve, Curves
-from ..posteriors.analysis import Analysis, FitSummary, Spectrum
-from ..posteriors.diagnostics import Diagnostics
-from ..posteriors.posterior import Replicated
-from ..posteriors.profile import Profile
-from ..posteriors.recommended import RecommendedChi2
-from ..posteriors.result import CrossCheck, Limit, Points, Result
+from ..results.analysis import Analysis, FitSummary, Spectrum
+from ..results.curves.course import Course
+from ..results.curves.curve import Curve, Curves
+from ..results.diagnostics import Diagnostics
+from ..results.posterior import Replicated
+from ..results.profile import Profile
+from ..results.recommended import RecommendedChi2
+from ..results.result import CrossCheck, Limit, Points, Result
 from .encoding import plain
 
 

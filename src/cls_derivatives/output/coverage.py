@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict
 from pathlib import Path
 
-from ..posteriors.coverage import Coverage
+from ..results.coverage import Coverage
 from .document import stamped
 from .encoding import as_csv
 from .files import FORMAT, publish

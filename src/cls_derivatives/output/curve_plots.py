@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from ..arrays import Floats
-from ..posteriors.grid import reach
-from ..posteriors.posterior import Function
-from ..posteriors.result import Result
+from ..results.grid import reach
+from ..results.posterior import Function
+from ..results.result import Result
 from .style import COLOURS, canvas, entry, legend_above, literal, name_axis
 
 _CLS, _CLSB = r"$\mathrm{CL_s}$", r"$\mathrm{CL_{s+b}}$"

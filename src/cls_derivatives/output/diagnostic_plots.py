@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..posteriors.analysis import Analysis
-from ..posteriors.diagnostics import Bias, Distribution, GoodnessOfFit, Histogram, Impacts, Injection, Pull
-from ..posteriors.result import BANDS, Result
+from ..results.analysis import Analysis
+from ..results.diagnostics import Bias, Distribution, GoodnessOfFit, Histogram, Impacts, Injection, Pull
+from ..results.result import BANDS, Result
 from .files import file_stems
 from .style import COLOURS, canvas, legend_above, literal, name_axis
 

@@ -12,11 +12,11 @@ from importlib import metadata
 from typing import Any
 
 from ..errors import ClsWarning, RangeError
-from ..posteriors.analysis import Analysis
-from ..posteriors.hypothesis_scan import HypothesisScan
-from ..posteriors.posterior import Posterior
-from ..posteriors.ranges import Range
-from ..posteriors.result import LEVELS, Limit, Result
+from ..results.analysis import Analysis
+from ..results.hypothesis_scan import HypothesisScan
+from ..results.posterior import Posterior
+from ..results.ranges import Range
+from ..results.result import LEVELS, Limit, Result
 from .encoding import plain
 from .files import CHI2_TABLE, FORMAT, RESERVED, file_stems
 from .labels import plain_label

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..posteriors.analysis import Analysis
-from ..posteriors.hypothesis_scan import HypothesisScan
-from ..posteriors.result import Result
+from ..results.analysis import Analysis
+from ..results.hypothesis_scan import HypothesisScan
+from ..results.result import Result
 from .archive import pack, unpack
 from .diagnostic_tables import diagnostic_tables
 from .document import as_analysis, describe

@@ -9,8 +9,8 @@ from itertools import cycle
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..posteriors.analysis import Analysis
-from ..posteriors.coverage import Coverage
+from ..results.analysis import Analysis
+from ..results.coverage import Coverage
 from .curve_plots import chi2_figure, cl_figure, density_figure, epsilon_figure
 from .diagnostic_plots import diagnostic_figures
 from .files import RESERVED, file_stems

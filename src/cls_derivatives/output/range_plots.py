@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..curves.course import Course
-from ..posteriors.result import INTERVAL_LEVELS, Result
+from ..results.curves.course import Course
+from ..results.result import INTERVAL_LEVELS, Result
 from .curve_plots import draw_expected
 from .style import COLOURS, canvas, entry, legend_above, literal, name_axis
 

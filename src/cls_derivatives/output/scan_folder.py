@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, StorageError
-from ..posteriors.analysis import Analysis
-from ..posteriors.hypothesis_scan import BAND_COLUMNS, HypothesisScan
-from ..posteriors.places import Place
+from ..results.analysis import Analysis
+from ..results.hypothesis_scan import BAND_COLUMNS, HypothesisScan
+from ..results.places import Place
 from .encoding import as_json, rows_as_csv
 from .files import file_stems
 

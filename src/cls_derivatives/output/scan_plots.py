@@ -22,9 +22,9 @@ from scipy.special import ndtr
 
 from ..arrays import Array, Floats
 from ..errors import InputError
-from ..posteriors.chi2_map import Chi2Map
-from ..posteriors.hypothesis_scan import BAND_COLUMNS, HypothesisScan
-from ..posteriors.places import coordinates, triangulation, varied
+from ..results.chi2_map import Chi2Map
+from ..results.hypothesis_scan import BAND_COLUMNS, HypothesisScan
+from ..results.places import coordinates, triangulation, varied
 from .style import COLOURS, MARGINS, canvas, legend_above, literal, name_axis, render
 
 _GREEN, _YELLOW, _RED = "#607641", "#f5bb54", COLOURS[1]

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..curves.curve import Curves
 from ..errors import RangeError
-from ..posteriors.analysis import Analysis
-from ..posteriors.hypothesis_scan import BAND_COLUMNS, HypothesisScan
-from ..posteriors.places import Place
-from ..posteriors.result import Result
+from ..results.analysis import Analysis
+from ..results.curves.curve import Curves
+from ..results.hypothesis_scan import BAND_COLUMNS, HypothesisScan
+from ..results.places import Place
+from ..results.result import Result
 from .archive import pack, unpack
 from .folder import load
 from .scan_folder import folder_names

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..posteriors.places import Place, varied
+from ..results.places import Place, varied
 from .labels import plain_label
 from .summary import Table, measured
 

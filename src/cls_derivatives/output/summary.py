@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..posteriors.recommended import PROFILE
-from ..posteriors.result import LEVELS
+from ..results.recommended import PROFILE
+from ..results.result import LEVELS
 from .labels import plain_label
 
 Table = list[list[str]]

@@ -1,1 +1,1 @@
-"""δ, φ, ε and χ² from the curves. NumPy and SciPy only."""
+"""Keeps the import paths of earlier versions working."""

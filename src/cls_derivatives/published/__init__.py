@@ -1,1 +1,1 @@
-"""Readers of other people's files: `curves` for results, `models` for whole statistical models."""
+"""Keeps the import paths of earlier versions working."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..experiment import Experiment
+from ..fitting.experiment import Experiment
 from ..toys.plan.extent import top_of_scan
 
 #: A bound nearer than this many widths to a constraint's centre cuts into it. Combine's nearest are at 4.

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..crosschecks.likelihoods import against_asymptotic, gaussian_guess
-from ..posteriors.analysis import Analysis, FitSummary, Spectrum
-from ..posteriors.diagnostics import Diagnostics
-from ..posteriors.profile import Profile
-from ..posteriors.result import LEVELS, CrossCheck, Limit
+from ..checks.crosschecks.likelihoods import against_asymptotic, gaussian_guess
+from ..results.analysis import Analysis, FitSummary, Spectrum
+from ..results.diagnostics import Diagnostics
+from ..results.profile import Profile
+from ..results.result import LEVELS, CrossCheck, Limit
 from ..toys.scan import Scan
 
 

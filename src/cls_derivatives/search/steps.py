@@ -8,14 +8,14 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
-from ..crosschecks.selection import cross_checks
-from ..diagnostics import Wanted, pulls
+from ..checks.crosschecks.selection import cross_checks
+from ..checks.diagnostics import Wanted, pulls
 from ..errors import InputError, SlowModelWarning
-from ..experiment import Experiment
-from ..experiment.profile import profile_of
-from ..experiment.summary import fit_summary, slow_notice
-from ..posteriors.analysis import Analysis
-from ..posteriors.diagnostics import Diagnostics
+from ..fitting.experiment import Experiment
+from ..fitting.experiment.profile import profile_of
+from ..fitting.experiment.summary import fit_summary, slow_notice
+from ..results.analysis import Analysis
+from ..results.diagnostics import Diagnostics
 from ..toys.make import Workers
 from ..toys.plan import Request, make_plan
 from ..toys.scan import SLOW_TOYS, Precision, Scan, check_run

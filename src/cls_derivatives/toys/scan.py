@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.base import Engine
 from ..errors import InputError, RangeError
-from ..posteriors.agreement import with_chi2
-from ..posteriors.profile import Profile
-from ..posteriors.recommended import RecommendedChi2
-from ..posteriors.result import LEVELS, Result
+from ..fitting.engine import Engine
+from ..results.agreement import with_chi2
+from ..results.profile import Profile
+from ..results.recommended import RecommendedChi2
+from ..results.result import LEVELS, Result
 from .estimate import Estimate, TooFewToys, failed_checks, unified_course
 from .health import check_failures, failure_warnings, with_fractions
 from .make import Tally, Workers, make_block, progress_bar

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Floats
-from ..engine.recipe import DEFICIT, EXCESS, OVER_LOWEST, OVER_ZERO, Toys
+from ..fitting.recipe import DEFICIT, EXCESS, OVER_LOWEST, OVER_ZERO, Toys
 
 STATISTICS = ("R", "Q", "q", "qtilde")
 #: Orders outcomes for unified intervals, the most extreme first. It gives no CLs.

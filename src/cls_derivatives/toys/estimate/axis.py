@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ...arrays import Floats
-from ...curves.course import Course
-from ...curves.curve import Curve
+from ...results.curves.course import Course
+from ...results.curves.curve import Curve
 from ..plan import Plan
 
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...posteriors.result import BANDS, LEVELS, Limit, Result
+from ...results.result import BANDS, LEVELS, Limit, Result
 from ..make.tally import Tally
 from ..plan import Plan
 from ..statistics import depends_on_s

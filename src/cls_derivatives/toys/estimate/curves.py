@@ -9,11 +9,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ...arrays import Floats
-from ...curves.course import Course
-from ...curves.curve import Curve, Curves
 from ...errors import InputError
-from ...experiment.priors import drifts_over_limit
-from ...posteriors.result import BANDS, Points, Result
+from ...fitting.experiment.priors import drifts_over_limit
+from ...results.curves.course import Course
+from ...results.curves.curve import Curve, Curves
+from ...results.result import BANDS, Points, Result
 from ..make import tally as counts
 from ..make.tally import ABOVE, BACKGROUND, BELOW, NEXT, PREVIOUS, SLOPE, TIED, Tally
 from ..plan import Plan

@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import ndtr, ndtri
 
 from ...arrays import Floats
-from ...curves.course import Course
+from ...results.curves.course import Course
 from ..make.tally import Tally
 from ..plan import Plan
 from ..statistics import UNIFIED

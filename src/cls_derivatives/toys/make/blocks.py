@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Array, Floats
-from ...engine.base import Engine
-from ...engine.jit import Entry, inlined
-from ...engine.recipe import FAILED, REDRAWN, RETRIED, SCAN, Toys, stream_key
+from ...compiler.jit import Entry, inlined
+from ...fitting.engine import Engine
+from ...fitting.recipe import FAILED, REDRAWN, RETRIED, SCAN, Toys, stream_key
 from ..plan import GROUPS, Plan
 from ..statistics import depends_on_s
 from . import tally

@@ -15,8 +15,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ...engine.base import Engine
 from ...errors import ClsError, InputError
+from ...fitting.engine import Engine
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")

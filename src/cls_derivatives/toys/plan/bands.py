@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Floats
-from ...engine.recipe import Recipe
-from ...experiment import Experiment
-from ...experiment.expectation import moved
+from ...fitting.experiment import Experiment
+from ...fitting.experiment.expectation import moved
+from ...fitting.recipe import Recipe
 
 #: By band from the median up: how many standard deviations its 95% limit lies above its outcome.
 _TO_LIMIT = (1.96, 1.73, 1.66)

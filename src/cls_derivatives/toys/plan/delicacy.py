@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
-from ...engine.base import Engine
-from ...engine.recipe import PILOT, Toys, stream_key
+from ...fitting.engine import Engine
+from ...fitting.recipe import PILOT, Toys, stream_key
 from .plan import Plan
 
 #: With less than this between a statistic's -2σ and -1σ outcomes at every s, the fits' errors would mix them.

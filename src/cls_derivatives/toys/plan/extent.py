@@ -7,9 +7,9 @@ from scipy.special import ndtri
 
 from ...arrays import Floats
 from ...errors import FitError, InputError
-from ...experiment import Experiment
-from ...experiment.expectation import last_allowed, moved
-from ...experiment.response import turns
+from ...fitting.experiment import Experiment
+from ...fitting.experiment.expectation import last_allowed, moved
+from ...fitting.experiment.response import turns
 from ..statistics import statistic_values
 
 #: Less room below zero than this many natural steps is not scanned.

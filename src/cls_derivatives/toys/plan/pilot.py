@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from ...arrays import Floats
-from ...engine.recipe import FAILED, PILOT, Recipe, Toys, stream_key
 from ...errors import InputError
-from ...experiment import Experiment
-from ...posteriors.result import BANDS
+from ...fitting.experiment import Experiment
+from ...fitting.recipe import FAILED, PILOT, Recipe, Toys, stream_key
+from ...results.result import BANDS
 from ..health import check_failures
 from ..statistics import UNIFIED, depends_on_s, tie_width
 from .bands import values_for_bands, with_points_for_bands

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Floats
-from ...engine.recipe import Priors, Recipe, Toys
 from ...errors import InputError
-from ...experiment.response import turns
+from ...fitting.experiment.response import turns
+from ...fitting.recipe import Priors, Recipe, Toys
 from ..statistics import ROOM, STATISTICS, UNIFIED, statistic_values, thresholds
 
 #: Toys are dealt into this many groups, and leaving out one at a time gives the errors.

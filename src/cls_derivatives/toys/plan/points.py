@@ -9,12 +9,12 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from ...arrays import Floats
-from ...engine.recipe import Recipe
-from ...experiment import Experiment
-from ...experiment.expectation import moved
-from ...experiment.priors import ABRUPT, drawn_at, pulls
-from ...experiment.response import turns
-from ...kernel.quantiles import DEVIATES
+from ...fitting.experiment import Experiment
+from ...fitting.experiment.expectation import moved
+from ...fitting.experiment.priors import ABRUPT, drawn_at, pulls
+from ...fitting.experiment.response import turns
+from ...fitting.recipe import Recipe
+from ...likelihood.quantiles import DEVIATES
 from ..statistics import UNIFIED, depends_on_s
 from .plan import Request
 

@@ -1,0 +1,1 @@
+"""Diagnostics of a search, and other methods on the same model."""

@@ -1,0 +1,109 @@
+"""How far the fit moves each nuisance parameter from its constraint, and how much it narrows it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ...arrays import Array, Floats
+from ...fitting.experiment import Experiment
+from ...fitting.experiment.expectation import moved
+from ...fitting.experiment.summary import fit_summary
+from ...likelihood import Constraints
+from ...likelihood.formula import Evaluator
+from ...likelihood.quantiles import DEVIATES
+from ...results.analysis import FitSummary
+from ...results.diagnostics import Pull
+from .sampling import number
+
+
+def pulls(experiment: Experiment, fit: FitSummary | None = None) -> list[Pull]:
+    """A row for each nuisance parameter. `fit` is the experiment's `fit_summary`, if that is at hand."""
+    names = experiment.parameters.names
+    if len(names) == 1:
+        return []
+    fitted = (fit or fit_summary(experiment)).parameters
+    values, errors = np.array([fitted[name] for name in names], dtype=float).T
+    source = "expected" if np.isnan(errors[1:]).all() else "fit"
+    errors = _expected_errors(experiment, values) if source == "expected" else errors
+    zero = values if experiment.blind else experiment.fit().zero
+    (nominal, width), (_, width_at_zero) = (_before_fit(experiment, at) for at in (values, zero))
+    columns = nominal, width, (values - nominal) / width, errors / width, (zero - nominal) / width_at_zero
+    return [
+        Pull(names[i], float(values[i]), number(errors[i]), source, *(number(x[i]) for x in columns))
+        for i in range(1, len(names))
+    ]
+
+
+def is_at_limit(experiment: Experiment, values: Floats) -> Array:
+    """By parameter: whether it is so near a limit that curvature says nothing of its error."""
+    room = np.minimum(values - experiment.parameters.lower, experiment.parameters.upper - values)
+    return np.asarray(room < 0.05 * experiment.engine.terrain.steps)
+
+
+def _expected_errors(experiment: Experiment, values: Floats) -> Floats:
+    """From the Fisher information, for where the NLL has no curvature to go by. NaN if undetermined."""
+    steps = experiment.engine.terrain.steps
+    information = experiment.expectation.information(moved(values, 0, max(values[0], 0.0)), steps)
+    if not experiment.linear and values[0] <= 0:
+        # The slope in s may be nil or infinite there; the direction of a finite signal is neither.
+        at = moved(values, 0, min(0.1 * steps[0], experiment.parameters.upper[0]))
+        information = experiment.expectation.information(at, steps)
+    variances = np.diag(np.linalg.inv(information + 1e-10 * np.eye(len(steps))))
+    known = (variances > 0) & (variances < 1e8) & ~is_at_limit(experiment, values)
+    return steps * np.sqrt(np.where(known, variances, np.nan))
+
+
+def _before_fit(experiment: Experiment, values: Floats) -> tuple[Floats, Floats]:
+    """What the constraints alone give each parameter, and its width on the side of `values`.
+
+    Both are NaN where they leave it open, as they do if only a combination is constrained.
+    """
+    constraints, steps = experiment.constraints, experiment.engine.terrain.steps
+    means = Evaluator([m.mean for m in constraints.measurements] + [mean for mean, _ in constraints.counts])
+    if not (constraints.measurements or constraints.counts):
+        return np.full(len(values), np.nan), np.full(len(values), np.nan)
+    here = np.array(means(values), dtype=float)
+    counts = np.array([count for _, count in constraints.counts], dtype=float)
+    measured = [_width(constraints, m, values, here[m]) for m in range(len(constraints.measurements))]
+    goals, widths = np.r_[constraints.centres, counts], np.r_[measured, np.sqrt(np.maximum(counts, 1.0))]
+
+    def misfits(columns: Floats) -> Floats:
+        found = np.array([np.broadcast_to(mean, columns.shape[1]) for mean in means(columns)])
+        return np.asarray((found - goals[:, None]) / widths[:, None])
+
+    # Gauss-Newton, which needs a single step where the constraints are on the parameters themselves.
+    nominal, nudges = values.copy(), 1e-4 * np.diag(steps)
+    for _ in range(30):
+        slopes = np.nan_to_num(misfits(nominal[:, None] + nudges) - misfits(nominal[:, None] - nudges)) / 2e-4
+        scale = np.linalg.norm(slopes, axis=0)
+        scale[scale == 0] = 1.0
+        inverse, misfit = np.linalg.pinv(slopes / scale, 1e-7), np.nan_to_num(misfits(nominal[:, None])[:, 0])
+        move = -inverse @ misfit
+        while not np.isfinite(misfits((nominal + move / scale * steps)[:, None])).all() and move.any():
+            move = np.where(np.abs(move) > 1e-12, move / 2, 0.0)
+        nominal += move / scale * steps
+        if np.abs(move).max() < 1e-6:
+            break
+    known = np.where(np.diag(inverse @ (slopes / scale)) > 1 - 1e-6, 1.0, np.nan)
+    width = np.linalg.norm(inverse, axis=1) / scale * steps
+    # Digits beyond these are the noise of the differences.
+    digits = 7 - np.floor(np.log10(np.where(width > 0, width, 1.0))).astype(int)
+    nominal, width = (np.array(list(map(round, x.tolist(), digits.tolist()))) for x in (nominal, width))
+    return nominal * known + 0.0, width * known
+
+
+def _width(constraints: Constraints, m: int, values: Floats, mean: float) -> float:
+    """How far from its centre towards `mean` a measurement's term has risen by a half."""
+    measurement = constraints.measurements[m]
+    if measurement.offsets is None:
+        return 1.0
+    term, (low, high) = Evaluator([measurement.term]), np.interp([-3, 3], DEVIATES, measurement.offsets)
+
+    def height(offset: float) -> float:
+        return float(np.nan_to_num(term(values, {m: mean - offset})[0], nan=1e30, posinf=1e30))
+
+    precision = 1e-10 * (high - low)
+    end, goal = high if mean - measurement.observed > -1e4 * precision else low, height(0.0) + 0.5
+    edge = brentq(lambda x: height(x) - goal, 0.0, end, xtol=precision) if height(end) > goal else np.nan
+    return float(np.nan_to_num(abs(edge), nan=(high - low) / 6))

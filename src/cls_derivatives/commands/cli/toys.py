@@ -1,0 +1,142 @@
+"""The commands that make or pool toys."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ...errors import ClsError, SlowModelWarning
+from .common import finish
+
+ConfigFile = Annotated[
+    Path, typer.Argument(metavar="CONFIG", help="A YAML config, or a published model.", show_default=False)
+]
+Inputs = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="INPUT...",
+        help="YAML configs or published models. Several are fitted together.",
+        show_default=False,
+    ),
+]
+Folder = Annotated[
+    Path | None, typer.Option("--out", metavar="FOLDER", help="By default, a folder under results/.")
+]
+Data = Annotated[Path | None, typer.Option(metavar="FILE", help="A ROOT file in place of the config's.")]
+Seed = Annotated[int | None, typer.Option(metavar="N", help="Independent jobs need different seeds.")]
+WorkerCount = Annotated[int | None, typer.Option(metavar="N", help="Threads; all cores by default.")]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Replace a dotted config key.")
+]
+
+
+def run(
+    inputs: Inputs,
+    out: Folder = None,
+    data: Data = None,
+    toys: Annotated[
+        int | None, typer.Option(metavar="N", help="The total; else run to the config's precision.")
+    ] = None,
+    seed: Seed = None,
+    workers: WorkerCount = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Spread the toys over this Dask cluster.")
+    ] = None,
+    overrides: Overrides = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Set the folder's toys aside and start anew.")
+    ] = False,
+    patch: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="A workspace's JSON patch, or a patch set.")
+    ] = None,
+    patch_name: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One patch of a set; all by default.")
+    ] = None,
+    measurement: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A workspace's measurement; the first by default.")
+    ] = None,
+    mass: Annotated[list[float] | None, typer.Option(metavar="M", help="A datacard's $MASS.")] = None,
+) -> None:
+    """Limits, δ, φ, ε and χ² from toys of a config or a published model. The same command again resumes."""
+    words = [file.stem for file in (*inputs, data, *(patch or ())) if file] + [patch_name, measurement]
+    words += [f"m{value:g}" for value in (mass or ())[:3]] + [None if seed is None else f"seed{seed}"]
+    out = out or Path("results") / "-".join(word.replace("/", "_") for word in words if word)[:200]
+    with _watching(f"The finished toys are kept in {out}; run the same command again to go on."):
+        from ..run import run
+
+        run(
+            inputs,
+            out,
+            data=data,
+            toys=toys,
+            seed=seed,
+            workers=workers,
+            scheduler=scheduler,
+            overrides=overrides or (),
+            fresh=fresh,
+            progress=True,
+            write=finish,
+            patch=patch or (),
+            patch_name=patch_name,
+            measurement=measurement,
+            mass=mass or (),
+        )
+
+
+def merge(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="FOLDER...", help="The jobs' folders.", show_default=False)
+    ],
+    out: Folder = None,
+) -> None:
+    """Pool the toys of independent jobs. With one folder, remake its tables and plots."""
+    with _watching("The jobs' folders are untouched."):
+        from ..merge import merge
+
+        alone = len(folders) == 1 and folders[0].is_dir()
+        merge(folders, out or (folders[0] if alone else Path("results/merged")), write=finish)
+
+
+def coverage(
+    config: ConfigFile,
+    out: Folder = None,
+    data: Data = None,
+    seed: Seed = None,
+    workers: WorkerCount = None,
+    overrides: Overrides = None,
+) -> None:
+    """How often the upper limits from δ, φ and the profile likelihood cover the true s."""
+    with _watching("Nothing was written."):
+        from ..coverage import coverage
+        from .common import finish_coverage
+
+        study = coverage(
+            config, data=data, seed=seed, workers=workers, overrides=overrides or (), progress=True
+        )
+        finish_coverage(study, out or Path("results") / f"{config.stem}-coverage")
+
+
+@contextlib.contextmanager
+def _watching(when_interrupted: str) -> Iterator[None]:
+    """Shows the notice about a slow model as it comes, and turns Ctrl-C into a message."""
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+            if issubclass(category, SlowModelWarning):
+                print(f"Notice: {message}", file=sys.stderr)
+            else:
+                usual(message, category, *where, **more)
+
+        warnings.simplefilter("always", SlowModelWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        except KeyboardInterrupt:
+            raise ClsError(f"Interrupted. {when_interrupted}") from None

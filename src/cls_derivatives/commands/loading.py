@@ -1,0 +1,28 @@
+"""From a config to its model, which is the first step of every command with a likelihood."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..inputs.config import Config
+from ..toys.make import Workers
+from .own_model import OwnModel, own_model
+from .read_models import ReadModels
+
+#: Each has a `likelihood`, its fitted `experiment` and the `outline` of its results, and can `search`.
+Model = OwnModel | ReadModels
+
+
+def load_model(
+    config: Config,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool = False,
+) -> Model:
+    """The arguments that are given replace the config's keys of the same name."""
+    seed = config.seed if seed is None else seed
+    workers, scheduler = config.workers if workers is None else workers, scheduler or config.scheduler
+    if config.sources:
+        return ReadModels(config, seed, Workers(workers, scheduler), progress)
+    return own_model(config, seed=seed, workers=workers, scheduler=scheduler, progress=progress)

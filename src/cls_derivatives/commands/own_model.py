@@ -1,0 +1,93 @@
+"""A config's own model: built in zfit, and handed to the calculator."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from ..errors import needing_zfit, without_warnings
+from ..fitting.experiment import Experiment
+from ..inputs.config import Config
+from ..inputs.config.hypotheses import scan_options
+from ..inputs.events import read_inputs
+from ..likelihood import Likelihood
+from ..results.analysis import Analysis
+from ..search import Outline, Search
+from ..search.hypotheses import SCAN_PRECISION
+from ..toys.scan import Precision
+from .settings import asked_precision
+
+if TYPE_CHECKING:
+    from ..calculator import FrequentistCalculator
+    from ..models.building.build import BuiltModel
+
+
+@dataclass(frozen=True)
+class OwnModel:
+    config: Config
+    built: BuiltModel
+    calculator: FrequentistCalculator
+
+    @property
+    def experiment(self) -> Experiment:
+        with without_warnings():
+            return self.calculator.experiment(self.built.poi)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        with without_warnings():
+            likelihood = self.calculator.likelihood(self.built.poi)
+        return replace(likelihood, notes=[*self.built.warnings, *likelihood.notes])
+
+    @property
+    def outline(self) -> Outline:
+        provenance = {
+            "config": self.config.model_dump(mode="json", exclude_none=True),
+            **self.built.provenance,
+        }
+        return Outline(
+            self.config.title, self.built.poi_label, warnings=self.built.warnings, provenance=provenance
+        )
+
+    def search(self, search: Search) -> Analysis:
+        if self.built.has_weights and search.toys is None:
+            from .weighted import asymptotic_analysis
+
+            return asymptotic_analysis(self)
+        precision = asked_precision(self.config, SCAN_PRECISION if self.config.hypotheses else Precision())
+        search = replace(search, precision=precision, outline=self.outline)
+        return self.calculator.scan(self.built.poi, **vars(search), **scan_options(self.config))
+
+
+def own_model(config: Config, **options: Any) -> OwnModel:
+    """Files are read and checked before TensorFlow is imported, so bad input is refused at once.
+
+    The options are the calculator's.
+    """
+    inputs = read_inputs(config)
+    for name, quiet in (
+        ("TF_CPP_MIN_LOG_LEVEL", "3"),
+        ("ZFIT_DISABLE_TF_WARNINGS", "1"),
+        ("TF_ENABLE_ONEDNN_OPTS", "0"),
+    ):
+        os.environ.setdefault(name, quiet)
+    with needing_zfit("A config that builds its own model"):
+        import zfit
+
+        from ..calculator import FrequentistCalculator
+        from ..models.building.build import build_model
+        from ..models.building.spectra import ZfitComponents
+
+    built = build_model(config, inputs)
+    calculator = FrequentistCalculator(
+        built.loss,
+        zfit.minimize.Minuit(),
+        ensemble=config.ensemble,
+        engine=config.engine,
+        blind=built.blind,
+        unread=[c for c, channel in enumerate(inputs.channels.values()) if channel.observed is None],
+        components=ZfitComponents(lambda: built.channels),
+        **options,
+    )
+    return OwnModel(config, built, calculator)

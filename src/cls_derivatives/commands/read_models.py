@@ -1,0 +1,244 @@
+"""The models that a config reads from files, published ones and other configs, as one likelihood."""
+
+from __future__ import annotations
+
+import contextlib
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from ..errors import FitError, InputError
+from ..fitting.experiment import Experiment, experiment_of
+from ..inputs.config import Config
+from ..inputs.config.hypotheses import predicted
+from ..inputs.config.published import JoinedModel, PublishedModel
+from ..inputs.events.files import checksum
+from ..likelihood import Likelihood, Member, joined
+from ..likelihood.formula import parameters_of
+from ..models.published import BinnedModel, patch_names, read_model
+from ..models.published.likelihood import likelihood_of, within_defaults
+from ..models.published.regularising import regularised
+from ..output.scan_folder import folder_names
+from ..results.analysis import Analysis
+from ..search import Outline, Search
+from ..search.hypotheses import SCAN_PRECISION, Hypothesis, Place, Sweep, grid_of
+from ..toys.make import Workers
+from ..toys.scan import Precision
+from ..toys.store import FILE_NAME, Folder, ToyFile, difference
+from .own_model import own_model
+from .settings import asked_precision, is_config, own_config, source_of, with_sources
+
+#: What suits a model with hundreds of parameters.
+_PRECISION = Precision(0.01, 0.03)
+#: Configs whose `models` are configs with `models`, and so on.
+_MOST_NESTED = 8
+_EARLIER_BOUNDS = (
+    "The stored toys were made within the format's default bounds, and with a simplified likelihood's "
+    "backgrounds free to go below zero. This run goes on with that model; --fresh starts anew without it."
+)
+
+
+@dataclass(frozen=True)
+class ReadModels:
+    """Offers what `OwnModel` does. TensorFlow is loaded only if one of the models is built in zfit."""
+
+    config: Config
+    seed: int = 0
+    workers: Workers = Workers(1)  # noqa: RUF009  it is never changed
+    progress: bool = False
+    #: How many configs lie above this one.
+    depth: int = 0
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        config, members = self.config, self._members
+        if config.model:
+            return _adjusted(members[0].likelihood, config, config.poi)
+        return _adjusted(joined(members, config.poi), config, "")
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        return experiment_of(self.likelihood, self.config.ensemble).below_bound()
+
+    @property
+    def outline(self) -> Outline:
+        config = self.config
+        files = [config.folder / name for entry in config.sources for name in (entry.file, *entry.patch)]
+        provenance = {
+            "config": config.model_dump(mode="json", exclude_none=True),
+            "files": [{"path": str(file), "sha256": checksum(file)} for file in files if file.is_file()],
+        }
+        title = " + ".join(Path(entry.file).name for entry in config.sources)
+        return Outline(config.title or title, provenance=provenance)
+
+    def search(self, search: Search) -> Analysis:
+        """One search; or one for each patch of a set, or for each of several masses."""
+        config, cases = self.config, _hypotheses(self.config)
+        folder = search.folder.path if isinstance(search.folder, Folder) else search.folder
+        resumed = Path(folder) if folder and not search.fresh else None
+        precision = asked_precision(config, SCAN_PRECISION if cases else _PRECISION)
+        if not cases:
+            experiment, outline = self._prepared(resumed)
+            search = replace(search, precision=precision, outline=outline)
+            return search.run(experiment, self.seed, self.workers, self.progress)
+        hypotheses = [
+            Hypothesis(
+                # A signal strength of one is what the model itself predicts.
+                replace(place, theory=1.0 if config.theory is None else predicted(config, place.values)),
+                partial(_prepared_at, own, resumed and resumed / name),
+            )
+            for (place, own), name in zip(cases, folder_names([place for place, _ in cases]), strict=True)
+        ]
+        sweep = Sweep(replace(search, precision=precision, outline=self.outline), config.global_toys)
+        return sweep.run(hypotheses, self.seed, self.workers, self.progress)
+
+    def _prepared(self, resumed: Path | None) -> tuple[Experiment, Outline]:
+        """Toys in `resumed` that were made before default bounds gave way keep the model that they had."""
+        experiment, outline = self.experiment, self.outline
+        if self.config.models:
+            outline.provenance["models"] = [member.name for member in self._members]
+        stored = ToyFile.fingerprint_in(resumed / FILE_NAME) if resumed and self.config.model else None
+        if stored and difference(stored, stored | experiment.fingerprint()):
+            with contextlib.suppress(InputError, FitError):
+                earlier = experiment_of(within_defaults(self.likelihood), self.config.ensemble).below_bound()
+                if not difference(stored, stored | earlier.fingerprint()):
+                    return earlier, replace(outline, warnings=[_EARLIER_BOUNDS])
+        return experiment, outline
+
+    @cached_property
+    def _members(self) -> list[Member]:
+        config, entries = self.config, self.config.sources
+        if self.depth > _MOST_NESTED:
+            raise InputError(
+                f"models: {config.path} includes itself, or lies over {_MOST_NESTED} configs deep."
+            )
+        if twice := [entry for n, entry in enumerate(entries) if entry in entries[:n]]:
+            raise InputError(f"{twice[0].file} is given twice, so its events would count twice.")
+        sources, blind = [source_of(config, entry) for entry in entries], _is_blind(config)
+        # Published models come first, so that a fault in one is found before TensorFlow is loaded.
+        read = {n: self._read(entries[n], one, blind) for n, one in enumerate(sources) if not is_config(one)}
+        members = []
+        for n, (entry, name) in enumerate(zip(entries, _names(entries), strict=True)):
+            given = entry if isinstance(entry, JoinedModel) else JoinedModel.model_validate({"file": ""})
+            likelihood, rename = (
+                (read[n], given.rename) if n in read else self._built(given, sources[n], blind)
+            )
+            members.append(Member(likelihood, name, rename, given.scale))
+        return members
+
+    def _read(self, entry: PublishedModel, source: Any, blind: bool) -> Likelihood:
+        if len(set(entry.mass)) > 1:
+            raise InputError("model.mass: this takes one mass, not several.")
+        if isinstance(source, Path | dict):
+            patches, mass = [self.config.folder / name for name in entry.patch], next(iter(entry.mass), None)
+            source = read_model(source, patches, entry.patch_name, entry.measurement, mass)
+        if isinstance(source, BinnedModel):
+            if self.config.model and self.config.poi in source.parameters.name:
+                source = replace(source, poi=source.parameters.name.index(self.config.poi))
+            return likelihood_of(regularised(source), blind)
+        if blind and not source.is_blind:
+            raise InputError(
+                f"blind: {entry.file} was made with its data, which cannot be hidden afterwards."
+            )
+        return source
+
+    def _built(self, entry: JoinedModel, source: Any, blind: bool) -> tuple[Likelihood, dict[str, str]]:
+        """The likelihood of another config, and the renaming in terms of its parameters."""
+        if self.config.model:
+            raise InputError(
+                f"model: {self.config.model.file} is not a pyhf workspace, a Combine datacard or a "
+                "simplified likelihood. To read another config, list it under 'models'."
+            )
+        config = own_config(source)
+        config = own_config(config, ["blind=true"]) if blind and not config.blind else config
+        if config.hypotheses or entry.model_fields_set & {"patch", "patch_name", "measurement", "mass"}:
+            raise InputError(
+                f"{entry.file} is a config. To be joined, it can have no hypotheses, patch, "
+                "measurement or mass."
+            )
+        if config.sources:
+            return ReadModels(config, depth=self.depth + 1).likelihood, entry.rename
+        model = own_model(config)
+        if model.built.has_weights:
+            raise InputError(
+                f"{entry.file} has weighted events, for which no toys can stand, so it cannot be joined."
+            )
+        # A log-normal's θ goes by the name of its constraint, as a datacard's does.
+        likelihood, names = (
+            model.likelihood,
+            {f"{name}_theta": name for name, one in config.constraints.items() if one.type == "lognormal"},
+        )
+        parameters = likelihood.parameters.renamed(names)
+        return replace(likelihood, parameters=parameters), {
+            names.get(old, old): new for old, new in entry.rename.items()
+        }
+
+
+def _prepared_at(config: Config, resumed: Path | None) -> tuple[Experiment, Outline]:
+    return ReadModels(config)._prepared(resumed)
+
+
+def _is_blind(config: Config, depth: int = 0) -> bool:
+    """If one of the models is blind, all are: a joint fit would give its data away."""
+    sources = [source_of(config, entry) for entry in config.sources if depth <= _MOST_NESTED]
+    return bool(config.blind) or any(
+        _is_blind(own_config(one), depth + 1)
+        if is_config(one)
+        else isinstance(one, Likelihood) and one.is_blind
+        for one in sources
+    )
+
+
+def _names(entries: list[PublishedModel]) -> list[str]:
+    """The files' names without their endings, numbered where they repeat."""
+    stems = [Path(entry.file).name.partition(".")[0] for entry in entries]
+    counts = Counter(stems)
+    return [stem if counts[stem] == 1 else f"{stem}_{n}" for n, stem in enumerate(stems, 1)]
+
+
+def _hypotheses(config: Config) -> list[tuple[Place, Config]]:
+    """A config for each patch of a set, or for each mass; none for a single search."""
+    entries, axes = config.sources, list[list[tuple[Place, dict[str, Any]]]]()
+    for entry in entries:
+        files = [] if entry.patch_name else [config.folder / name for name in entry.patch]
+        patches = [one for file in files for one in patch_names(file)]
+        if len(patches) > 1:
+            axes.append([(Place(values, name=name), {"patch_name": name}) for name, values in patches])
+        elif len(set(entry.mass)) > 1:
+            axes.append(
+                [(Place(values), {"mass": [values["mass"]]}) for values in grid_of({"mass": entry.mass})]
+            )
+        else:
+            axes.append([])
+    scanned = next(filter(None, axes), [])
+    if any(axis and axis != scanned for axis in axes):
+        raise InputError("The models must be scanned over the same masses or patches, or else have one each.")
+    return [
+        (
+            place,
+            with_sources(
+                config,
+                [e.model_copy(update=keys) if axis else e for e, axis in zip(entries, axes, strict=True)],
+            ),
+        )
+        for place, keys in scanned
+    ]
+
+
+def _adjusted(likelihood: Likelihood, config: Config, poi: str) -> Likelihood:
+    """With the config's `parameters`, and with this parameter of interest if one is named."""
+    parameters, poi = likelihood.parameters, poi or likelihood.poi
+    key = "parameters"
+    try:
+        for name, given in config.parameters.items():
+            fixed = given.fixed if "fixed" in given.model_fields_set else None
+            parameters = parameters.with_setting(name, given.value, given.min, given.max, fixed)
+        key = "poi"
+        index = parameters.index(poi)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    if poi in parameters.fixed or index in parameters_of(*likelihood.constraints.terms()):
+        raise InputError(f"The parameter of interest '{poi}' must be free, and have no constraint.")
+    return replace(likelihood, parameters=parameters, poi=poi)

@@ -1,0 +1,1 @@
+"""From formulas and typed Python to machine code. It knows no physics."""

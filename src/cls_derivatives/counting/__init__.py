@@ -1,1 +1,0 @@
-"""One Poisson count over a background: exact curves, and curves from toys."""

@@ -1,1 +1,0 @@
-"""Confidence-level curves. NumPy and SciPy only."""

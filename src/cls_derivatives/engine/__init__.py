@@ -1,1 +1,0 @@
-"""The engines that generate and fit toys: the compiled one, and the zfit loop."""

@@ -1,0 +1,1 @@
+"""Fits a likelihood to its data, and draws and fits its toys."""

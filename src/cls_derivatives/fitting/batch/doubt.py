@@ -1,0 +1,55 @@
+"""Whether a toy's side of the observed value is in doubt, given the errors of its fits.
+
+`thresholds` are those of the recipe. A toy with ŝ near zero may count as either kind, excess or deficit.
+"""
+
+from __future__ import annotations
+
+from ...arrays import Floats
+from ...compiler.jit import inlined
+from ..recipe import DEFICIT, EXCESS, OVER_LOWEST, OVER_ZERO
+from .native import Eight, Profile
+
+#: No error is taken to be smaller than this.
+_LEAST_ERROR = 3e-4
+
+
+@inlined
+def _kinds(profile: Profile) -> tuple[Eight, Eight]:
+    zero, free = len(profile.nll) - 2, len(profile.nll) - 1
+    best, level = profile.values[free, 0], profile.nll[zero] - profile.nll[free] < 0.01
+    return (best >= 0) | level, (best < 0) | (profile.slope[zero] > 0) | level
+
+
+@inlined
+def may_reach(thresholds: Floats, profile: Profile, k: int) -> Eight:
+    """Whether a threshold lies above the k-th NLL, which is a lower bound."""
+    zero, free = len(profile.nll) - 2, len(profile.nll) - 1
+    (excess, deficit), found = _kinds(profile), False
+    over_zero = profile.nll[k] - profile.error[k] - profile.nll[zero] - profile.error[zero]
+    over_lowest = profile.nll[k] - profile.error[k] - profile.nll[free] - profile.error[free]
+    for n in range(len(thresholds)):
+        for kind in (EXCESS, DEFICIT):
+            own = thresholds[n, k, kind]
+            above = (own[OVER_ZERO] > over_zero) | (own[OVER_LOWEST] > over_lowest)
+            found |= above & (excess if kind == EXCESS else deficit)
+    return found
+
+
+@inlined
+def is_near(thresholds: Floats, profile: Profile, k: int) -> Eight:
+    """Whether a threshold lies within the errors of the k-th fit."""
+    zero, free = len(profile.nll) - 2, len(profile.nll) - 1
+    (excess, deficit), found, error = _kinds(profile), False, profile.error[k] + _LEAST_ERROR
+    over_zero, error_zero = profile.nll[k] - profile.nll[zero], error + profile.error[zero]
+    over_lowest, error_lowest = profile.nll[k] - profile.nll[free], error + profile.error[free]
+    if k == zero:
+        # There the thresholds are those of the slope.
+        over_zero, error_zero = profile.slope[zero], profile.slope_error[zero]
+    for n in range(len(thresholds)):
+        for kind in (EXCESS, DEFICIT):
+            own = thresholds[n, k, kind]
+            near = abs(own[OVER_ZERO] - over_zero) < error_zero
+            near |= abs(own[OVER_LOWEST] - over_lowest) < error_lowest
+            found |= near & (excess if kind == EXCESS else deficit)
+    return found

@@ -1,0 +1,173 @@
+"""Lays out the memory that an octet is weighted and fitted in."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Floats
+from ...compiler.instructions import LANES
+from ...compiler.machine import compiled
+from ..kernels.batch import AXES, SLOPES, probe_at
+from ..kernels.layout import Layout
+from ..kernels.program import OctetProgram
+from ..memory import zeros
+from ..minimiser.elimination import DAMPING
+from ..native import EVENTS, Data, Model
+from ..recipe import Recipe
+from ..sampling.mesh import Mesh
+from .guards import STRIDE
+from .native import MOST_ACTIVE, VECTORS, ActiveSet, Basis, Octet, Probes, Profile, Route, Search
+from .weights import CHUNK
+
+
+class Equipment(NamedTuple):
+    """The parts of an `Octet` that do not depend on the number of events."""
+
+    fit: int
+    rough_fit: int
+    layout: Layout
+    outputs: int
+    scores: int
+    expected: Floats
+    probes: Probes
+    basis: Basis
+    route: Route
+
+
+def equipment(
+    program: OctetProgram,
+    model: Model,
+    recipe: Recipe,
+    grids: list[Floats | Mesh],
+    route: Route,
+    spanning: tuple[Floats, Floats] | None,
+) -> Equipment:
+    code, layout = compiled(program.text), Layout.all_dense(model.parameters.shape[1])
+    probes = _probes(model, code.address("probes"), grids, program.outputs)
+    basis = _no_basis()
+    if spanning:
+        kernels = [code.address(f"parts{c}") for c in probes.channel]
+        basis = _basis(code.address("rest"), kernels, program.parts, len(recipe.truth), *spanning)
+    return Equipment(
+        code.address("fit"),
+        code.address("single") or code.address("fit"),
+        layout,
+        program.outputs,
+        program.scores,
+        _expected_factors(model),
+        probes,
+        basis,
+        route,
+    )
+
+
+def no_equipment() -> Equipment:
+    """For toys that are made one by one. It only gives the toy loop a single form to compile."""
+    layout, none = Layout.all_dense(1), np.zeros(0, dtype=np.int64)
+    probes = Probes(0, none, zeros(0), zeros(0, 0, 0), vectors(0, 0), *vectors(3, 0))
+    route = Route(none, none, none[None], zeros(0, 0, 0), none, 0, 1)
+    return Equipment(0, 0, layout, layout.offsets.end, 0, zeros(0, 0, 0), probes, _no_basis(), route)
+
+
+def octet(own: Equipment, data: Data) -> Octet:
+    """Each toy starts as a copy of `data`."""
+    x, counts, sizes, centres = toys = [zeros(LANES if own.fit else 1, *a.shape).view(a.dtype) for a in data]
+    for copies, rows in zip(toys, data, strict=True):
+        copies[:] = rows
+    size, at, fits = own.layout.dense, own.layout.offsets, own.route.free + 1
+    out = vectors(own.outputs + own.scores * x.shape[2] // LANES)
+    normal, response = vectors(2, MOST_ACTIVE, size)
+    shortfall, force, is_guard = vectors(3, MOST_ACTIVE)
+    return Octet(
+        own.fit,
+        own.rough_fit,
+        own.fit,
+        0.0,
+        [Data(*rows) for rows in zip(*toys, strict=True)],
+        np.zeros(LANES, dtype=np.int64),
+        Data(
+            x.reshape(-1, x.shape[2]),
+            counts.reshape(-1, x.shape[2]),
+            sizes.ravel(),
+            vectors(centres.shape[1]),
+        ),
+        Search(*(_truths() for _ in range(3)), *(vectors() for _ in Search._fields[3:])),
+        vectors(probe_at(size, len(own.probes.channel))),
+        out,
+        out[at.gradient :][:size],
+        out[at.block :][: size * size].reshape(size, size),
+        vectors(at.gradient + size),
+        vectors(size, size),
+        own.expected,
+        vectors(VECTORS, size),
+        own.probes,
+        ActiveSet(normal, response, shortfall, force, is_guard, vectors(MOST_ACTIVE, MOST_ACTIVE)),
+        own.basis,
+        own.route,
+        Profile(*vectors(4, fits), *vectors(2, fits, size)),
+    )
+
+
+def vectors(*shape: int) -> Any:
+    return _as_vectors(zeros(*shape, LANES), *shape)
+
+
+def _as_vectors(numbers: Floats, *shape: int) -> Array:
+    return numbers.view([("lanes", float, LANES)]).reshape(shape)
+
+
+def _truths() -> Array:
+    return np.zeros((), dtype=[("lanes", bool, LANES)])
+
+
+def _probes(model: Model, function: int, grids: list[Floats | Mesh], outputs: int) -> Probes:
+    channels, size = np.flatnonzero(model.kind == EVENTS), model.parameters.shape[1]
+    setting, per_typical = np.zeros((len(channels), 4, AXES)), np.zeros(len(channels))
+    for p, c in enumerate(channels):
+        grid = grids[c]
+        axes = grid.nodes if isinstance(grid, Mesh) else [grid]
+        touch = int(model.touch[c] if isinstance(grid, Mesh) else np.abs(grid - model.touch[c]).argmin())
+        per_typical[p] = model.per_typical[c, touch]
+        for axis, (x, j) in enumerate(zip(axes, np.unravel_index(touch, tuple(map(len, axes))), strict=True)):
+            # A dip at the end of the range stays there.
+            reach = (x[j + 1] - x[j - 1]) / (2 * STRIDE) if 0 < j < len(x) - 1 else 0.0
+            setting[p, :, axis] = x[j], reach, x[0] + reach, x[-1] - reach
+    out = vectors(outputs)[: len(channels) * (SLOPES + size)].reshape(len(channels), SLOPES + size)
+    return Probes(function, channels, per_typical, setting, out, *vectors(3, len(channels)))
+
+
+def _basis(
+    rest: int, kernels: list[int], parts: int, points: int, values: Floats, coefficients: Floats
+) -> Basis:
+    # A spare vector keeps the rows out of each other's cache sets.
+    rows = zeros(len(values), parts, (CHUNK + 1) * LANES)
+    return Basis(
+        rest,
+        values,
+        np.array(kernels, dtype=np.int64),
+        np.ascontiguousarray(coefficients),
+        zeros(points, 2),
+        zeros(CHUNK * LANES * AXES),
+        np.zeros(1, dtype=np.int64),
+        rows,
+        _as_vectors(rows, parts * len(values), CHUNK + 1),
+        *vectors(2, points, 2),
+    )
+
+
+def _no_basis() -> Basis:
+    return _basis(0, [], 0, 0, zeros(0, 0), zeros(0, 0, 2, 0))
+
+
+def _expected_factors(model: Model) -> Floats:
+    """As `cholesky.factorise` leaves them."""
+    steps, size = model.parameters[2], len(model.information)
+    factors = np.zeros((2, size, size))
+    for first in range(2):
+        # Rounding may leave a flat direction slightly negative.
+        sizes, axes = np.linalg.eigh(model.information[first:, first:])
+        root = np.linalg.cholesky(axes * (np.abs(sizes) + DAMPING) @ axes.T) / steps[first:, None]
+        factors[first, first:, first:] = np.tril(root / np.diag(root), -1) + np.diag(np.diag(root) ** -2.0)
+    return factors

@@ -1,0 +1,136 @@
+"""What both engines offer."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..arrays import Array, Floats
+from ..likelihood import Likelihood
+from ..likelihood.quantiles import DEVIATES
+from .recipe import Fit, Recipe, Starts, Toys
+
+#: With less Fisher information than this, in its own step, nothing determines a parameter.
+NO_INFORMATION = 1e-9
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """What is known of the likelihood around the values from which every fit starts."""
+
+    start: Floats
+    #: The change of each parameter that moves the expectation by one standard deviation.
+    steps: Floats
+    #: The Fisher information, in those steps.
+    information: Floats
+    #: Where the density first touches zero.
+    s_min: float
+    linear: bool
+    #: Whether the density can be negative at positive s.
+    signed: bool
+    #: Parameter values like those that toys will be drawn from.
+    samples: list[Floats]
+    #: The start values and steps, as two rows, around which the model's fingerprint is taken.
+    anchor: Floats
+    #: Where fits look for other minima: see `experiment.minima`.
+    starts: Starts = Starts()  # noqa: RUF009  it is immutable
+
+    @property
+    def loose(self) -> list[int]:
+        """Parameters that nothing determines without a signal, such as a free peak position."""
+        idle = np.diag(self.information) < NO_INFORMATION
+        return [i for i in range(1, len(idle)) if idle[i] and self.start[0] == 0]
+
+
+class Engine(ABC):
+    """Generates and fits toys of one likelihood. `on(terrain)` makes it ready to fit."""
+
+    name: str
+    #: Whether copies can work side by side, in threads and on other machines.
+    parallel: bool
+    #: An upper bound on the error of a precise fit's NLL.
+    nll_error: float
+    #: Why the model is not compiled.
+    reason = ""
+    terrain: Terrain
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        #: With only the floating parameters, in the engine's order. Copies that are sent to workers lack it.
+        self.likelihood = likelihood
+        self.parameters, constraints = likelihood.parameters, likelihood.constraints
+        self.centres = constraints.centres
+        tables = [DEVIATES if m.offsets is None else m.offsets for m in constraints.measurements]
+        self.offsets = np.array(tables, dtype=float).reshape(-1, len(DEVIATES))
+
+    def __copy__(self) -> Self:
+        engine = object.__new__(type(self))
+        engine.__dict__ = dict(self.__dict__)
+        return engine
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"likelihood": None}
+
+    @property
+    def takes_short_cuts(self) -> bool:
+        """Whether toys that need not be precise get less than a full fit each."""
+        return False
+
+    @property
+    def needs_both_sides(self) -> bool:
+        """Whether `Recipe.both_sides` makes a difference."""
+        return bool(np.isfinite(self.terrain.starts.turn).any())
+
+    @property
+    def row_cells(self) -> Array:
+        """Which of the `cells` each row of a fit's Jacobian is, or -1. Multi-starts are screened by rows."""
+        return np.zeros(0, dtype=np.int64)
+
+    def on(self, terrain: Terrain) -> Self:
+        engine = copy.copy(self)
+        engine.terrain = terrain
+        return engine
+
+    def with_lowest_s(self, lowest: float) -> Self:
+        engine = copy.copy(self)
+        engine.parameters = replace(self.parameters, lower=np.r_[lowest, self.parameters.lower[1:]])
+        return engine
+
+    def share_cores(self, cores: int) -> int:
+        """For an engine that is not `parallel`: how many threads may ask it for toys at once."""
+        return 1
+
+    @abstractmethod
+    def cost(self, recipe: Recipe) -> float:
+        """Roughly, in seconds, what a toy takes. From the model alone, so the same on every machine."""
+
+    @abstractmethod
+    def cells(self, values: Floats) -> Floats:
+        """The expected events in fine cells that cover every channel."""
+
+    @abstractmethod
+    def places(self) -> list[Floats]:
+        """For each channel, where its cells lie: a row of observables a cell, or each bin's number."""
+
+    @abstractmethod
+    def observed(self) -> tuple[list[Floats], Floats, Floats]:
+        """Each channel's events or counts; the constraints' centres; the Poisson constraints' counts."""
+
+    @abstractmethod
+    def nll(self, values: Floats) -> Floats:
+        """The NLL of the data for each row of `values`."""
+
+    @abstractmethod
+    def fit(self, tested: Floats) -> Fit:
+        """Precise fits to the data."""
+
+    @abstractmethod
+    def toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
+        """The toys with these numbers in the stream `key`, each at its generating point."""
+
+    @abstractmethod
+    def with_toy_as_data(self, recipe: Recipe, key: Array, number: int, point: int) -> Self:
+        """An engine whose data and constraint centres are those of one toy."""

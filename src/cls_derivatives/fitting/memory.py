@@ -1,0 +1,179 @@
+"""Lays out the memory that the toy loop works in."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, Floats
+from ..compiler.assembly import interleaved
+from ..compiler.instructions import LANES
+from ..likelihood import Parameters
+from . import native
+from .kernels.layout import Layout, padded
+from .minimiser.secants import SECANTS
+from .native import (
+    EVENTS,
+    PROBES,
+    ActiveSet,
+    FitMemory,
+    Guards,
+    Meshes,
+    Model,
+    Parts,
+    Reduction,
+    Search,
+    Secants,
+    Structure,
+    ToyMemory,
+)
+from .recipe import Recipe
+from .sampling import weights
+from .sampling.events import SCRATCH, SEARCH_ROOM
+from .sampling.mesh import Mesh, simpson_weights
+
+#: While the Jacobian has no more entries than this, every row is guarded.
+_SMALL_JACOBIAN = 2000
+
+
+def zeros(*shape: int) -> Floats:
+    """Aligned to cache lines, and with a line to itself at each end, so that threads share none."""
+    size = math.prod(shape)
+    memory = np.zeros(size + 24)
+    first = 8 + (-memory.ctypes.data % 64) // 8
+    return memory[first : first + size].reshape(shape)
+
+
+def structure(
+    layout: Layout, parameters: Parameters, steps: Floats, typical: list[Floats], touch: Floats
+) -> Structure:
+    """`typical` and `touch` are by channel, as in `Model`."""
+    size, (channel, bins) = len(layout.order), layout.rows.T
+    by_slot = zeros(6, padded(size))
+    by_slot[2:4] = 1.0
+    by_slot[:4, :size] = np.array([parameters.lower, parameters.upper, steps, 1 / steps])[:, layout.order]
+    by_slot[4, :size] = by_slot[5, 1:size] = 1.0
+    return Structure(
+        layout.order,
+        layout.dense,
+        layout.wide,
+        layout.owner,
+        by_slot[0],
+        by_slot[1],
+        by_slot[2],
+        by_slot[3],
+        by_slot[4:],
+        np.array([1 / typical[c][b] for c, b in layout.rows.tolist()], dtype=float),
+        ((touch[channel] == bins) | (len(bins) * size <= _SMALL_JACOBIAN)).astype(np.int64),
+        np.array([c for c in range(len(typical)) if c not in layout.channels], dtype=np.int64),
+    )
+
+
+def meshes(grids: list[Floats | Mesh]) -> Meshes:
+    counts, along = np.ones((len(grids), 3), dtype=np.int64), np.zeros(len(grids), dtype=np.int64)
+    observables, sides, volume, nodes, first, weight = [], [], [], [], [], []
+    for c, grid in enumerate(grids):
+        axes = list(grid.nodes) if isinstance(grid, Mesh) else [grid]
+        observables.append(len(axes))
+        counts[c, : len(axes)] = list(map(len, axes))
+        along[c] = np.argmax(counts[c])
+        sides.append(interleaved(grid.sides) if isinstance(grid, Mesh) else np.zeros(1))
+        volume.append(grid.sides.prod(axis=1) if isinstance(grid, Mesh) else np.diff(grid, append=grid[-1]))
+        nodes.append(axes.pop(along[c]))
+        first.append(np.arange(counts[c].prod()).reshape(counts[c]).take(0, along[c]).ravel())
+        weight.append(np.ravel(functools.reduce(np.multiply.outer, map(simpson_weights, axes), np.ones(1))))
+    strides = np.c_[counts[:, 1] * counts[:, 2], counts[:, 2], np.ones(len(grids), dtype=np.int64)]
+    lines = np.array(list(map(len, first)))
+    return Meshes(
+        np.array(observables),
+        counts,
+        strides,
+        as_table(sides),
+        as_table(volume, padded(max(map(len, volume)))),
+        along,
+        as_table(nodes),
+        lines,
+        as_table(first),
+        as_table(weight),
+    )
+
+
+def as_table(arrays: Sequence[Array], width: int = 0) -> Array:
+    """Each array repeated to the length of the longest, or to `width`."""
+    width = width or max(map(len, arrays))
+    return np.array([np.resize(array, width) for array in arrays])
+
+
+def parts(layout: Layout, out: Floats) -> Parts:
+    at, rows = layout.offsets, len(layout.rows)
+    gradient, block, diagonal, means, weight, jacobian, slopes = np.split(out[: at.end], at[:-1])[1:]
+    block = block[: layout.dense**2].reshape(layout.dense, layout.dense)
+    return Parts(
+        gradient, block, diagonal, means, weight, jacobian.reshape(rows, padded(layout.wide)), slopes
+    )
+
+
+def fit_memory(model: Model, layout: Layout) -> FitMemory:
+    size, dense, rows = len(layout.order), layout.dense, len(layout.rows)
+    width, height, active, out = padded(size), padded(rows), size + 2, zeros(layout.offsets.end)
+    others = model.structure.other_channels
+    guards = rows + int(np.where(model.kind == EVENTS, PROBES, model.grid_size)[others].sum())
+    return FitMemory(
+        Search(),
+        zeros(size),
+        out,
+        parts(layout, out),
+        zeros(native.VECTORS, width),
+        zeros(native.MATRICES, dense, dense),
+        Guards(
+            zeros(guards),
+            zeros(guards, width),
+            zeros(guards),
+            zeros(1 + dense, model.grid.shape[1]),
+            zeros(6, 2 * PROBES),
+            np.array([2 * PROBES]),
+        ),
+        ActiveSet(
+            zeros(active).view(np.int64),
+            zeros(active, width),
+            zeros(active, width),
+            zeros(active),
+            zeros(active),
+            zeros(active),
+            zeros(active, active),
+        ),
+        Reduction(
+            zeros(width),
+            zeros(height),
+            zeros(rows if layout.wide > dense else 1, height),
+            zeros(dense, height),
+            zeros(dense, height),
+            zeros(height),
+            *zeros(2, width),
+        ),
+        Secants(*zeros(2, SECANTS, width), *zeros(2, SECANTS)),
+    )
+
+
+def toy_memory(model: Model, layout: Layout, recipe: Recipe, stride: int, centres: int) -> ToyMemory:
+    size, channels = len(layout.order), len(model.kind)
+    return ToyMemory(
+        zeros(4).view(np.uint64),
+        zeros(native.VALUES, size),
+        zeros(len(recipe.tested), size),
+        zeros(size),
+        zeros(2 * channels + centres),
+        zeros(layout.offsets.end),
+        zeros(channels, 2, model.grid.shape[1]),
+        zeros(channels, stride),
+        zeros(SCRATCH, stride),
+        zeros(stride).view(np.int64),
+        zeros(weights.BY_POINT, -(-len(recipe.truth) // LANES) * LANES),
+        zeros(channels, 2, model.grid.shape[1] + SEARCH_ROOM),
+        np.full(size, np.nan),
+        zeros(2 * padded(len(layout.rows))),
+        *zeros(2, model.starts.values.shape[1]),
+    )

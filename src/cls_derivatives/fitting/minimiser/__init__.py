@@ -1,0 +1,1 @@
+"""The fits to one data set."""

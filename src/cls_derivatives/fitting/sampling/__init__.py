@@ -1,0 +1,1 @@
+"""Draws a toy, and gives it its importance-sampling weights."""

@@ -1,7 +1,0 @@
-"""A search repeated over many hypotheses, such as masses, and the look-elsewhere effect among them."""
-
-from ..posteriors.places import Place
-from .hypothesis import Hypothesis, grid_of
-from .steps import SCAN_PRECISION, Sweep
-
-__all__ = ["SCAN_PRECISION", "Hypothesis", "Place", "Sweep", "grid_of"]

@@ -1,0 +1,1 @@
+"""The user's files, read and checked: configs, events and published curves."""

@@ -1,0 +1,70 @@
+"""Everything that a config reads from files, checked before any model is built."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Floats
+from ...errors import InputError
+from ..config.settings import Config
+from .blinding import Window, hidden_bins
+from .channels import ChannelInputs, ChannelReader
+from .files import OpenFiles, find, record
+
+
+@dataclass
+class Inputs:
+    channels: dict[str, ChannelInputs] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    #: "files": path and sha256 of each; "events": by source, how many were read, cut and so on.
+    provenance: dict[str, Any] = field(default_factory=lambda: {"files": [], "events": {}})
+    #: For a `loss` function: its file, and the data files to pass to it.
+    script: Path | None = None
+    data_files: list[Path] = field(default_factory=list)
+
+
+def read_inputs(config: Config) -> Inputs:
+    """Reads the observed events that blinding leaves visible, and the simulation of every channel."""
+    inputs = Inputs()
+    if config.loss is not None:
+        inputs.script = config.folder / Path(config.loss.rpartition(":")[0]).expanduser()
+        if not inputs.script.is_file():
+            raise InputError(f"loss: there is no file {inputs.script}.")
+        if config.data and config.data.file and config.blind is not True:
+            inputs.data_files = find(config.data.file, config.folder)
+        record(inputs.provenance, [inputs.script, *inputs.data_files])
+    hidden = config.hidden()
+    with contextlib.closing(OpenFiles()) as files:
+        readers = {
+            name: ChannelReader(
+                config, name, channel, hidden.get(name, False), inputs.provenance, inputs.warnings, files
+            )
+            for name, channel in config.all_channels().items()
+        }
+        for name, window in config.blind.items() if readers and isinstance(config.blind, dict) else ():
+            require_overlap(
+                name, window, [a.edges for r in readers.values() for a in r.axes if a.name == name]
+            )
+        inputs.channels = {name: reader.read() for name, reader in readers.items()}
+    for (first, a), (second, b) in itertools.combinations(readers.items(), 2):
+        if shared := sum(int(np.bitwise_count(a.rows[k] & b.rows[k]).sum()) for k in a.rows if k in b.rows):
+            raise InputError(
+                f"The channels '{first}' and '{second}' share {shared} observed events, which would count "
+                "twice. Give them cuts that do not overlap."
+            )
+    return inputs
+
+
+def require_overlap(name: str, window: Window, edges: list[Floats]) -> None:
+    """Refuses a blind window in the wrong unit, which would show everything."""
+    if not any(hidden_bins(own, window).any() for own in edges):
+        raise InputError(
+            f"blind.{name}: the window {window[0]:g} to {window[1]:g} hides nothing, as the observable spans "
+            f"{edges[0][0]:g} to {edges[0][-1]:g}. Do the units agree?"
+        )

@@ -1,1 +1,0 @@
-"""From a zfit loss to machine code: formulas, their derivatives, and the compiler."""

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from ..likelihood import *  # noqa: F403

@@ -1,0 +1,295 @@
+"""A datacard's parameters: nuisances, rate parameters and their formulas."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from collections import defaultdict
+from fnmatch import fnmatchcase
+
+from ....errors import InputError, available
+from ....inputs.config.expression import Expression, function_of
+from ....likelihood.templates import Constraint, Operation
+from ..builder import MAX_ENTRIES, UNBOUNDED, Builder, Parameter, unit_gaussian
+from .card import SYSTEMATICS, Card, Line
+
+POI = "r"
+#: Formulas that use formulas.
+MAX_NESTING = 100
+
+_OPERATORS = {
+    ast.Add: Operation.ADD,
+    ast.Sub: Operation.SUBTRACT,
+    ast.Mult: Operation.MULTIPLY,
+    ast.Div: Operation.DIVIDE,
+    ast.Pow: Operation.POWER,
+}
+_FUNCTIONS = {"exp": Operation.EXP, "log": Operation.LOG, "abs": Operation.ABS, "power": Operation.POWER}
+_OFFERED = ("pow", "sqrt", "exp", "log", "abs", "min", "max")
+
+
+class Parameters:
+    """Knows every name in a card, and adds a parameter or formula to the model at its first use.
+
+    `acting` has the positions of the systematics that change some yield.
+    """
+
+    def __init__(self, card: Card, model: Builder, mass: float | None, acting: set[int]) -> None:
+        self.used_mass = False
+        #: The rate parameters of each (channel, process).
+        self.rates: dict[tuple[str, str], list[str]] = defaultdict(list)
+        self._model, self._mass = model, mass
+        self._rows = {POI: Parameter(POI, 1.0, lower=0.0)}
+        self._formulas: dict[str, Line] = {}
+        self._values: dict[str, int] = {}
+        #: For the parameters whose range the card does not state.
+        self._widest: dict[str, tuple[float, float]] = {}
+        idle = []
+        for line in card.lines(*SYSTEMATICS, "param"):
+            if line.words[1] == "param" or line.position in acting:
+                self._nuisance(line)
+            else:
+                idle.append(line)
+        nuisances = set(self._rows)
+        # Of several definitions of a name, Combine takes the first in this order.
+        for line in card.lines("extArg")[::-1] + self._attach_rates(card):
+            self._free(line, nuisances)
+        free = {*self._rows, *self._formulas} - nuisances
+        for line in idle:
+            if line.words[0] in free:
+                model.warnings.append(
+                    f"Line {line.position} changes no yield. As in Combine, it is dropped, and does not "
+                    f"constrain '{line.words[0]}'."
+                )
+            elif line.words[0] not in nuisances or line.words[0] == POI:
+                self._nuisance(line)
+        for line in card.lines("group", "flatParam"):
+            self._check_names(line)
+        matched = {name for line in card.lines("edit") for name in self._freeze(line, card)}
+        if left := [name for name, row in self._rows.items() if name in matched and not row.fixed]:
+            model.warnings.append(
+                f"As in Combine, 'freeze' leaves {', '.join(left):.200} free. It sees only the lines above "
+                "it, and constrained parameters only if it matches no rateParam, extArg or flatParam."
+            )
+
+    def _nuisance(self, line: Line) -> None:
+        name, keyword, *rest = line.words
+        if name.endswith("[nofloat]"):
+            raise line.refuse("[nofloat] is not supported")
+        if keyword == "param":
+            row = _gaussian(line)
+        elif keyword == "gmN":
+            if (count := line.whole_number("".join(rest[:1]))) < 0:
+                raise line.refuse("the number of events in the control sample is negative")
+            row = Parameter(name, count + 1.0, lower=0.0, constraint=Constraint.POISSON, centre=count)
+        elif keyword in ("lnU", "shapeU"):
+            row = Parameter(name, 0.0, -1.0, 1.0)
+        else:
+            row = unit_gaussian(name, 4.0 if keyword == "shape" else 7.0)
+        # Lines of one name share a parameter, such as an lnN and a shape.
+        first = self._rows.get(name)
+        if name == POI or (first and first._replace(lower=row.lower, upper=row.upper) != row):
+            raise line.refuse(f"the name '{name}' is taken by a parameter with another constraint")
+        # The first sets the range, but every `param` sets it anew.
+        if not first or keyword == "param":
+            self._rows[name] = row
+            if row.constraint != Constraint.GAUSSIAN or (keyword == "param" and len(rest) > 2):
+                self._widest.pop(name, None)
+            else:
+                # A factor that was meant to be positive stays so.
+                self._widest[name] = (0.0, math.inf) if row.lower >= 0 else UNBOUNDED
+
+    def _free(self, line: Line, nuisances: set[str]) -> None:
+        name, words = line.words[0], line.words[4 if line.words[1] == "rateParam" else 2 :]
+        if words and ":" in words[0].replace("::", ""):
+            raise line.refuse(
+                "it takes its value from a RooWorkspace, which only ROOT can read; give a number"
+            )
+        if not words:
+            raise line.refuse("it needs a value, or a formula and its arguments")
+        is_formula = line.words[1] == "rateParam" and len(words) > 1 and not words[1].startswith("[")
+        if is_formula and len(words) > 2:
+            raise line.refuse("write a formula and its arguments without spaces, as in (@0*@1) a,b")
+        known = self._formulas.get(name)
+        if (is_formula and name in self._rows) or (known and known.words[4:] != words):
+            raise line.refuse(f"'{name}' already has another definition")
+        if is_formula:
+            self._formulas[name] = line
+            return
+        row, limits = Parameter(name, line.number(words[0])), "".join(words[1:])
+        if limits == "[const]":
+            row = row._replace(fixed=True)
+        elif limits:
+            row = _bounded(row, line, limits)
+        first = self._rows.setdefault(name, row)
+        if name in nuisances:
+            # As in Combine, the nuisance parameter is made first, and keeps its range.
+            if limits and (first.lower < row.lower or first.upper > row.upper or row.fixed):
+                self._model.warnings.append(
+                    f"As in Combine, '{name}' has the range [{first.lower:g}, {first.upper:g}] of its "
+                    f"constraint, not the {limits} of line {line.position}. To bound it, give the range on "
+                    "a 'param' line."
+                )
+        elif first != row:
+            self._model.warnings.append(
+                f"'{name}' has several start values or ranges. The first counts, in Combine's order: it "
+                f"starts at {first.start:g}, in [{first.lower:g}, {first.upper:g}]."
+            )
+
+    def _attach_rates(self, card: Card) -> list[Line]:
+        """Gives the rateParam lines as Combine goes through them: column by column, as first named."""
+        processes = list(dict.fromkeys(column.process for column in card.columns))
+        present, total = {(column.channel, column.process) for column in card.columns}, 0
+        order: dict[tuple[str, str], int] = {}
+        ranks = {}
+        for line in card.lines("rateParam"):
+            if len(line.words) < 5:
+                raise line.refuse(
+                    "it needs a value, or a formula and its arguments, after its bin and process"
+                )
+            name, _, channel, process = line.words[:4]
+            channels = line.matching(channel, list(card.observed), "bin")
+            matched = line.matching(process, processes, "process")
+            if (total := total + len(channels) * len(matched)) > MAX_ENTRIES:
+                raise line.refuse(f"the wildcards match more columns than the limit of {MAX_ENTRIES:,}")
+            keys = [(c, p) for p in matched for c in channels]
+            ranks[line.position] = min([order.setdefault(key, len(order)) for key in keys])
+            for key in present.intersection(keys):
+                if name in self.rates[key]:
+                    raise line.refuse(f"'{name}' already scales '{key[1]}' in '{key[0]}'")
+                self.rates[key].append(name)
+        return sorted(card.lines("rateParam"), key=lambda line: ranks[line.position])
+
+    def _check_names(self, line: Line) -> None:
+        """Groups and flatParam do not change the likelihood."""
+        name, keyword, *rest = line.words
+        if keyword == "group" and rest[:1] not in (["="], ["+="]):
+            raise line.refuse("write: NAME group = PARAMETER ...")
+        for member in rest[1:] if keyword == "group" else [name]:
+            if member not in self._rows and member not in self._formulas:
+                raise line.refuse(f"there is no parameter '{member}'. {available(member, self._rows)}")
+
+    def _freeze(self, line: Line, card: Card) -> set[str]:
+        """Gives all names that the pattern matches, whether it freezes them or not."""
+        words = line.words[2:]
+        if words[:1] != ["freeze"] or len(words) < 2 or words[2:] not in ([], ["ifexists"]):
+            raise line.refuse(
+                f"'edit {''.join(words[:1])}' is not supported; make the change in the card itself"
+            )
+        if re.search(r"[][()|?+*^$\\{}]", words[1].replace(".*", "")):
+            raise line.refuse("of regular expressions, only .* is supported")
+        pattern = words[1].replace(".*", "*").replace(".", "?")
+
+        def matches(*keywords: str) -> list[Line]:
+            return [other for other in card.lines(*keywords) if fnmatchcase(other.words[0], pattern)]
+
+        # An edit sees the lines above it, and looks at the constrained ones only if no other matches.
+        free, constrained = matches("rateParam", "extArg", "flatParam"), matches(*SYSTEMATICS, "param")
+        frozen = {other.words[0] for other in free if other.position < line.position}
+        frozen = frozen or {other.words[0] for other in constrained if other.position < line.position}
+        if not frozen and not words[2:]:
+            hint = "Move the edit below its line" if free + constrained else available(words[1], self._rows)
+            raise line.refuse(f"no parameter matches '{words[1]}' above it. {hint}")
+        for name in frozen.intersection(self._rows) - {POI}:
+            self._rows[name] = self._rows[name]._replace(fixed=True)
+        return {other.words[0] for other in free + constrained}
+
+    def value(self, name: str, users: tuple[str, ...] = ()) -> int:
+        """The index of a parameter or formula. `users` are the formulas that wait for it."""
+        if name not in self._values:
+            if name in self._rows:
+                self._values[name] = self._model.parameter(self._rows[name], self._widest.get(name))
+            else:
+                self._values[name] = self._formula(self._formulas[name], (*users, name))
+        return self._values[name]
+
+    def _formula(self, line: Line, users: tuple[str, ...]) -> int:
+        if users[-1] in users[:-1] or len(users) > MAX_NESTING:
+            raise line.refuse(
+                f"formulas use each other in a circle, or deeper than the limit of {MAX_NESTING}"
+            )
+        arguments = {}
+        for position, name in enumerate(line.words[5].split(",")):
+            if name in self._rows or name in self._formulas:
+                index = self.value(name, users)
+            elif name == "MH" and self._mass is not None:
+                index, self.used_mass = self._model.formula(Operation.CONSTANT, constant=self._mass), True
+            else:
+                hint = "Give the mass with --mass" if name == "MH" else available(name, self._rows)
+                raise line.refuse(f"there is no parameter '{name}'. {hint}")
+            arguments[name] = arguments[f"@{position}"] = index
+        try:
+            expression = Expression(re.sub(r"@\d+", r"`\g<0>`", line.words[4].strip("\"'")), _OFFERED)
+            if unknown := [name for name in expression.names if name not in arguments]:
+                raise InputError(f"'{unknown[0]}' is not among the formula's arguments")
+            return _steps(expression.tree, arguments, self._model)
+        except InputError as error:
+            raise line.refuse(str(error).replace("`@", "@")) from None
+
+
+def _steps(node: ast.AST, arguments: dict[str, int], model: Builder) -> int:
+    """Adds the formulas that compute a syntax tree, and gives the index of its value."""
+    step = model.formula
+
+    def constant(value: float) -> int:
+        return step(Operation.CONSTANT, constant=value)
+
+    if isinstance(node, ast.Name):
+        return arguments[node.id]
+    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+        return constant(node.value)
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+        operand = _steps(node.operand, arguments, model)
+        return step(Operation.SUBTRACT, constant(0), operand) if isinstance(node.op, ast.USub) else operand
+    if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+        if isinstance(node.op, ast.Div) and all(map(_is_whole, (node.left, node.right))):
+            raise InputError(
+                f"C++ would round the division {ast.unparse(node)}; write it with a decimal point"
+            )
+        left, right = _steps(node.left, arguments, model), _steps(node.right, arguments, model)
+        return step(_OPERATORS[type(node.op)], left, right)
+    if isinstance(node, ast.Call):
+        function, values = function_of(node), [_steps(argument, arguments, model) for argument in node.args]
+        if function in _FUNCTIONS:
+            return step(_FUNCTIONS[function], *values)
+        if function == "pi":
+            return constant(math.pi)
+        if function == "sqrt":
+            return step(Operation.POWER, values[0], constant(0.5))
+        if function in ("minimum", "maximum"):
+            gap = step(Operation.ABS, step(Operation.SUBTRACT, *values))
+            side = Operation.ADD if function == "maximum" else Operation.SUBTRACT
+            return step(Operation.MULTIPLY, step(side, step(Operation.ADD, *values), gap), constant(0.5))
+    raise InputError(f"a formula may use + - * / ^ and {', '.join(_OFFERED)}")
+
+
+def _is_whole(node: ast.AST) -> bool:
+    """Whether C++ takes a part of a formula for an integer."""
+    return not any(
+        isinstance(part, ast.Name | ast.Pow) or isinstance(getattr(part, "value", None), float)
+        for part in ast.walk(node)
+    )
+
+
+def _gaussian(line: Line) -> Parameter:
+    if len(line.words) < 4:
+        raise line.refuse("write: NAME param MEAN WIDTH [MIN,MAX]")
+    name, _, mean, width, *limits = line.words
+    centre, (low, slash, high) = line.number(mean), width.rpartition("/")
+    above = line.number(high)
+    below = -line.number(low) if slash else above
+    if min(below, above) <= 0:
+        raise line.refuse("write the width as a number above zero, or as -BELOW/+ABOVE")
+    lower, upper = centre - 4 * below, centre + 4 * above
+    row = Parameter(name, centre, lower, upper, False, Constraint.GAUSSIAN, centre, below, above)
+    return _bounded(row, line, "".join(limits)) if limits else row
+
+
+def _bounded(row: Parameter, line: Line, limits: str) -> Parameter:
+    if not (found := re.fullmatch(r"\[([^,]+),([^,]+)\]", limits)):
+        raise line.refuse(f"'{limits:.40}' is not a range [MIN,MAX]")
+    lower, upper = map(line.number, found.groups())
+    if not lower <= row.start <= upper:
+        raise line.refuse(f"the value {row.start:g} lies outside the range {limits}")
+    return row._replace(lower=lower, upper=upper)

@@ -1,0 +1,176 @@
+"""Validates and patches pyhf workspaces, through pyhf, which is imported late because that takes time."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...errors import InputError, available
+from ...inputs.text import MAX_DEPTH
+from .sources import Source, document_of, once_per_file
+
+#: Of a workspace written without spaces, and of all that its patches copy. Validation sets this limit.
+MAX_WORKSPACE_BYTES = 32 * 2**20
+_VERSION = "1.0.0"
+
+
+class PatchName(NamedTuple):
+    """One patch of a set: its name, and its value for each of the set's labels."""
+
+    name: str
+    values: dict[str, float | str]
+
+
+def patch_names(path: str | Path) -> list[PatchName]:
+    """The patches of a patch set, in its order; none for a plain JSON patch."""
+    found = _patch_file(Path(path))
+    if isinstance(found, list):
+        return []
+    return [PatchName(patch.name, dict(zip(found.labels, patch.values, strict=True))) for patch in found]
+
+
+def patched_workspace(
+    path: Source, files: list[Path], patch_name: str | None, measurement: str | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A valid workspace with its patches applied, and the settings of the chosen measurement."""
+    original, compact = _workspace(path)
+    sets = [file for file in files if not isinstance(_patch_file(file), list)]
+    if len(sets) > 1:
+        raise InputError(f"{sets[0]} and {sets[1]} are both patch sets. Give one at most.")
+    if patch_name is not None and not sets:
+        raise InputError("--patch-name picks from a patch set, and --patch gives none.")
+    workspace = json.loads(compact)
+    for file in files:
+        operations = _chosen(file, patch_name, path) if file in sets else _patch_file(file)
+        with _explained(f"{path}, patched with {file},"):
+            _apply(workspace, operations, file, _measurement(workspace, measurement, path))
+            _validate_changes(workspace, original)
+    return workspace, workspace["measurements"][_measurement(workspace, measurement, path)]["config"]
+
+
+@contextlib.contextmanager
+def _explained(subject: str) -> Iterator[None]:
+    from pyhf import exceptions as errors
+
+    try:
+        yield
+    except errors.InvalidSpecification as error:
+        reason = error.parent.message
+        reason = reason if len(reason) < 240 else f"{reason[:150]} … {reason[-80:]}"
+        raise InputError(f"{subject} breaks pyhf's schema at {error.path or 'the top'}: {reason}.") from None
+    except errors.InvalidPatchSet as error:
+        raise InputError(f"{subject} is not a valid patch set: {error}") from None
+    except RecursionError:
+        raise InputError(f"{subject} is nested deeper than the limit of {MAX_DEPTH} levels.") from None
+
+
+def _validate(document: Any, schema: str) -> None:
+    import pyhf
+
+    pyhf.schema.validate(document, schema, version=_VERSION, allow_tensors=False)
+
+
+@once_per_file
+def _workspace(path: Source) -> tuple[dict[str, Any], str]:
+    """The valid document, and its text, from which a copy is quickest to make."""
+    document = document_of(path)
+    with _explained(str(path)):
+        compact = json.dumps(document, separators=(",", ":"))
+        if len(compact) > MAX_WORKSPACE_BYTES:
+            raise InputError(f"{path} is larger than the limit of {MAX_WORKSPACE_BYTES // 2**20} MB.")
+        _validate(document, "workspace.json")
+    return document, compact
+
+
+@once_per_file
+def _patch_file(path: Source) -> Any:
+    """A list of operations, or pyhf's PatchSet."""
+    import pyhf
+
+    document = document_of(path)
+    with _explained(str(path)):
+        if isinstance(document, list):
+            _validate(document, "jsonpatch.json")
+            return document
+        if isinstance(document, dict) and "patches" in document:
+            return pyhf.PatchSet(document, version=_VERSION)
+    raise InputError(f"{path} is neither a JSON patch (a list of operations) nor a patch set.")
+
+
+@once_per_file
+def _digests(path: Source) -> dict[str, str]:
+    import pyhf
+
+    return {kind: pyhf.utils.digest(_workspace(path)[0], algorithm=kind) for kind in ("md5", "sha256")}
+
+
+def _chosen(file: Path, name: str | None, workspace: Source) -> list[Any]:
+    patch_set = _patch_file(file)
+    for kind, digest in patch_set.digests.items():
+        if digest.lower() != _digests(workspace)[kind]:
+            raise InputError(
+                f"{file} was made for another workspace than {workspace}: the {kind} digests differ."
+            )
+    patches = {patch.name: patch.patch for patch in patch_set}
+    if name is None and len(patches) == 1:
+        [name] = patches
+    if name not in patches:
+        fault = "needs --patch-name" if name is None else f"has no patch '{name}'"
+        raise InputError(f"The patch set {file} {fault}. {available(name or '', patches)}")
+    return list(patches[name])
+
+
+def _measurement(workspace: dict[str, Any], name: str | None, path: Source) -> int:
+    names = [measurement["name"] for measurement in workspace["measurements"]]
+    if name is not None and name not in names:
+        raise InputError(f"{path} has no measurement '{name}'. {available(name, names)}")
+    return 0 if name is None else names.index(name)
+
+
+def _apply(workspace: dict[str, Any], operations: list[Any], file: Path, measurement: int) -> None:
+    import jsonpatch
+    import jsonpointer
+
+    copied = 0
+    for number, operation in enumerate(copy.deepcopy(operations), 1):
+        where = f"{file}, operation {number} ({operation['op']} {operation['path']:.100})"
+        if not operation["path"]:
+            raise InputError(f"{where}: a patch cannot replace the whole workspace.")
+        # `pyhf cls` patches the model, in which the measurement's parameters lie at the top.
+        for key in ("path", "from"):
+            if str(operation.get(key)).startswith("/parameters"):
+                operation[key] = f"/measurements/{measurement}/config{operation[key]}"
+        try:
+            if operation["op"] == "copy":
+                copied += len(json.dumps(jsonpointer.resolve_pointer(workspace, operation["from"])))
+            if copied <= MAX_WORKSPACE_BYTES:
+                jsonpatch.apply_patch(workspace, [operation], in_place=True)
+        except (
+            jsonpatch.JsonPatchException,
+            jsonpointer.JsonPointerException,
+            TypeError,
+            LookupError,
+        ) as error:
+            raise InputError(f"{where} does not fit this workspace: {error!s:.100}.") from None
+        if copied > MAX_WORKSPACE_BYTES:
+            raise InputError(f"{where}: it copies more than the limit of {MAX_WORKSPACE_BYTES // 2**20} MB.")
+
+
+def _validate_changes(workspace: dict[str, Any], original: dict[str, Any]) -> None:
+    """Validation takes seconds, so samples that are as they were give way to a small stand-in."""
+    known = {(c["name"], sample["name"]): sample for c in original["channels"] for sample in c["samples"]}
+    stand_in = {"name": "", "data": [0], "modifiers": []}
+
+    def changes(channel: dict[str, Any]) -> dict[str, Any]:
+        samples = [
+            stand_in if known.get((channel["name"], s["name"])) == s else s for s in channel["samples"]
+        ]
+        return channel | {"samples": samples}
+
+    with contextlib.suppress(TypeError, LookupError):  # too broken to shorten; validation says how
+        workspace = workspace | {"channels": [changes(channel) for channel in workspace["channels"]]}
+    _validate(workspace, "workspace.json")

@@ -1,0 +1,1 @@
+"""Reads a zfit loss as formulas."""

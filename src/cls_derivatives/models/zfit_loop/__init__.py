@@ -1,0 +1,1 @@
+"""Toys of a zfit loss that has no formulas, made with zfit itself."""

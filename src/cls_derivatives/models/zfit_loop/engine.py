@@ -1,0 +1,375 @@
+"""The engine for whatever cannot be compiled: one toy at a time, on zfit's own PDFs."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import functools
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+import numpy as np
+import zfit
+from scipy.optimize import minimize
+
+from ...arrays import Array, Floats
+from ...errors import FitError, InputError, SlowModelWarning
+from ...fitting.engine import Engine, Terrain
+from ...fitting.minimiser.multistart import lowest_in_python
+from ...fitting.recipe import FAILED, RETRIED, Fit, Recipe, Starts, Toys, fit_only
+from ...likelihood import Likelihood
+from ...likelihood.formula import Evaluator
+from ...likelihood.quantiles import DEVIATES
+from ..tracing.translation import Translation
+from .processes import Processes, affordable
+from .toy import ZfitToy
+
+#: zfit's parameters hold one set of values, so threads take turns.
+_ZFIT = threading.RLock()
+
+
+def is_custom(minimizer: Any) -> bool:
+    """Whether a minimiser is the user's own work, and so must be the one that fits the toys."""
+    return minimizer is not None and (
+        not type(minimizer).__module__.startswith("zfit.") or "minimize" in vars(minimizer)
+    )
+
+
+def untraced(translation: Translation, minimizer: Any, reason: str) -> Likelihood:
+    """The likelihood of a loss whose toys zfit itself must make, because of `reason`."""
+    return translation.untraced(reason, functools.partial(ZfitLoop, translation, minimizer))
+
+
+class ZfitLoop(Engine):
+    """SLSQP fits each toy, as it can keep the density positive; zfit's minimiser is the second try.
+
+    A custom minimiser gets every toy's free fit, and its verdict counts.
+    """
+
+    name, parallel, nll_error = "zfit", False, 1e-7
+
+    def __init__(self, translation: Translation, minimizer: Any, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        assert likelihood.external is not None
+        constraints, self.reason = likelihood.constraints, likelihood.external.reason
+        self._translation, self._toy = translation, ZfitToy(translation)
+        self._custom, self._minimizer = is_custom(minimizer), minimizer or zfit.minimize.Minuit(verbosity=0)
+        self._means = Evaluator(
+            [m.mean for m in constraints.measurements] + [mean for mean, _ in constraints.counts]
+        )
+        self._last_error, self._tuning = "", self._toy.tuning
+        self._data, self._centres = translation.data, self._toy.centres.numpy()
+        self.processes = Processes()
+        with self._restoring():
+            self._toy.require_normalised(self.parameters.start)
+
+    def on(self, terrain: Terrain) -> Self:
+        engine = super().on(terrain)
+        inside = np.clip(terrain.start + 0.7 * terrain.steps, self.parameters.lower, self.parameters.upper)
+        with self._restoring():
+            self._toy.load(self._data, self._centres)
+            engine._tuning = self._toy.tuned(terrain.start, (terrain.start + inside) / 2, terrain.steps)
+        return engine
+
+    def with_lowest_s(self, lowest: float) -> Self:
+        if lowest < self.parameters.lower[0]:
+            raise InputError(
+                f"Toys need {self.parameters.names[0]} = 0. Set its lower limit to zero or below."
+            )
+        return self
+
+    @property
+    def needs_both_sides(self) -> bool:
+        """Before that flag, this engine tried no further start values of any kind."""
+        return len(self.terrain.starts.parameter) > 0
+
+    def cost(self, recipe: Recipe) -> float:
+        return 0.03 * (2 + len(recipe.tested)) * (1 + len(self.terrain.starts.parameter))
+
+    def cells(self, values: Floats) -> Floats:
+        with self._restoring():
+            return np.concatenate(self._toy.cells(values))
+
+    def places(self) -> list[Floats]:
+        pairs = zip(self._toy.channels, self._data, strict=True)
+        return [np.arange(len(data), dtype=float) if c.binned else c.points for c, data in pairs]
+
+    def observed(self) -> tuple[list[Floats], Floats, Floats]:
+        return self._data, self._centres[: len(self.centres)], self._centres[len(self.centres) :]
+
+    def nll(self, values: Floats) -> Floats:
+        with self._restoring():
+            self._toy.load(self._data, self._centres)
+            return np.array([float(self._toy.objective(row)[0][0]) for row in np.atleast_2d(values)])
+
+    def fit(self, tested: Floats) -> Fit:
+        record = Toys.empty(fit_only(self.terrain.start, tested), np.zeros(1))
+        with self._restoring():
+            self._toy.load(self._data, self._centres)
+            return Fit(record, *self._analyse(tested, record, 0, False, self.terrain.starts))
+
+    def toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
+        def make(first: int) -> Toys:
+            part = slice(first, first + size)
+            task = (self.terrain, self._centres, recipe, key, numbers[part], points[part])
+            return self.processes.run(task, lambda own: self._toys(*own[2:]), self._packed)
+
+        if self.processes.count == 1 or not len(numbers):
+            return self._toys(recipe, key, numbers, points)
+        size = max(1, int(1 / self.cost(recipe)))
+        pool = ThreadPoolExecutor(self.processes.count)
+        try:
+            parts = list(pool.map(make, range(0, len(numbers), size)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        if self.processes.trouble:
+            text = f"The model runs on the slow zfit loop without its other cores: {self.processes.trouble}."
+            warnings.warn(text, SlowModelWarning, stacklevel=2)
+        return Toys(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def share_cores(self, cores: int) -> int:
+        """A custom minimiser may keep a state from one toy to the next, so it stays in this process."""
+        self.processes.count = 1 if self._custom else affordable(cores)
+        return self.processes.count
+
+    def _packed(self) -> bytes:
+        translation, values = self._translation, self.terrain.start + 0.1 * self.terrain.steps
+        known = (self._data, self._centres, values, self.nll(values))
+        copy_of = functools.partial(_copy, translation.loss, translation.floating[0], self._minimizer, *known)
+        with self._restoring():
+            return bytes(zfit.dill.dumps(copy_of, verify=False))
+
+    def _toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array) -> Toys:
+        toys, starts = Toys.empty(recipe, points), self.terrain.starts if recipe.both_sides else Starts()
+        with self._restoring():
+            for t, (number, point) in enumerate(zip(numbers, points, strict=True)):
+                values, factor, data, centres = self._draw(recipe, key, number, point)
+                self._toy.load(data, centres)
+                if recipe.reweight:
+                    toys.weight[t], toys.weight_slope[t] = factor * self._weights(recipe, values)
+                self._analyse(recipe.tested, toys, t, self._custom, starts)
+                if t == 19 and np.all(toys.status[:20] & FAILED):
+                    raise FitError(
+                        "The fits to the first 20 toys all failed, even when retried. Check the minimiser."
+                        + self._last_error
+                    )
+        return toys
+
+    def with_toy_as_data(self, recipe: Recipe, key: Array, number: int, point: int) -> Self:
+        engine = copy.copy(self)
+        with self._restoring():
+            engine._data, engine._centres = self._draw(recipe, key, number, point)[2:]
+        return engine
+
+    @contextlib.contextmanager
+    def _restoring(self) -> Iterator[None]:
+        with _ZFIT, self._translation.at(self.parameters.start):
+            self._toy.use(self._tuning)
+            yield
+
+    def _draw(
+        self, recipe: Recipe, key: Array, number: int, point: int
+    ) -> tuple[Floats, float, list[Floats], Floats]:
+        random, priors, values = (
+            np.random.default_rng([*key, number]),
+            recipe.priors,
+            recipe.truth[point].copy(),
+        )
+        while True:
+            z = random.normal(size=len(priors.drawn)) + priors.shift * (
+                random.random() < priors.shifted_share
+            )
+            drawn = [
+                np.interp(y, DEVIATES, table)
+                for y, table in zip(priors.cholesky @ z, priors.tables, strict=True)
+            ]
+            values[priors.drawn] = drawn
+            if np.all(((self.parameters.lower <= values) & (values <= self.parameters.upper))[priors.drawn]):
+                break
+        factor = 1 / (1 + priors.shifted_share * float(np.expm1(priors.shift @ (z - priors.shift / 2))))
+        centres = self._centres
+        if recipe.frequentist:
+            means, first = np.array(self._means(values), dtype=float), len(self.offsets)
+            offsets = [np.interp(random.normal(), DEVIATES, table) for table in self.offsets]
+            centres = np.r_[means[:first] - offsets, random.poisson(np.maximum(means[first:], 0))]
+        cells = self._toy.cells(values)
+        return (
+            values,
+            factor,
+            [self._events(c, values, np.maximum(part, 0), random) for c, part in enumerate(cells)],
+            centres,
+        )
+
+    def _events(self, c: int, values: Floats, cells: Floats, random: np.random.Generator) -> Floats:
+        channel = self._toy.channels[c]
+        wanted = channel.fixed_size
+        if channel.binned:
+            counts = (
+                random.poisson(cells) if wanted is None else random.multinomial(wanted, cells / cells.sum())
+            )
+            return np.asarray(counts, dtype=float)
+        # Thinning a uniform Poisson process gives the count of the density cut at zero.
+        ceiling, events = 1.3 * cells.max() * len(cells) / channel.volume, channel.points[:0]
+        while True:
+            size = random.poisson(ceiling * channel.volume)
+            x = channel.place(random.random((size + 1, channel.points.shape[1])))
+            density = np.asarray(self._toy.densities[c](values, x))[:size]
+            if density.max(initial=0) > ceiling:
+                ceiling, events = 2 * density.max(), events[:0]
+                continue
+            events = np.r_[events, x[:size][random.random(size) * ceiling < density]]
+            if wanted is None or len(events) >= wanted:
+                return events[:wanted]
+
+    def _weights(self, recipe: Recipe, values: Floats) -> Floats:
+        def log_density(point: Floats) -> float:
+            point = point.copy()
+            point[recipe.priors.drawn] = values[recipe.priors.drawn]
+            log = float(self._toy.log_density(point))
+            if len(recipe.priors.drawn) and (point[0] < 0 or self.terrain.signed):
+                for channel, cells in zip(self._toy.channels, self._toy.cells(point), strict=True):
+                    cut, size = -np.minimum(cells, 0).sum(), channel.fixed_size
+                    log -= size * np.log1p(cut / size) if size else cut
+            return log
+
+        logs = np.nan_to_num(
+            [[log_density(p) for p in points] for points in (recipe.truth, recipe.nearby)], nan=-np.inf
+        )
+        here, beside = np.exp(logs - logs[0].max())
+        return np.array([here, (beside - here) / (recipe.nearby - recipe.truth)[:, 0]]) / here.mean()
+
+    def _analyse(
+        self, tested: Floats, toys: Toys, t: int, custom: bool, starts: Starts
+    ) -> tuple[Floats, Floats, Floats]:
+        def nll_at(values: Floats) -> float:
+            return float(self._toy.objective(values)[0][0])
+
+        def fit(start: Floats, first: int) -> tuple[float, Floats]:
+            nll, values, status = self._fit(start, first, custom and first == 0)
+            toys.status[t] |= status
+            return lowest_in_python(starts, nll_at, lambda trial: self._slsqp(trial, first), nll, values)
+
+        origin, path = self.terrain.start, np.empty((len(tested), len(self.terrain.start)))
+        toys.nll_zero[t], zero = fit(origin, 1)
+        toys.score[t] = -float(self._toy.objective(zero)[1][0, 0])
+        if origin[0] == 0 and not self.terrain.linear:
+            # The slope at zero may be nil or infinite, as for a coupling; the rise over a short way is not.
+            probe = min(0.1 * self.terrain.steps[0], self.parameters.upper[0])
+            toys.score[t] = (toys.nll_zero[t] - self._toy.objective(np.r_[probe, zero[1:]])[0][0]) / probe
+        for order in (np.flatnonzero(tested >= origin[0]), np.flatnonzero(tested < origin[0])[::-1]):
+            before = zero
+            for k in order:
+                known = tested[k] == origin[0]
+                toys.profile[t, k], path[k] = (
+                    (toys.nll_zero[t], zero) if known else fit(np.r_[tested[k], before[1:]], 1)
+                )
+                before = path[k]
+        inside = (self.parameters.lower[0] <= tested) & (tested <= self.parameters.upper[0])
+        candidates = np.r_[toys.nll_zero[t], np.where(inside, toys.profile[t], np.inf)]
+        start = np.r_[zero[None], path][np.argmin(np.nan_to_num(candidates, nan=np.inf))].copy()
+        if start[0] == 0 and not self.terrain.linear:
+            start[0] = min(self.terrain.steps[0], self.parameters.upper[0])
+        toys.nll_best[t], best = fit(start, 0)
+        toys.best_fit[t] = best[0]
+        return best, zero, path
+
+    def _fit(self, start: Floats, first: int, custom: bool) -> tuple[float, Floats, int]:
+        nll, values = self._slsqp(start, first)
+        if np.isinf(nll) or (np.isfinite(nll) and not custom):
+            return nll, values, 0
+        for attempt in range(3):
+            found = self._with_zfit(values if np.isfinite(nll) and attempt < 2 else start, first)
+            if found is not None:
+                again = self._slsqp(found, first)
+                status = RETRIED if attempt or not np.isfinite(nll) else 0
+                if np.isfinite(nll) or np.isfinite(again[0]):
+                    return (*(again if again[0] < nll - 1e-6 or np.isnan(nll) else (nll, values)), status)
+        return np.nan, start, RETRIED | FAILED
+
+    def _slsqp(self, start: Floats, first: int) -> tuple[float, Floats]:
+        """The NLL is infinite where no values keep the density positive, and NaN if the fit failed."""
+        steps = self.terrain.steps[first:]
+
+        def values_at(pulls: Floats) -> Floats:
+            return np.r_[start[:first], start[first:] + steps * pulls]
+
+        @functools.lru_cache(maxsize=2)
+        def evaluated(pulls: bytes) -> tuple[Floats, Floats]:
+            values, slopes = self._toy.objective(values_at(np.frombuffer(pulls)))
+            slopes = np.where(np.isfinite(slopes), slopes, 0.0)[:, first:] * steps
+            # SciPy's SLSQP misreads a gradient that is not contiguous.
+            return np.where(np.isfinite(values), values, 1e10), np.ascontiguousarray(slopes)
+
+        pulls, converged = np.zeros(len(steps)), True
+        if len(steps):
+            bounds = (np.c_[self.parameters.lower, self.parameters.upper] - start[:, None])[first:] / steps[
+                :, None
+            ]
+            guards = {
+                "type": "ineq",
+                "fun": lambda p: evaluated(p.tobytes())[0][1:] - 1e-9,
+                "jac": lambda p: evaluated(p.tobytes())[1][1:],
+            }
+            if evaluated(pulls.tobytes())[0][1:].min() < 0:
+                # First the shortest way to a positive density; the NLL is no guide outside.
+                inside = guards | {"fun": lambda p: evaluated(p.tobytes())[0][1:] - 0.01}
+                pulls = minimize(
+                    lambda p: p @ p / 2,
+                    pulls,
+                    jac=lambda p: p,
+                    method="SLSQP",
+                    bounds=bounds,
+                    constraints=inside,
+                ).x
+            offset = evaluated(pulls.tobytes())[0][0]
+            found = minimize(
+                lambda p: evaluated(p.tobytes())[0][0] - offset,
+                pulls,
+                jac=lambda p: evaluated(p.tobytes())[1][0],
+                method="SLSQP",
+                bounds=bounds,
+                constraints=guards if first == 0 or start[0] < 0 or self.terrain.signed else (),
+                options={"ftol": 1e-10, "maxiter": 300},
+            )
+            pulls, converged = found.x, found.success
+        nll, *lowest = evaluated(pulls.tobytes())[0]
+        if min(lowest) < -1e-5 and first == 1 and start[0] < self.terrain.s_min:
+            return np.inf, values_at(pulls)
+        return (nll if converged and nll < 1e10 else np.nan), values_at(pulls)
+
+    def _with_zfit(self, start: Floats, first: int) -> Floats | None:
+        floating = self._toy.floating
+        with self._translation.at(start, self.terrain.steps / 10), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                result = self._minimizer.minimize(
+                    loss=self._toy.zfit_loss, **({"params": floating[1:]} if first else {})
+                )
+                if result.converged:
+                    return np.r_[start[:first], [result.params[p]["value"] for p in floating[first:]]]
+            except Exception as error:  # a minimiser may signal failure with any exception
+                self._last_error = f" Its last error was: {error!r}"
+        return None
+
+
+def _copy(
+    loss: Any, poi: Any, minimizer: Any, data: list[Floats], centres: Floats, values: Floats, nll: Floats
+) -> Callable[[Any], Toys]:
+    """The loop as another process has it. It must give the `nll` that the first gave at `values`."""
+    translation = Translation(loss, poi)
+    loop = ZfitLoop(translation, minimizer, untraced(translation, minimizer, ""))
+    loop._data, loop._centres = data, centres
+    if not np.allclose(loop.nll(values), nll, rtol=1e-10, atol=1e-8):
+        raise FitError("its likelihood differs")
+
+    def work(task: Any) -> Toys:
+        nonlocal loop
+        terrain, loop._centres, *toys = task
+        if not (hasattr(loop, "terrain") and np.array_equal(loop.terrain.start, terrain.start)):
+            loop = loop.on(terrain)
+        return loop._toys(*toys)
+
+    return work

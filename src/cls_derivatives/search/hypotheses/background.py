@@ -1,0 +1,121 @@
+"""Toys without signal that are the same at every hypothesis, and their excess at one of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Floats
+from ...errors import InputError, StorageError
+from ...fitting.engine import Engine
+from ...fitting.experiment import Experiment
+from ...fitting.hypotheses import drawing_as
+from ...fitting.recipe import Recipe, Toys, stream_key
+from ...toys.make import Workers
+from ...toys.store.records import TITLE, Reader, Record, encode
+
+FILE_NAME = "background.clstoys"
+#: The purpose of their random numbers; see `engine.recipe`.
+_STREAM = 16
+#: This many are made first, to see whether they are those of the reference and those in store.
+_PROBES = 32
+
+
+class Excesses(NamedTuple):
+    """Of one seed. The data come first, then the toys; NaN where a fit failed, or the data are blind."""
+
+    #: √q0, which is zero for a deficit.
+    z: Floats
+    #: The NLL without signal. It is the same at every hypothesis only if the toys are.
+    nll: Floats
+
+    def matches(self, other: Excesses) -> bool:
+        gap = np.abs(self.nll[: len(other.nll)] - other.nll[: len(self.nll)])
+        known = np.isfinite(gap[1:])
+        # A fit may now and then find another minimum.
+        return bool(not gap[0] > 0.01 and known.any() and np.mean(gap[1:][known] > 0.01) < 0.04)
+
+
+class Background:
+    """The toys of a reference experiment, which other hypotheses draw again number for number."""
+
+    def __init__(self, reference: Experiment, seed: int, count: int) -> None:
+        self._engine, self._seed, self._count = reference.engine, seed, count
+        self._truth = dict(zip(reference.parameters.names[1:], _recipe(reference).truth[0, 1:], strict=True))
+        self._probes = self._first(reference, *self._prepared(reference))
+
+    def fitted(
+        self, experiment: Experiment, folder: Path | None, fresh: bool, workers: Workers
+    ) -> dict[int, Excesses]:
+        """By seed. Only the first few if this hypothesis has other data or another background."""
+        engine, recipe = self._prepared(experiment)
+        found = self._first(experiment, engine, recipe)
+        stored = read(folder).get(self._seed) if folder and not fresh else None
+        if stored and stored.matches(found) and _alike(stored.z[: len(found.z)], found.z):
+            found = stored
+        if found.matches(self._probes):
+            size = int(np.clip(0.2 / engine.cost(recipe), 1, 1 << 16))
+            tasks = [(i, min(i + size, self._count)) for i in range(len(found.z) - 1, self._count, size)]
+            shared = engine, recipe, stream_key(self._seed, _STREAM)
+            if parts := list(workers.suited_to(engine).map(_block, shared, tasks)):
+                found = Excesses(*map(np.concatenate, zip(found, *parts, strict=True)))
+        if folder and found is not stored:
+            write(folder, {self._seed: found})
+        return {self._seed: found}
+
+    def _prepared(self, experiment: Experiment) -> tuple[Engine, Recipe]:
+        recipe, steps = _recipe(experiment), experiment.engine.terrain.steps
+        own = recipe.truth[0]
+        # Fits without signal agree only to their tolerance, and that would change a toy now and then.
+        common = np.array([self._truth.get(name, np.nan) for name in experiment.parameters.names])
+        truth = np.where(np.abs(common - own) < 0.01 * steps, common, own)[None]
+        engine = drawing_as(experiment.engine, self._engine).with_lowest_s(0.0)
+        return engine, recipe._replace(truth=truth, nearby=truth)
+
+    def _first(self, experiment: Experiment, engine: Engine, recipe: Recipe) -> Excesses:
+        data = Excesses(*np.full((2, 1), np.nan)) if experiment.blind else _of(engine.fit(np.zeros(0)).record)
+        toys = _block(engine, recipe, stream_key(self._seed, _STREAM), (0, min(_PROBES, self._count)))
+        return Excesses(*map(np.concatenate, zip(data, toys, strict=True)))
+
+
+def read(folder: Path) -> dict[int, Excesses]:
+    """By seed; what is damaged is left out."""
+    try:
+        return {
+            record.facts["seed"]: Excesses(record.arrays["z"], record.arrays["nll"])
+            for record in Reader(folder / FILE_NAME)
+        }
+    except (InputError, KeyError):
+        return {}
+
+
+def write(folder: Path, by_seed: Mapping[int, Excesses]) -> None:
+    path = folder / FILE_NAME
+    records = [encode(Record({"kind": "background", "seed": s}, e._asdict())) for s, e in by_seed.items()]
+    try:
+        partial = path.with_suffix(".partial")
+        partial.write_bytes(b"".join([TITLE, *records]))
+        partial.replace(path)
+    except OSError as error:
+        raise StorageError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def _recipe(experiment: Experiment) -> Recipe:
+    return experiment.recipe(np.zeros(1), np.zeros(0), reweight=False)
+
+
+def _block(engine: Engine, recipe: Recipe, key: Array, span: tuple[int, int]) -> Excesses:
+    numbers = np.arange(*span)
+    return _of(engine.toys(recipe, key, numbers, np.zeros_like(numbers), True))
+
+
+def _of(toys: Toys) -> Excesses:
+    gain = np.where(toys.best_fit > 0, np.maximum(toys.nll_zero - toys.nll_best, 0.0), 0.0)
+    return Excesses(*np.where(toys.succeeded, [np.sqrt(2 * gain), toys.nll_zero], np.nan))
+
+
+def _alike(one: Floats, other: Floats) -> bool:
+    return len(one) == len(other) and np.allclose(one, other, rtol=0, atol=1e-3, equal_nan=True)
