@@ -24,7 +24,7 @@ from cls_derivatives import Precision
 from cls_derivatives.commands.loading import load_model
 from cls_derivatives.commands.settings import read_config
 from cls_derivatives.fitting.experiment import Experiment
-from cls_derivatives.fitting.recipe import stream_key
+from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.toys.make.workers import Workers, available_cores
 from cls_derivatives.toys.plan import Request, make_plan
 from cls_derivatives.toys.scan import Scan
@@ -66,8 +66,8 @@ def pooled_rate(model: Experiment, statistic: str, workers: int = 1, **options) 
 
 def plain_rate(model: Experiment, s: float, precise: bool = True) -> float:
     """The peers' kind of toy: drawn at s or at 0, and tested at s alone."""
-    recipe = model.recipe(np.array([0.0, s]), np.array([s]), reweight=False)
-    return rate(lambda n: model.engine.toys(recipe, stream_key(1), np.arange(n), np.arange(n) % 2, precise))
+    spec = model.spec(np.array([0.0, s]), np.array([s]), reweight=False)
+    return rate(lambda n: model.engine.toys(spec, stream_key(1), np.arange(n), np.arange(n) % 2, precise))
 
 
 def hepstats_rate() -> float:

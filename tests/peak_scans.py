@@ -11,7 +11,7 @@ from cls_derivatives.fitting.experiment import Experiment
 from cls_derivatives.likelihood import Channel, Constraints, Likelihood, Parameters
 from cls_derivatives.likelihood import formula as f
 from cls_derivatives.likelihood.settings import Settings
-from cls_derivatives.search import Outline, Search
+from cls_derivatives.search import RunMetadata, Search
 from cls_derivatives.search.hypotheses import Hypothesis, Place, Sweep, grid_of
 from cls_derivatives.toys.make import Workers
 
@@ -38,7 +38,9 @@ def experiment(M=0.5, w=0.05, b=30.0):
 
 def scan(folder=None, toys=2000, seed=1, workers=None, theory=None, global_toys=None, fresh=False, **axes):
     hypotheses = [
-        Hypothesis(Place(at, theory and theory(**at)), partial(lambda at: (experiment(**at), Outline()), at))
+        Hypothesis(
+            Place(at, theory and theory(**at)), partial(lambda at: (experiment(**at), RunMetadata()), at)
+        )
         for at in grid_of(axes)
     ]
     sweep = Sweep(Search(toys=toys, folder=folder, fresh=fresh), global_toys)

@@ -185,10 +185,10 @@ def test_both_engines_fit_and_weigh_alike(ensemble):
     loss, s = peak("deficit")
     compiled, loop = (prepare(loss, s, ensemble=ensemble, engine=name) for name in ("compiled", "zfit"))
     points = np.array([-13.0, 0.0, 8.0])
-    recipe, key = compiled.recipe(points, points, reweight=True), np.ones(4, dtype=np.uint64)
-    toys = compiled.engine.toys(recipe, key, np.arange(12), np.arange(12) % 3, True)
+    spec, key = compiled.spec(points, points, reweight=True), np.ones(4, dtype=np.uint64)
+    toys = compiled.engine.toys(spec, key, np.arange(12), np.arange(12) % 3, True)
     for t in range(12):
-        toy = compiled.engine.with_toy_as_data(recipe, key, t, t % 3)
+        toy = compiled.engine.with_toy_as_data(spec, key, t, t % 3)
         loop.engine._data, loop.engine._centres = [toy.channels[0].data[:, None]], toy.centres
         record = loop.fit(points).record
         assert record.profile[0] - record.nll_best == pytest.approx(
@@ -196,7 +196,7 @@ def test_both_engines_fit_and_weigh_alike(ensemble):
         )
         assert record.score[0] == pytest.approx(toys.score[t], abs=1e-4)
     # Weights are densities over their mean, so each point's average to one.
-    drawn = loop.engine.toys(recipe._replace(tested=points[:0]), key, np.arange(90), np.arange(90) % 3, True)
+    drawn = loop.engine.toys(spec._replace(tested=points[:0]), key, np.arange(90), np.arange(90) % 3, True)
     assert within(drawn.weight.mean(axis=0), 1.0, drawn.weight.std(axis=0) / np.sqrt(90))
     assert within(drawn.weight_slope.mean(axis=0), 0.0, drawn.weight_slope.std(axis=0) / np.sqrt(90))
 

@@ -23,7 +23,7 @@ from zfit_models import (
 
 from cls_derivatives import POI, ClsWarning, Discovery, POIarray, PoissonConstraint, RangeError, UpperLimit
 from cls_derivatives.calculator.preparation import prepare
-from cls_derivatives.fitting.recipe import stream_key
+from cls_derivatives.fitting.spec import stream_key
 
 
 def scanned(loss, poi, statistic="R", toys=100_000, **options):
@@ -36,10 +36,10 @@ def agrees(limit, exact):
 
 def test_event_counts_are_poisson():
     experiment = prepare(*counting(3, 3.0))
-    recipe = experiment.recipe(np.array([5.0]), np.zeros(0), reweight=False)
+    spec = experiment.spec(np.array([5.0]), np.zeros(0), reweight=False)
     size = 200_000
     # In a counting experiment the best fit is n - b.
-    counts = 3 + experiment.engine.toys(recipe, stream_key(1), np.arange(size), np.zeros(size), True).best_fit
+    counts = 3 + experiment.engine.toys(spec, stream_key(1), np.arange(size), np.zeros(size), True).best_fit
     assert counts == pytest.approx(np.round(counts), abs=1e-6)
     assert within(counts.mean(), 8, np.sqrt(8 / size))
     assert within(counts.var(), 8, np.sqrt((8 + 2 * 64) / size))
@@ -49,8 +49,8 @@ def test_event_counts_are_poisson():
 def test_bin_counts_are_poisson(mean):
     s = Parameter("s", 1.0)
     experiment = prepare(one_bin(1, s, Parameter("b", mean, floating=False)), s)
-    recipe, size = experiment.recipe(np.zeros(1), np.zeros(0), reweight=False), 200_000
-    fits = experiment.engine.toys(recipe, stream_key(1), np.arange(size), np.zeros(size), True).best_fit
+    spec, size = experiment.spec(np.zeros(1), np.zeros(0), reweight=False), 200_000
+    fits = experiment.engine.toys(spec, stream_key(1), np.arange(size), np.zeros(size), True).best_fit
     edges = np.unique(stats.poisson.ppf(np.linspace(0.001, 0.999, 40), mean)) + 0.5
     seen = np.bincount(np.searchsorted(edges, fits + mean))
     assert stats.chisquare(seen, size * np.diff(np.r_[0, stats.poisson.cdf(edges, mean), 1])).pvalue > 1e-3

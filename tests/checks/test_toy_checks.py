@@ -9,9 +9,9 @@ from scipy.stats import chi2, poisson
 from cls_derivatives.checks.diagnostics.bias import bias
 from cls_derivatives.checks.diagnostics.distributions import distributions
 from cls_derivatives.checks.diagnostics.goodness_of_fit import Bins, goodness_of_fit
-from cls_derivatives.checks.diagnostics.sampling import Sampler, recipe_at
-from cls_derivatives.fitting.recipe import stream_key
+from cls_derivatives.checks.diagnostics.sampling import Sampler, spec_at
 from cls_derivatives.fitting.sampling.mesh import simpson_weights
+from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.toys.make import Workers
 
 SAMPLER = Sampler(1, Workers(1), 20_000)
@@ -60,8 +60,8 @@ def test_the_deviance_of_full_bins_and_a_constraint_follows_chi2():
 
 def test_events_of_another_shape_are_found_out_and_those_of_the_model_are_not():
     experiment, sampler = ramp(60.0, 60), Sampler(1, Workers(1), 30)
-    recipe = recipe_at(experiment.frequentist(), np.array([[10.0, 60.0]]), [])
-    toys = [experiment.engine.with_toy_as_data(recipe, stream_key(7), k, 0) for k in range(8)]
+    spec = spec_at(experiment.frequentist(), np.array([[10.0, 60.0]]), [])
+    toys = [experiment.engine.with_toy_as_data(spec, stream_key(7), k, 0) for k in range(8)]
     p = [
         goodness_of_fit(experiment.with_engine(toy), sampler.branch(k)).p_value for k, toy in enumerate(toys)
     ]

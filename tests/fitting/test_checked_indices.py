@@ -193,5 +193,5 @@ def test_no_kind_of_model_leaves_its_arrays(name, monkeypatch):
 @pytest.mark.parametrize("seed", [0, 2, 3, 5])
 def test_no_kind_of_modifier_leaves_its_tables(seed):
     """Seed 1 is left out since the fit to its data fails, with or without the checks."""
-    engine, recipe = ready(generated(seed), ("frequentist", "hybrid")[seed % 2])
-    assert toys_of(engine, recipe, 21).succeeded.mean() > 0.5
+    engine, spec = ready(generated(seed), ("frequentist", "hybrid")[seed % 2])
+    assert toys_of(engine, spec, 21).succeeded.mean() > 0.5

@@ -7,7 +7,7 @@ import pytest
 from octet_models import uncertain
 from scipy.optimize import minimize
 
-from cls_derivatives.fitting.recipe import stream_key
+from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.toys.plan import Plan, Request, make_plan
 
 KEY, TOYS = stream_key(4), np.arange(60)
@@ -17,19 +17,19 @@ KEY, TOYS = stream_key(4), np.arange(60)
 def wandering():
     """The peak's position is as uncertain as the peak is wide."""
     model = uncertain(position=0.03)
-    return model, model.recipe(np.zeros(1), np.array([15.0]), reweight=False)
+    return model, model.spec(np.zeros(1), np.array([15.0]), reweight=False)
 
 
-def fitted(engine, recipe, precise=False):
-    return engine.toys(recipe, KEY, TOYS, np.zeros_like(TOYS), precise)
+def fitted(engine, spec, precise=False):
+    return engine.toys(spec, KEY, TOYS, np.zeros_like(TOYS), precise)
 
 
 def lowest_from_many_starts(engine, s=None):
     """By SciPy, with the density kept positive."""
-    start, steps = engine.terrain.start, engine.terrain.steps
+    start, steps = engine.setup.start, engine.setup.steps
     free, found = np.arange(len(start)) >= (s is not None), []
     for signal in (-3.0, 3.0) if s is None else (s,):
-        for position in engine.terrain.start[3] + 0.03 * np.arange(-2.5, 3):
+        for position in engine.setup.start[3] + 0.03 * np.arange(-2.5, 3):
             here = np.r_[signal, start[1:3], position, start[4:]]
             fit = minimize(
                 lambda u, here=here: np.nan_to_num(engine.nll(here + u * steps * free)[0], nan=1e9),
@@ -45,36 +45,36 @@ def lowest_from_many_starts(engine, s=None):
 
 
 def test_fits_find_the_lowest_minimum_of_a_wandering_peak():
-    model, recipe = wandering()
-    ours, local = fitted(model.engine, recipe), fitted(model.engine, recipe._replace(thorough=False))
+    model, spec = wandering()
+    ours, local = fitted(model.engine, spec), fitted(model.engine, spec._replace(thorough=False))
     hard = np.flatnonzero(
         (local.nll_best > ours.nll_best + 0.05) | (local.profile > ours.profile + 0.05)[:, 0]
     )
     assert len(hard) > 2
     for t in {*hard[:6], 0, 1, 2}:
-        engine = model.engine.with_toy_as_data(recipe, KEY, t, 0)
+        engine = model.engine.with_toy_as_data(spec, KEY, t, 0)
         assert ours.nll_best[t] == pytest.approx(lowest_from_many_starts(engine), abs=0.01)
         assert ours.profile[t, 0] == pytest.approx(lowest_from_many_starts(engine, 15.0), abs=0.01)
-        assert engine.fit(recipe.tested).record.nll_best[0] == pytest.approx(ours.nll_best[t], abs=0.01)
+        assert engine.fit(spec.tested).record.nll_best[0] == pytest.approx(ours.nll_best[t], abs=0.01)
 
 
 def test_the_best_fit_does_not_depend_on_the_other_statistics():
-    model, recipe = wandering()
+    model, spec = wandering()
     alone, along = (
-        fitted(model.engine, recipe._replace(tested=s)) for s in (np.zeros(0), np.arange(-8.0, 30, 2))
+        fitted(model.engine, spec._replace(tested=s)) for s in (np.zeros(0), np.arange(-8.0, 30, 2))
     )
     np.testing.assert_allclose(alone.nll_best, along.nll_best, atol=0.01)
 
 
 def test_a_well_known_position_costs_no_search():
-    assert not len(uncertain().engine.terrain.starts.parameter)
+    assert not len(uncertain().engine.setup.starts.parameter)
 
 
 def test_toys_added_to_an_older_plan_keep_its_local_fits():
     facts, arrays = make_plan(uncertain(), Request()).pack()
-    assert Plan.unpack(facts, arrays).recipe.thorough
+    assert Plan.unpack(facts, arrays).spec.thorough
     del facts["thorough"]
-    assert not Plan.unpack(facts, arrays).recipe_for_counting.thorough
+    assert not Plan.unpack(facts, arrays).spec_for_counting.thorough
 
 
 @pytest.mark.parametrize("efficiency", [0.25, 0.3, 0.4])

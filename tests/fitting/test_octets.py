@@ -9,7 +9,7 @@ import pytest
 from octet_models import MODELS, uncertain
 
 from cls_derivatives.fitting.batch.basis import SLOPE_ERROR, WEIGHT_ERROR
-from cls_derivatives.fitting.recipe import stream_key
+from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.toys.make.blocks import make_block
 from cls_derivatives.toys.make.tally import Span
 from cls_derivatives.toys.make.workers import Workers
@@ -35,15 +35,15 @@ def one_by_one(engine):
     return engine
 
 
-def toys(engine, recipe, numbers=range(3000), precise=False):
+def toys(engine, spec, numbers=range(3000), precise=False):
     numbers = np.array(numbers)
-    return engine.toys(recipe, stream_key(3), numbers, numbers % len(recipe.truth), precise)
+    return engine.toys(spec, stream_key(3), numbers, numbers % len(spec.truth), precise)
 
 
 @cache
 def precise_toys(name):
     engine, plan = planned(name)
-    return toys(engine, plan.recipe, precise=True)
+    return toys(engine, plan.spec, precise=True)
 
 
 def strays(plan, found, exact):
@@ -52,7 +52,7 @@ def strays(plan, found, exact):
     for name, (_, observed) in plan.observed.items():
         ours, theirs = plan.values(name, found) - observed, plan.values(name, exact) - observed
         wrong = ((ours > 0) != (theirs > 0)) & (np.abs(theirs) > FIT_TOLERANCE)
-        weight = exact.without_helpers(plan.recipe.helpers).weight[:, : len(plan.s)]
+        weight = exact.without_helpers(plan.spec.helpers).weight[:, : len(plan.s)]
         shares.append(np.nansum(wrong * (weight + weight[:, [plan.zero]]), axis=0).max())
     return max(shares)
 
@@ -60,8 +60,8 @@ def strays(plan, found, exact):
 @pytest.mark.parametrize("name", ALL)
 def test_each_toy_is_on_the_side_of_the_data_that_a_precise_fit_gives(name):
     (engine, plan), exact = planned(name), precise_toys(name)
-    single = toys(one_by_one(engine), plan.recipe)
-    found = toys(engine, plan.recipe_for_counting)
+    single = toys(one_by_one(engine), plan.spec)
+    found = toys(engine, plan.spec_for_counting)
     # Where a signal event lies beyond the background, the fit without signal is left to the careful one.
     left = 0.5 if name == "clean tail" else 0.3
     assert np.mean(found.nll_best == single.nll_best) < left, "most toys must be fitted in octets"
@@ -74,7 +74,7 @@ def test_single_precision_is_used_only_where_it_changes_nothing(name, is_single)
     engine, plan = planned(name)
     double = copy.copy(engine)
     double.octets = engine.octets._replace(text=engine.octets.text.replace("@single(", "@unused("))
-    ours, theirs = (toys(own, plan.recipe_for_counting) for own in (engine, double))
+    ours, theirs = (toys(own, plan.spec_for_counting) for own in (engine, double))
     assert np.array_equal(ours.nll_best, theirs.nll_best) != is_single
     assert np.quantile(np.abs(plan.values("R", ours) - plan.values("R", theirs)), 0.99) < FIT_TOLERANCE
 
@@ -87,7 +87,7 @@ def test_a_toy_that_is_taken_as_the_data_is_fitted_in_full(name):
         values, errors = plan.values(statistic, exact), []
         for t in np.flatnonzero(np.abs(exact.best_fit) < 4 * plan.step)[:40]:
             own = replace(plan, observed={statistic: np.array([values[t]] * 2)})
-            errors.append(own.values(statistic, toys(engine, own.recipe_for_counting, [t]))[0] - values[t])
+            errors.append(own.values(statistic, toys(engine, own.spec_for_counting, [t]))[0] - values[t])
         counted = slice(plan.zero + 1, None) if statistic == UNIFIED else slice(None)
         assert np.sqrt(np.mean(np.square(errors)[:, counted])) < FIT_TOLERANCE / 2, statistic
 
@@ -95,7 +95,7 @@ def test_a_toy_that_is_taken_as_the_data_is_fitted_in_full(name):
 @pytest.mark.parametrize("name", ALL)
 def test_without_thresholds_every_fit_has_the_usual_tolerance(name):
     (engine, plan), exact = planned(name), precise_toys(name)
-    found = toys(engine, plan.recipe)
+    found = toys(engine, plan.spec)
     for column in ("nll_best", "nll_zero"):
         assert np.nanquantile(np.abs(getattr(found, column) - getattr(exact, column)), 0.99) < 1e-3
     with np.errstate(invalid="ignore"):
@@ -106,12 +106,12 @@ def test_without_thresholds_every_fit_has_the_usual_tolerance(name):
 @pytest.mark.parametrize("name", ALL)
 def test_weights_are_those_of_the_whole_likelihood(name):
     (engine, plan), exact = planned(name), precise_toys(name).fitted()
-    found = toys(engine, plan.recipe).select(precise_toys(name).succeeded)
+    found = toys(engine, plan.spec).select(precise_toys(name).succeeded)
     assert name == "hybrid" or not np.array_equal(found.weight, exact.weight)
     assert np.all(np.abs(found.weight - exact.weight).mean(axis=0) < WEIGHT_ERROR)
     assert np.all(np.abs(found.weight_slope - exact.weight_slope).mean(axis=0) * plan.step < SLOPE_ERROR)
     # Far tails of the background decide a significance.
-    zero = plan.recipe.helpers + plan.zero
+    zero = plan.spec.helpers + plan.zero
     seen = exact.weight[:, zero] > 1e-20
     np.testing.assert_allclose(found.weight[seen, zero], exact.weight[seen, zero], rtol=30 * WEIGHT_ERROR)
 
@@ -120,8 +120,8 @@ def test_weights_are_those_of_the_whole_likelihood(name):
 def test_a_toy_is_the_same_in_any_company(name):
     engine, plan = planned(name)
     numbers = np.random.default_rng(1).permutation(3000)[:701]
-    together = toys(engine, plan.recipe_for_counting).select(numbers)
-    for ours, theirs in zip(toys(engine, plan.recipe_for_counting, numbers), together, strict=True):
+    together = toys(engine, plan.spec_for_counting).select(numbers)
+    for ours, theirs in zip(toys(engine, plan.spec_for_counting, numbers), together, strict=True):
         np.testing.assert_array_equal(ours, theirs)
 
 
@@ -140,9 +140,7 @@ def test_the_pilot_notices_where_short_cuts_put_toys_on_the_wrong_side():
     model = uncertain(efficiency=0.7, log_normal=True, signal=-10)
     plan = make_plan(model, Request(["qtilde"]))
     assert (
-        strays(
-            plan, toys(model.engine, plan.recipe_for_counting), toys(model.engine, plan.recipe, precise=True)
-        )
+        strays(plan, toys(model.engine, plan.spec_for_counting), toys(model.engine, plan.spec, precise=True))
         > 1
     )
     assert plan.delicate

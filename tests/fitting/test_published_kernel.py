@@ -13,7 +13,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 from cls_derivatives.fitting.compiled import CompiledEngine
 from cls_derivatives.fitting.experiment import Experiment
-from cls_derivatives.fitting.recipe import stream_key
+from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.likelihood import templates as binned
 from cls_derivatives.models.published import read_model
 from cls_derivatives.models.published.likelihood import likelihood_of
@@ -137,15 +137,15 @@ def ready(model, ensemble="frequentist"):
     engine = CompiledEngine(likelihood_of(regularised(model)))
     experiment = Experiment(engine, ensemble)
     s = 1.5 * experiment.step * np.arange(3)
-    return experiment.engine, experiment.recipe(s, s[1:], reweight=True)
+    return experiment.engine, experiment.spec(s, s[1:], reweight=True)
 
 
-def toys_of(engine, recipe, count, precise=False):
-    return engine.toys(recipe, stream_key(1), np.arange(count), np.arange(count) % 3, precise)
+def toys_of(engine, spec, count, precise=False):
+    return engine.toys(spec, stream_key(1), np.arange(count), np.arange(count) % 3, precise)
 
 
 def scipy_minimum(engine, start, s=None):
-    steps, lower, upper = engine.terrain.steps, engine.parameters.lower.copy(), engine.parameters.upper.copy()
+    steps, lower, upper = engine.setup.steps, engine.parameters.lower.copy(), engine.parameters.upper.copy()
     if s is not None:
         start, lower[0], upper[0] = np.r_[s, start[1:]], s, s
 
@@ -159,12 +159,12 @@ def scipy_minimum(engine, start, s=None):
 
 def differences_in_nll(model, count):
     """Twice our NLL less SciPy's: a row for the fits at one s, one for the free fits, and a column a toy."""
-    engine, recipe = ready(model)
-    toys, found = toys_of(engine, recipe, count), []
+    engine, spec = ready(model)
+    toys, found = toys_of(engine, spec, count), []
     assert toys.succeeded.all()
     for t in range(count):
-        toy, truth = engine.with_toy_as_data(recipe, stream_key(1), t, t % 3), recipe.truth[t % 3]
-        found.append([scipy_minimum(toy, truth, recipe.tested[1]), scipy_minimum(toy, truth)])
+        toy, truth = engine.with_toy_as_data(spec, stream_key(1), t, t % 3), spec.truth[t % 3]
+        found.append([scipy_minimum(toy, truth, spec.tested[1]), scipy_minimum(toy, truth)])
     return 2 * (np.c_[toys.profile[:, 1], toys.nll_best] - found).T
 
 
@@ -213,8 +213,8 @@ def test_case_49_simplified_toys_stop_where_a_background_is_zero(request, tmp_pa
         if seed
         else published(request.getfixturevalue("shared"), "simplified")
     )
-    engine, recipe = ready(model)
-    toys, start, steps = toys_of(engine, recipe, 30), engine.terrain.start, engine.terrain.steps
+    engine, spec = ready(model)
+    toys, start, steps = toys_of(engine, spec, 30), engine.setup.start, engine.setup.steps
     means, slopes = engine.cells(start), engine.jacobian(start) * steps
     of_background = slopes * (np.arange(len(start)) > 0)
 
@@ -224,7 +224,7 @@ def test_case_49_simplified_toys_stop_where_a_background_is_zero(request, tmp_pa
         return np.sum(mean - counts * np.log(mean)) + offsets @ offsets / 2, gradient
 
     for t in range(30):
-        toy = engine.with_toy_as_data(recipe, stream_key(1), t, t % 3)
+        toy = engine.with_toy_as_data(spec, stream_key(1), t, t % 3)
         counts = toy.channels[0].data
         theirs = minimize(
             objective,
@@ -244,19 +244,19 @@ def test_case_49_simplified_toys_stop_where_a_background_is_zero(request, tmp_pa
 
 @pytest.mark.parametrize("ensemble", ["frequentist", "hybrid"])
 def test_copies_and_threads_make_the_same_toys(ensemble):
-    engine, recipe = ready(generated(5), ensemble)
-    ours = toys_of(engine, recipe, 60)
+    engine, spec = ready(generated(5), ensemble)
+    ours = toys_of(engine, spec, 60)
     with ThreadPoolExecutor(2) as pool:
         copies = [engine, engine, pickle.loads(pickle.dumps(engine))]
-        for theirs in pool.map(lambda copy: toys_of(copy, recipe, 60), copies):
+        for theirs in pool.map(lambda copy: toys_of(copy, spec, 60), copies):
             np.testing.assert_equal(tuple(theirs), tuple(ours))
 
 
 def test_asimov_data_are_fitted_by_their_truth():
-    engine, recipe = ready(generated(6))
-    truth = recipe.truth[2]
+    engine, spec = ready(generated(6))
+    truth = spec.truth[2]
     best = engine.with_asimov_data(truth).fit(np.zeros(0)).best
-    assert np.abs((best - truth) / engine.terrain.steps).max() < 1e-2
+    assert np.abs((best - truth) / engine.setup.steps).max() < 1e-2
 
 
 def test_only_a_wild_sample_is_regularised():

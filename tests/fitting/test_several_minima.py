@@ -17,7 +17,7 @@ from cls_derivatives.commands.settings import read_config
 from cls_derivatives.errors import RangeError
 from cls_derivatives.fitting.compiled import CompiledEngine
 from cls_derivatives.fitting.experiment import Experiment
-from cls_derivatives.fitting.recipe import stream_key
+from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.likelihood import Channel
 from cls_derivatives.likelihood import formula as f
 from cls_derivatives.models.published import read_model
@@ -68,16 +68,16 @@ def published(path, ensemble="frequentist"):
 def excesses(experiment, turning, toys, reach=6.0, values=(-1.5, -0.4, 0.4, 1.5)):
     """Our NLL at five values of s, less the lowest of plain fits from every mixture of `values`."""
     s, numbers = reach * experiment.step * np.linspace(0, 1, 13), np.arange(toys)
-    recipe, engine = experiment.recipe(s, s, reweight=False), experiment.engine
-    ours = engine.toys(recipe, stream_key(3), numbers, numbers % len(s), False)
+    spec, engine = experiment.spec(s, s, reweight=False), experiment.engine
+    ours = engine.toys(spec, stream_key(3), numbers, numbers % len(s), False)
     assert ours.succeeded.all()
-    plain, lowest = recipe._replace(tested=s[:0], thorough=False), np.full((toys, 5), np.inf)
+    plain, lowest = spec._replace(tested=s[:0], thorough=False), np.full((toys, 5), np.inf)
     for (k, at), mixture in itertools.product(
         enumerate(s[::3]), itertools.product(values, repeat=len(turning))
     ):
-        start, other = np.r_[at, engine.terrain.start[1:]], copy.copy(engine)
+        start, other = np.r_[at, engine.setup.start[1:]], copy.copy(engine)
         start[turning] = mixture
-        other.terrain = replace(engine.terrain, start=start)
+        other.setup = replace(engine.setup, start=start)
         found = other.toys(plain, stream_key(3), numbers, numbers % len(s), True)
         lowest[:, k] = np.fmin(lowest[:, k], found.nll_zero)
     return ours.profile[:, ::3] - lowest
@@ -103,7 +103,7 @@ def random_workspace(folder, seed):
 @pytest.mark.parametrize("seed", [1, 7, 13, 14])
 def test_toys_of_a_workspace_get_the_lowest_minimum(tmp_path, seed):
     experiment = published(random_workspace(tmp_path, seed), "hybrid" if seed == 14 else "frequentist")
-    reach = 5 * np.sqrt(np.linalg.inv(experiment.engine.terrain.information)[0, 0])
+    reach = 5 * np.sqrt(np.linalg.inv(experiment.engine.setup.information)[0, 0])
     assert excesses(experiment, [1, 2, 3], 65, reach, (-1.2, 0.15, 1.2)).max() < 0.03
 
 
@@ -111,7 +111,7 @@ def test_a_large_model_is_screened_and_still_gets_the_lowest_minimum(tmp_path):
     others = [normsys(f"n{k}", 1.01, 0.99) for k in range(30)]
     samples = ([3.0, 1.0], []), ([12.0, 5.0], [normsys("a", 1.4, 1.3)]), ([4.0, 9.0], others)
     experiment = published(workspace(tmp_path, [24, 16], *samples))
-    starts = experiment.engine.terrain.starts
+    starts = experiment.engine.setup.starts
     assert [experiment.parameters.names[i] for i in starts.parameter] == ["a"]
     assert len(starts.shapes)
     assert np.mean(excesses(experiment, starts.parameter, 200) > 0.03) < 0.005
@@ -165,7 +165,7 @@ def test_asimov_fits_leave_a_stationary_point():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_models_with_one_minimum_get_no_further_starts(name):
-    assert not len(MODELS[name]().engine.terrain.starts.parameter)
+    assert not len(MODELS[name]().engine.setup.starts.parameter)
 
 
 def limit_of(path, toys=12_000):
@@ -275,10 +275,10 @@ def test_the_zfit_loop_looks_on_both_sides(tmp_path):
     rises = [fit.profile - fit.nll_zero for fit in (compiled.fit(s).record, loop.fit(s).record)]
     # At the stationary point the rise would be 4.1.
     assert rises[1] == pytest.approx(rises[0], abs=1e-4) and rises[0] < 2
-    recipe = loop.recipe(s, s, reweight=False)
-    toys = loop.engine.toys(recipe, stream_key(1), numbers, 0 * numbers, True)
+    spec = loop.spec(s, s, reweight=False)
+    toys = loop.engine.toys(spec, stream_key(1), numbers, 0 * numbers, True)
     for t in numbers:
-        toy = loop.engine.with_toy_as_data(recipe, stream_key(1), t, 0)
+        toy = loop.engine.with_toy_as_data(spec, stream_key(1), t, 0)
         assert toys.profile[t, 0] < toy.nll(np.c_[np.full(61, 2.0), np.linspace(-3, 3, 61)]).min() + 1e-6
 
 
@@ -287,4 +287,4 @@ def test_a_parameter_whose_effect_levels_off_gets_a_step_of_its_own_size():
     width = m.free(1.0, 0.0)
     means = [m.s + 100.0, 100.0 + 14.0 * width / (1.0 + width)]
     experiment = m.experiment("frequentist", Channel("bins", means, np.array([100.0, 107.0])))
-    assert 0.1 < experiment.engine.terrain.steps[1] < 100
+    assert 0.1 < experiment.engine.setup.steps[1] < 100

@@ -5,7 +5,7 @@ from scipy.special import xlogy
 from cls_derivatives.fitting.compiled import CompiledEngine
 from cls_derivatives.fitting.experiment import Experiment
 from cls_derivatives.fitting.kernels import program
-from cls_derivatives.fitting.recipe import stream_key
+from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.likelihood import Channel, Constraints, Likelihood, Measurement, Parameters
 from cls_derivatives.likelihood import formula as f
 
@@ -42,10 +42,8 @@ def templates(bins, shared, background, simulated):
 
 def toys_of(experiment, count, precise):
     s = 2 * experiment.step * np.arange(3)
-    recipe = experiment.recipe(s, s[1:], reweight=False)
-    return recipe, experiment.engine.toys(
-        recipe, stream_key(1), np.arange(count), np.arange(count) % 3, precise
-    )
+    spec = experiment.spec(s, s[1:], reweight=False)
+    return spec, experiment.engine.toys(spec, stream_key(1), np.arange(count), np.arange(count) % 3, precise)
 
 
 @pytest.mark.parametrize(
@@ -59,12 +57,12 @@ def test_elimination_finds_the_dense_fits_minima(monkeypatch, shape, classes):
     monkeypatch.setattr(program, "_MANY", 1000)
     dense = templates(*shape)
     assert not len(dense.engine.layout.rows)
-    recipe, ours = toys_of(structured, 300, True)
-    theirs = dense.engine.toys(recipe, stream_key(1), np.arange(300), np.arange(300) % 3, True)
+    spec, ours = toys_of(structured, 300, True)
+    theirs = dense.engine.toys(spec, stream_key(1), np.arange(300), np.arange(300) % 3, True)
     assert ours.succeeded.all()
     for column in ("nll_best", "nll_zero", "profile"):
         np.testing.assert_allclose(getattr(ours, column), getattr(theirs, column), rtol=0, atol=1e-4)
-    values = recipe.truth[1]
+    values = spec.truth[1]
     np.testing.assert_allclose(structured.engine.jacobian(values), dense.engine.jacobian(values), atol=1e-12)
 
 

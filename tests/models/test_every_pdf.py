@@ -16,7 +16,7 @@ from zfit_physics import pdf as physics
 
 from cls_derivatives import InputError
 from cls_derivatives.calculator.preparation import prepare
-from cls_derivatives.fitting.recipe import fit_only, stream_key
+from cls_derivatives.fitting.spec import fit_only, stream_key
 from cls_derivatives.models.building.channels import evaluating
 
 EVENTS = np.random.default_rng(2).uniform(0.2, 9.8, 37)

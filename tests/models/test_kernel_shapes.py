@@ -11,7 +11,7 @@ from zfit_models import UNIT, flat, histogram, product, spread, template
 
 from cls_derivatives import AsymmetricConstraint, PoissonConstraint
 from cls_derivatives.calculator.preparation import prepare
-from cls_derivatives.fitting.recipe import fit_only, stream_key
+from cls_derivatives.fitting.spec import fit_only, stream_key
 from cls_derivatives.models.building.channels import evaluating
 
 
@@ -95,8 +95,8 @@ def compare(loss, poi, tolerance=1e-9):
 
 
 def one_toy(engine, s):
-    recipe = fit_only(np.r_[s, engine.parameters.start[1:]], [])
-    return engine.with_toy_as_data(recipe, stream_key(1), 0, 0)
+    spec = fit_only(np.r_[s, engine.parameters.start[1:]], [])
+    return engine.with_toy_as_data(spec, stream_key(1), 0, 0)
 
 
 QUICK = {"Gauss", "CrystalBall", "Exponential", "Chebyshev", "nested sums", "user's PDF", "KDE", "histogram"}

@@ -14,7 +14,7 @@ from zfit_models import CONFIGS, UNIT, calculator
 from cls_derivatives import run
 from cls_derivatives.calculator.preparation import prepare
 from cls_derivatives.commands.loading import load_model
-from cls_derivatives.fitting.recipe import REDRAWN, fit_only, stream_key
+from cls_derivatives.fitting.spec import REDRAWN, fit_only, stream_key
 from cls_derivatives.inputs.config import load_config
 from cls_derivatives.models.building.build import channels_of
 from cls_derivatives.models.building.channels import evaluating
@@ -296,8 +296,8 @@ def test_weights_are_right_where_the_density_is_cut_at_zero():
     s_min = -np.min(30 * exponential(x, -0.2, 10) * exponential(y, -1, 1) / peak)
     assert experiment.s_min == pytest.approx(s_min, rel=1e-4)
     points, size = np.array([4 * s_min, 2 * s_min, 0.0, 2.0]), 200_000
-    recipe = experiment.recipe(points, np.zeros(0), reweight=True)._replace(helpers=2)
-    toys = experiment.engine.toys(recipe, stream_key(3), np.arange(size), np.arange(size) % 4, False)
+    spec = experiment.spec(points, np.zeros(0), reweight=True)._replace(helpers=2)
+    toys = experiment.engine.toys(spec, stream_key(3), np.arange(size), np.arange(size) % 4, False)
     assert toys.succeeded.all() and toys.best_fit.min() == pytest.approx(s_min, rel=2e-3)
     assert np.all(np.abs(toys.weight.mean(axis=0) - 1) < 3.5 * toys.weight.std(axis=0) / np.sqrt(size))
 

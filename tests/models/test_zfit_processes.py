@@ -7,19 +7,19 @@ import pytest
 from zfit_models import counting
 
 from cls_derivatives.calculator.preparation import prepare
-from cls_derivatives.fitting.recipe import stream_key
+from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.models.zfit_loop import processes
 
 
 def test_two_processes_make_the_toys_that_one_makes(monkeypatch):
     experiment = prepare(*counting(3, 3.0), engine="zfit")
     engine, points, numbers = experiment.engine, np.array([0.0, 4.0]), np.arange(20)
-    recipe = experiment.recipe(points, points[1:], reweight=True)
+    spec = experiment.spec(points, points[1:], reweight=True)
 
     def toys(cores):
         if engine.share_cores(cores) < cores:
             pytest.skip("there is no room for a second process")
-        return engine.toys(recipe, stream_key(1), numbers, numbers % 2, True)
+        return engine.toys(spec, stream_key(1), numbers, numbers % 2, True)
 
     monkeypatch.setattr(processes, "PATIENCE", 0.0)
     # The other process starts here, and gets no toys until it has imported TensorFlow.

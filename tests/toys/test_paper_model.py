@@ -14,7 +14,7 @@ from zfit_models import CONFIGS, REFERENCE, TESTS, calculator, peak, within
 from cls_derivatives import POI, AsymmetricConstraint, POIarray, UpperLimit, derive, run
 from cls_derivatives.commands.loading import load_model
 from cls_derivatives.commands.settings import read_config
-from cls_derivatives.fitting.recipe import stream_key
+from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.toys.estimate.curves import Estimate
 from cls_derivatives.toys.make.workers import Workers
 from cls_derivatives.toys.plan import Request, make_plan
@@ -237,15 +237,15 @@ def minuit_minima(x):
 def test_minima_match_minuit_on_a_thousand_toys():
     model = experiment()
     names, key = model.parameters.names, stream_key(7)
-    recipe = model.recipe(np.array([-13.0, -8.0, 0.0, 10.0, 30.0]), np.zeros(0), reweight=False)
+    spec = model.spec(np.array([-13.0, -8.0, 0.0, 10.0, 30.0]), np.zeros(0), reweight=False)
     numbers = np.arange(1000)
-    toys = model.engine.toys(recipe, key, numbers, numbers % 5, False)
+    toys = model.engine.toys(spec, key, numbers, numbers % 5, False)
     assert not toys.status.any()
     order = [names.index(name) for name in ("s", "N_b", "kappa", "M", "sigma")]
     gaps, at_bound = [], 0
     for t in numbers:
-        engine = model.engine.with_toy_as_data(recipe, key, t, t % 5)
-        events, start = engine.channels[0].data, model.engine.terrain.start
+        engine = model.engine.with_toy_as_data(spec, key, t, t % 5)
+        events, start = engine.channels[0].data, model.engine.setup.start
         offset = engine.nll(start)[0] - reference_nll(events, *start[order])[0]
         zero, best, _ = minuit_minima(events)
         gaps.append([toys.nll_zero[t] - offset - zero, toys.nll_best[t] - offset - best])
@@ -291,15 +291,15 @@ def test_minima_match_zfit_with_minuit():
     loss = zfit.loss.ExtendedUnbinnedNLL(
         total, sampler, constraints=constraints, options={"subtr_const": False}
     )
-    recipe = model.recipe(np.array([-13.0, -8.0, 0.0, 10.0, 30.0]), np.zeros(0), reweight=False)
-    numbers, key, start = np.arange(1000), stream_key(7), model.engine.terrain.start
-    toys = model.engine.toys(recipe, key, numbers, numbers % 5, False)
+    spec = model.spec(np.array([-13.0, -8.0, 0.0, 10.0, 30.0]), np.zeros(0), reweight=False)
+    numbers, key, start = np.arange(1000), stream_key(7), model.engine.setup.start
+    toys = model.engine.toys(spec, key, numbers, numbers % 5, False)
     nuisances = [
         {"N_b": n_b, "kappa": kappa, "M": mean, "sigma": sigma}[name] for name in model.parameters.names[1:]
     ]
     minuit, gaps = zfit.minimize.Minuit(tol=1e-5, gradient="zfit", mode=0), []
     for t in numbers:
-        engine = model.engine.with_toy_as_data(recipe, key, t, t % 5)
+        engine = model.engine.with_toy_as_data(spec, key, t, t % 5)
         sampler.update_data(engine.channels[0].data[:, None])
         zfit.param.set_values([on, u, *nuisances], [0, 10, *start[1:]])
         offset = engine.nll(start)[0] - float(loss.value())

@@ -27,9 +27,9 @@ from ..search import Search
 from ..search.hypotheses import Sweep
 from ..toys.make import Workers
 from ..toys.statistics import tie_width
-from .bank import Bank
 from .hypotheses import Hypotheses
 from .preparation import Experiments
+from .toy_cache import ToyCache
 
 #: With fewer plain toys than this beyond the data, a discovery p-value comes from reweighted ones.
 _FEW_IN_TAIL = 25
@@ -82,13 +82,13 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
             )
         super().__init__(input, minimizer, ntoysnull, ntoysalt)
         self._experiments = Experiments(self.loss, minimizer, ensemble, engine, blind, unread, components)
-        self._bank = Bank(self._experiments, seed, Workers(workers, scheduler), progress)
-        self.seed, self.ensemble = self._bank.seed, ensemble
+        self._cache = ToyCache(self._experiments, seed, Workers(workers, scheduler), progress)
+        self.seed, self.ensemble = self._cache.seed, ensemble
 
     @property
     def health(self) -> dict[str, float]:
         """How many toys were made, retried and given up on."""
-        return self._bank.health()
+        return self._cache.health()
 
     @property
     def bestfit(self) -> Any:
@@ -134,8 +134,8 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         search = Search([statistics] if isinstance(statistics, str) else statistics, toys, **options)
         if hypotheses is not None:
             models = Hypotheses(self._experiments, getattr(poi, "parameter", poi), hypotheses)
-            return self._bank.sweep(models, Sweep(search, global_toys, models.labels), theory)
-        return self._bank.analyse(self.experiment(poi), search)
+            return self._cache.sweep(models, Sweep(search, global_toys, models.labels), theory)
+        return self._cache.analyse(self.experiment(poi), search)
 
     def derived_result(self, test: Any, reach: float = 1e-3) -> Result:
         """δ, φ and the rest for an `UpperLimit`, from toys that each inform every s."""
@@ -162,7 +162,7 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         except KeyError:
             stored = ToyResult(poigen, poieval)
         values, back = np.unique(stored.poieval.values, return_inverse=True)
-        toys = self._bank.plain_toys(poigen.parameter, poigen.value, values, ntoys, stored.ntoys)
+        toys = self._cache.plain_toys(poigen.parameter, poigen.value, values, ntoys, stored.ntoys)
         stored.add_entries(
             toys.best_fit, toys.nll_best, dict(zip(stored.poieval, toys.profile.T[back], strict=True))
         )
@@ -174,7 +174,7 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         if Path(filename).is_file():
             with asdf.open(filename, lazy_load=False, memmap=False) as file:
                 tree = dict(file.tree)
-        tree |= {"toys": self.toyresults_to_dict(), _OURS: self._bank.pack()}
+        tree |= {"toys": self.toyresults_to_dict(), _OURS: self._cache.pack()}
         partial = Path(f"{filename}.partial")
         asdf.AsdfFile(tree).write_to(partial, version="1.5.0")
         partial.replace(filename)
@@ -201,7 +201,7 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
                 stacklevel=2,
             )
         else:
-            calculator._bank.unpack(ours, str(filename))
+            calculator._cache.unpack(ours, str(filename))
         for toys in calculator.toysresults_from_yaml(filename):
             calculator.add_toyresult(toys)
         return calculator
@@ -214,7 +214,7 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
             )
         # Pooled toys are spread over some ten standard deviations, of which each point draws on three.
         total = 4 * self.ntoysnull + self.ntoysalt
-        return self._bank.pooled(
+        return self._cache.pooled(
             test.poinull.parameter, "qtilde" if test.qtilde else "q", test.poinull.values, total, reach
         )
 
@@ -244,7 +244,7 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
                 and p_null[i] * len(null[p]) < _FEW_IN_TAIL
                 and observed[i] > 4
             ):
-                p_null[i] = self._bank.pooled(parameter, "R", (), 5 * self.ntoysnull).result.p0
+                p_null[i] = self._cache.pooled(parameter, "R", (), 5 * self.ntoysnull).result.p0
         return p_null, None if poialt is None else tails(self.qalt(poinull, poialt, **kind))
 
     def _expected_pvalue_(

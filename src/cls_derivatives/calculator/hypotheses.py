@@ -19,7 +19,7 @@ from ..likelihood.settings import Settings
 from ..models.building.vetoes import Acceptance, Vetoes
 from ..models.tracing.translation import Translation
 from ..models.zfit_loop.engine import is_custom
-from ..search import Outline
+from ..search import RunMetadata
 from ..search.hypotheses import Hypothesis, Place, grid_of
 from .preparation import Experiments, prepare, trial_values
 
@@ -47,7 +47,9 @@ class Hypotheses:
         self._vetoes, self._acceptances = Vetoes(self._loss, poi), dict[bytes, Acceptance]()
 
     @contextlib.contextmanager
-    def prepared(self, outline: Outline, theory: Callable[..., Any] | None) -> Iterator[list[Hypothesis]]:
+    def prepared(
+        self, metadata: RunMetadata, theory: Callable[..., Any] | None
+    ) -> Iterator[list[Hypothesis]]:
         """Afterwards the constants have their values back."""
         places = [Place(values, _prediction(theory, values)) for values in self._grid]
         try:
@@ -56,7 +58,7 @@ class Hypotheses:
                 with contextlib.suppress(NotCompilable, InputError):
                     self._shared = self._compiled()
             yield [
-                Hypothesis(place, partial(lambda row: (self._experiment(row), outline), row))
+                Hypothesis(place, partial(lambda row: (self._experiment(row), metadata), row))
                 for place, row in zip(places, self._rows, strict=True)
             ]
         finally:

@@ -161,13 +161,11 @@ def read_loss(
 
 def trial_values(translation: Translation, experiment: Experiment) -> list[Floats]:
     """Parameter values at which to compare the formulas with zfit."""
-    terrain, parameters, size = (
-        experiment.engine.terrain,
+    setup, parameters, size = (
+        experiment.engine.setup,
         translation.parameters,
         len(experiment.parameters.names),
     )
     shifts = np.random.default_rng(3).uniform(-1, 1, (2, size))
     shifts[:, 0] = (1.0, 3.0)
-    return list(
-        np.clip(terrain.start + terrain.steps * shifts, parameters.lower[:size], parameters.upper[:size])
-    )
+    return list(np.clip(setup.start + setup.steps * shifts, parameters.lower[:size], parameters.upper[:size]))

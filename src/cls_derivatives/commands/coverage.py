@@ -38,7 +38,7 @@ def coverage(
         raise InputError(_BLIND)
     pool = Workers(settings.workers if workers is None else workers)
     model = load_model(settings)
-    experiment, outline = model.experiment, model.outline
+    experiment, metadata = model.experiment, model.metadata
     if experiment.blind:
         raise InputError(_BLIND)
     wanted = settings.coverage
@@ -55,11 +55,11 @@ def coverage(
             shares[name], errors[name], labels[name] = share[name], error[name], "Feldman–Cousins"
     for name in settings.statistics:
         labels |= {f"delta_{name}": f"δ ({name})", f"phi_{name}": f"φ ({name})"}
-    notes = outline.warnings + experiment.notes()
+    notes = metadata.warnings + experiment.notes()
     if lost:
         notes.append(f"{lost:,} pseudo-experiments are left out because their fits failed.")
     return Coverage(
-        poi=outline.label or experiment.poi,
+        poi=metadata.label or experiment.poi,
         cl=wanted.cl,
         s=values,
         coverage=shares,
@@ -67,5 +67,5 @@ def coverage(
         labels=labels,
         experiments=wanted.experiments,
         warnings=notes,
-        provenance=outline.provenance | {"seed": seed, "truth": wanted.truth, "nested": study.nested},
+        provenance=metadata.provenance | {"seed": seed, "truth": wanted.truth, "nested": study.nested},
     )

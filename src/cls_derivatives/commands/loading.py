@@ -9,7 +9,7 @@ from ..toys.make import Workers
 from .own_model import OwnModel, own_model
 from .read_models import ReadModels
 
-#: Each has a `likelihood`, its fitted `experiment` and the `outline` of its results, and can `search`.
+#: Each has a `likelihood`, its fitted `experiment` and the `metadata` of its results, and can `search`.
 Model = OwnModel | ReadModels
 
 

@@ -17,7 +17,7 @@ from ..output.scan_rows import Row
 from ..results.analysis import Analysis
 from ..results.hypothesis_scan import HypothesisScan
 from ..results.places import Place, united
-from ..search import Outline
+from ..search import RunMetadata
 from ..search.hypotheses import background
 from ..search.hypotheses.look_elsewhere import Outcome, concluded
 from ..toys.scan import Scan
@@ -53,7 +53,7 @@ def _merged(paths: list[Path], out: Path | None) -> Callable[[bool], Analysis]:
     first, scan = _pooled(paths, out)
     others = [own for path in paths if _belongs(own := path.parent / UNIFIED / FILE_NAME, first)]
     unified = _pooled(others, out and out / UNIFIED)[1] if others else None
-    return partial(Outline.unpack(first.context).analysis, scan, unified=unified)
+    return partial(RunMetadata.unpack(first.context).analysis, scan, unified=unified)
 
 
 def _belongs(unified: Path, main: ToyFile) -> bool:
@@ -150,7 +150,7 @@ def _pool(paths: list[Path]) -> tuple[ToyFile, Scan]:
             if "R" not in stored.plan.edges:
                 # An earlier version did not count R, so its sums would lack these toys.
                 first.plan = scan.plan = stored.plan
-            first.context = Outline.with_diagnostics_of(first.context, stored.context)
+            first.context = RunMetadata.with_diagnostics_of(first.context, stored.context)
     return first, scan
 
 

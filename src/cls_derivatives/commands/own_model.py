@@ -13,7 +13,7 @@ from ..inputs.config.hypotheses import scan_options
 from ..inputs.events import read_inputs
 from ..likelihood import Likelihood
 from ..results.analysis import Analysis
-from ..search import Outline, Search
+from ..search import RunMetadata, Search
 from ..search.hypotheses import SCAN_PRECISION
 from ..toys.scan import Precision
 from .settings import asked_precision
@@ -41,12 +41,12 @@ class OwnModel:
         return replace(likelihood, notes=[*self.built.warnings, *likelihood.notes])
 
     @property
-    def outline(self) -> Outline:
+    def metadata(self) -> RunMetadata:
         provenance = {
             "config": self.config.model_dump(mode="json", exclude_none=True),
             **self.built.provenance,
         }
-        return Outline(
+        return RunMetadata(
             self.config.title, self.built.poi_label, warnings=self.built.warnings, provenance=provenance
         )
 
@@ -56,7 +56,7 @@ class OwnModel:
 
             return asymptotic_analysis(self)
         precision = asked_precision(self.config, SCAN_PRECISION if self.config.hypotheses else Precision())
-        search = replace(search, precision=precision, outline=self.outline)
+        search = replace(search, precision=precision, metadata=self.metadata)
         return self.calculator.scan(self.built.poi, **vars(search), **scan_options(self.config))
 
 

@@ -22,7 +22,7 @@ from ..models.published.likelihood import likelihood_of, within_defaults
 from ..models.published.regularising import regularised
 from ..output.scan_folder import folder_names
 from ..results.analysis import Analysis
-from ..search import Outline, Search
+from ..search import RunMetadata, Search
 from ..search.hypotheses import SCAN_PRECISION, Hypothesis, Place, Sweep, grid_of
 from ..toys.make import Workers
 from ..toys.scan import Precision
@@ -63,7 +63,7 @@ class ReadModels:
         return experiment_of(self.likelihood, self.config.ensemble).below_bound()
 
     @property
-    def outline(self) -> Outline:
+    def metadata(self) -> RunMetadata:
         config = self.config
         files = [config.folder / name for entry in config.sources for name in (entry.file, *entry.patch)]
         provenance = {
@@ -71,7 +71,7 @@ class ReadModels:
             "files": [{"path": str(file), "sha256": checksum(file)} for file in files if file.is_file()],
         }
         title = " + ".join(Path(entry.file).name for entry in config.sources)
-        return Outline(config.title or title, provenance=provenance)
+        return RunMetadata(config.title or title, provenance=provenance)
 
     def search(self, search: Search) -> Analysis:
         """One search; or one for each patch of a set, or for each of several masses."""
@@ -80,8 +80,8 @@ class ReadModels:
         resumed = Path(folder) if folder and not search.fresh else None
         precision = asked_precision(config, SCAN_PRECISION if cases else _PRECISION)
         if not cases:
-            experiment, outline = self._prepared(resumed)
-            search = replace(search, precision=precision, outline=outline)
+            experiment, metadata = self._prepared(resumed)
+            search = replace(search, precision=precision, metadata=metadata)
             return search.run(experiment, self.seed, self.workers, self.progress)
         hypotheses = [
             Hypothesis(
@@ -91,21 +91,21 @@ class ReadModels:
             )
             for (place, own), name in zip(cases, folder_names([place for place, _ in cases]), strict=True)
         ]
-        sweep = Sweep(replace(search, precision=precision, outline=self.outline), config.global_toys)
+        sweep = Sweep(replace(search, precision=precision, metadata=self.metadata), config.global_toys)
         return sweep.run(hypotheses, self.seed, self.workers, self.progress)
 
-    def _prepared(self, resumed: Path | None) -> tuple[Experiment, Outline]:
+    def _prepared(self, resumed: Path | None) -> tuple[Experiment, RunMetadata]:
         """Toys in `resumed` that were made before default bounds gave way keep the model that they had."""
-        experiment, outline = self.experiment, self.outline
+        experiment, metadata = self.experiment, self.metadata
         if self.config.models:
-            outline.provenance["models"] = [member.name for member in self._members]
+            metadata.provenance["models"] = [member.name for member in self._members]
         stored = ToyFile.fingerprint_in(resumed / FILE_NAME) if resumed and self.config.model else None
         if stored and difference(stored, stored | experiment.fingerprint()):
             with contextlib.suppress(InputError, FitError):
                 earlier = experiment_of(within_defaults(self.likelihood), self.config.ensemble).below_bound()
                 if not difference(stored, stored | earlier.fingerprint()):
-                    return earlier, replace(outline, warnings=[_EARLIER_BOUNDS])
-        return experiment, outline
+                    return earlier, replace(metadata, warnings=[_EARLIER_BOUNDS])
+        return experiment, metadata
 
     @cached_property
     def _members(self) -> list[Member]:
@@ -176,7 +176,7 @@ class ReadModels:
         }
 
 
-def _prepared_at(config: Config, resumed: Path | None) -> tuple[Experiment, Outline]:
+def _prepared_at(config: Config, resumed: Path | None) -> tuple[Experiment, RunMetadata]:
     return ReadModels(config)._prepared(resumed)
 
 

@@ -50,7 +50,7 @@ def asymptotic_analysis(model: OwnModel) -> Analysis:
     for key in ("blind", "hypotheses", "feldman_cousins", "inject", "diagnostics"):
         if getattr(config, key, None):
             raise InputError(f"{key} needs toys, which cannot stand for weighted events.")
-    return replace(_analysis(model.built), title=config.title, provenance=model.outline.provenance)
+    return replace(_analysis(model.built), title=config.title, provenance=model.metadata.provenance)
 
 
 def _analysis(built: BuiltModel) -> Analysis:

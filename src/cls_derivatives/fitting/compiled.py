@@ -22,14 +22,14 @@ from .batch.basis import spanning
 from .batch.memory import Equipment, equipment, no_equipment
 from .batch.route import route
 from .channels import ChannelData, laid_out, read_back, stride_for
-from .engine import Engine, Terrain
+from .engine import Engine, FitSetup
 from .kernels.formula_kernels import FormulaKernels
 from .kernels.program import OctetProgram, channels_of
 from .memory import as_table, meshes, parts, structure
 from .native import AUXILIARY, BINS, EVENTS, Meshes, Model
-from .recipe import Fit, Recipe, Toys, fit_only, stream_key
 from .sampling.grids import resolving_grid
 from .sampling.mesh import Mesh, covering, even_mesh, resolving_mesh
+from .spec import Fit, Toys, ToySpec, fit_only, stream_key
 from .templates import TemplateKernels, template_kernels
 from .workspace import Workspace
 
@@ -53,7 +53,7 @@ class CompiledEngine(Engine):
     """Holds only text and arrays, so it can be sent to workers that never import TensorFlow."""
 
     name, parallel, nll_error = "compiled", True, 1e-10
-    #: From the terrain. By channel: see `Model`. Then the events expected in all.
+    #: From the setup. By channel: see `Model`. Then the events expected in all.
     _grids: list[Floats | Mesh]
     _typical: list[Floats]
     _touch: Floats
@@ -84,27 +84,27 @@ class CompiledEngine(Engine):
         engine._cell_counts = [engine._cells_needed(c) for c in range(len(self.channels))]
         return engine
 
-    def on(self, terrain: Terrain) -> Self:
-        engine = super().on(terrain)
+    def on(self, setup: FitSetup) -> Self:
+        engine = super().on(setup)
         engine._grids = [engine._grid(c) for c in range(len(self.channels))]
         engine._typical = []
         engine._touch = np.zeros(len(self.channels))
         for c, grid in enumerate(map(_points, engine._grids)):
-            value, slope = engine._density(c, terrain.start, grid)
-            mean = max(np.abs(value).mean(), np.abs(slope).mean() * terrain.steps[0]) or 1.0
+            value, slope = engine._density(c, setup.start, grid)
+            mean = max(np.abs(value).mean(), np.abs(slope).mean() * setup.steps[0]) or 1.0
             engine._typical.append(np.maximum(value, 1e-6 * mean))
             lowest = np.argmax(slope / engine._typical[-1])
             engine._touch[c] = lowest if grid.ndim > 1 else grid[lowest]
         engine._meshes = meshes(engine._grids)
-        engine._events = float(np.abs(engine.cells(terrain.start)).sum())
+        engine._events = float(np.abs(engine.cells(setup.start)).sum())
         return engine
 
     @property
     def takes_short_cuts(self) -> bool:
         """Octets need a signal strength that the density is linear in, and a single minimum."""
-        terrain = self.terrain
-        several_minima = terrain.loose or len(terrain.starts.parameter)
-        return bool(self.octets and terrain.linear and not (terrain.start[0] or several_minima))
+        setup = self.setup
+        several_minima = setup.loose or len(setup.starts.parameter)
+        return bool(self.octets and setup.linear and not (setup.start[0] or several_minima))
 
     @property
     def row_cells(self) -> Array:
@@ -114,23 +114,23 @@ class CompiledEngine(Engine):
         observed = np.arange(len(bins)) < len(bins) - self.layout.unobserved
         return np.where(real[channel] & observed, first[channel] + bins, -1)
 
-    def cost(self, recipe: Recipe) -> float:
+    def cost(self, spec: ToySpec) -> float:
         tables = self.kernels.template_cost
         channels = [own for c, own in enumerate(self.channels) if not (tables and c in self.layout.channels)]
         points = self._events * any(c.kind == EVENTS for c in channels) + 20 * len(channels)
         points += sum(3 * len(c.data) for c in channels if c.kind != EVENTS)
         # Drawn nuisance parameters give each toy a grid of its own.
-        share = 2.0 if len(recipe.priors.drawn) else 0.25
+        share = 2.0 if len(spec.priors.drawn) else 0.25
         points += sum(len(_points(grid)) * share for grid in self._grids if isinstance(grid, Mesh))
-        weighting = len(recipe.truth) * (recipe.reweight and not recipe.linear)
+        weighting = len(spec.truth) * (spec.reweight and not spec.linear)
         if tables:
             # Their many parameters take more steps, which a toy's weights do not need.
             kernel = tables + points * (3 + self.layout.dense / 2)
-            steps = (12 + 3 * len(recipe.tested)) * (1 + min(len(self.terrain.starts.parameter) / 10, 3))
+            steps = (12 + 3 * len(spec.tested)) * (1 + min(len(self.setup.starts.parameter) / 10, 3))
             return (steps * (kernel + self._step_cost()) + weighting * kernel) * 1e-9
         evaluation = points * (3 + self.layout.wide / 2) + self._step_cost()
-        looking = self.terrain.starts.values.size / 4 * (2 + len(recipe.tested))
-        return (8 + 2 * len(recipe.tested) + weighting + looking) * evaluation * 1e-9
+        looking = self.setup.starts.values.size / 4 * (2 + len(spec.tested))
+        return (8 + 2 * len(spec.tested) + weighting + looking) * evaluation * 1e-9
 
     def cells(self, values: Floats) -> Floats:
         real = [c for c, channel in enumerate(self.channels) if channel.kind != AUXILIARY]
@@ -199,24 +199,24 @@ class CompiledEngine(Engine):
         return float(out[0]), parts(self.layout, out).gradient[self.layout.slots]
 
     def fit(self, tested: Floats) -> Fit:
-        recipe = fit_only(self.terrain.start, tested)
-        space = self._workspace(recipe, True)
+        spec = fit_only(self.setup.start, tested)
+        space = self._workspace(spec, True)
         record = space.make(stream_key(0), np.array([-1]), np.array([0]))
         return Fit(record, space.toy.values[native.BEST], space.toy.values[native.ZERO], space.toy.path)
 
-    def toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
+    def toys(self, spec: ToySpec, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
         last = _LAST_USED.__dict__
-        if last.get("engine") is not self or last["recipe"] is not recipe or last["precise"] != precise:
+        if last.get("engine") is not self or last["spec"] is not spec or last["precise"] != precise:
             last |= {
                 "engine": self,
-                "recipe": recipe,
+                "spec": spec,
                 "precise": precise,
-                "space": self._workspace(recipe, precise),
+                "space": self._workspace(spec, precise),
             }
         return _LAST_USED.space.make(key, numbers, points)
 
-    def with_toy_as_data(self, recipe: Recipe, key: Array, number: int, point: int) -> Self:
-        space = self._workspace(recipe, True)
+    def with_toy_as_data(self, spec: ToySpec, key: Array, number: int, point: int) -> Self:
+        space = self._workspace(spec, True)
         space.make(key, np.array([number]), np.array([point]))
         return self.with_data(read_back(self.channels, space.data), space.data.centres[: len(self.centres)])
 
@@ -317,7 +317,7 @@ class CompiledEngine(Engine):
         return even_mesh(heights, self.channels[c].axes, room)
 
     def _mesh(self, c: int) -> Mesh:
-        samples = self.terrain.samples[::-1]
+        samples = self.setup.samples[::-1]
         mesh = resolving_mesh(
             lambda x: np.vstack([self._density(c, v, x) for v in samples]), self.channels[c].axes
         )
@@ -332,13 +332,13 @@ class CompiledEngine(Engine):
             return self._mesh(c)
         finest = 8 * count
         # Fewer samples where each takes many points.
-        samples = self.terrain.samples[: max(3, (1 << 20) // finest)]
+        samples = self.setup.samples[: max(3, (1 << 20) // finest)]
         return resolving_grid(
             lambda x: np.vstack([self._density(c, v, x) for v in samples]), *channel.window, finest
         )
 
     def _model(self, precise: bool) -> Model:
-        terrain, count = self.terrain, len(self.channels)
+        setup, count = self.setup, len(self.channels)
         grids = [interleaved(_points(grid)) for grid in self._grids]
         width = stride_for(max(map(len, grids)))
         return Model(
@@ -357,35 +357,35 @@ class CompiledEngine(Engine):
             as_table([1 / typical for typical in self._typical], width),
             self._meshes,
             self._touch,
-            np.array([self.parameters.lower, self.parameters.upper, terrain.steps, terrain.start]),
-            structure(self.layout, self.parameters, terrain.steps, self._typical, self._touch),
-            np.ascontiguousarray(terrain.information),
-            0.6 * terrain.s_min,
-            terrain.signed,
-            terrain.linear,
+            np.array([self.parameters.lower, self.parameters.upper, setup.steps, setup.start]),
+            structure(self.layout, self.parameters, setup.steps, self._typical, self._touch),
+            np.ascontiguousarray(setup.information),
+            0.6 * setup.s_min,
+            setup.signed,
+            setup.linear,
             PRECISE_TOLERANCE if precise else TOLERANCE,
-            terrain.starts,
+            setup.starts,
         )
 
-    def _workspace(self, recipe: Recipe, precise: bool) -> Workspace:
+    def _workspace(self, spec: ToySpec, precise: bool) -> Workspace:
         model, observed = self._model(precise), functools.partial(laid_out, self.channels, self.centres)
         size = max(0 if self.is_binned else int(self._events), *(c.data.size for c in self.channels))
-        own = no_equipment() if precise or size > _OCTET_EVENTS else self._equipment(model, recipe)
-        return Workspace(model, self.layout, recipe, self.offsets, own, observed, size)
+        own = no_equipment() if precise or size > _OCTET_EVENTS else self._equipment(model, spec)
+        return Workspace(model, self.layout, spec, self.offsets, own, observed, size)
 
-    def _equipment(self, model: Model, recipe: Recipe) -> Equipment:
-        terrain, unbinned = self.terrain, np.flatnonzero(model.kind == EVENTS).tolist()
+    def _equipment(self, model: Model, spec: ToySpec) -> Equipment:
+        setup, unbinned = self.setup, np.flatnonzero(model.kind == EVENTS).tolist()
         if not self.octets or not self.takes_short_cuts:
             return no_equipment()
         span = None
-        if recipe.reweight and not recipe.linear and not len(recipe.priors.drawn):
+        if spec.reweight and not spec.linear and not len(spec.priors.drawn):
             span = spanning(
-                recipe,
-                terrain.steps[0],
+                spec,
+                setup.steps[0],
                 [functools.partial(self._parts_in_cells, self.octets, c) for c in unbinned],
             )
-        visits = route(recipe.tested, terrain, interpolate=len(recipe.thresholds) > 0)
-        found = equipment(self.octets, model, recipe, self._grids, visits, span)
+        visits = route(spec.tested, setup, interpolate=len(spec.thresholds) > 0)
+        found = equipment(self.octets, model, spec, self._grids, visits, span)
         return found if self._events < _SINGLE_EVENTS else found._replace(rough_fit=found.fit)
 
     def _parts_in_cells(self, octets: OctetProgram, c: int, values: Floats) -> Floats:

@@ -12,14 +12,14 @@ import numpy as np
 from ..arrays import Array, Floats
 from ..likelihood import Likelihood
 from ..likelihood.quantiles import DEVIATES
-from .recipe import Fit, Recipe, Starts, Toys
+from .spec import Fit, Starts, Toys, ToySpec
 
 #: With less Fisher information than this, in its own step, nothing determines a parameter.
 NO_INFORMATION = 1e-9
 
 
 @dataclass(frozen=True)
-class Terrain:
+class FitSetup:
     """What is known of the likelihood around the values from which every fit starts."""
 
     start: Floats
@@ -47,7 +47,7 @@ class Terrain:
 
 
 class Engine(ABC):
-    """Generates and fits toys of one likelihood. `on(terrain)` makes it ready to fit."""
+    """Generates and fits toys of one likelihood. `on(setup)` makes it ready to fit."""
 
     name: str
     #: Whether copies can work side by side, in threads and on other machines.
@@ -56,7 +56,7 @@ class Engine(ABC):
     nll_error: float
     #: Why the model is not compiled.
     reason = ""
-    terrain: Terrain
+    setup: FitSetup
 
     def __init__(self, likelihood: Likelihood) -> None:
         #: With only the floating parameters, in the engine's order. Copies that are sent to workers lack it.
@@ -81,17 +81,17 @@ class Engine(ABC):
 
     @property
     def needs_both_sides(self) -> bool:
-        """Whether `Recipe.both_sides` makes a difference."""
-        return bool(np.isfinite(self.terrain.starts.turn).any())
+        """Whether `ToySpec.both_sides` makes a difference."""
+        return bool(np.isfinite(self.setup.starts.turn).any())
 
     @property
     def row_cells(self) -> Array:
         """Which of the `cells` each row of a fit's Jacobian is, or -1. Multi-starts are screened by rows."""
         return np.zeros(0, dtype=np.int64)
 
-    def on(self, terrain: Terrain) -> Self:
+    def on(self, setup: FitSetup) -> Self:
         engine = copy.copy(self)
-        engine.terrain = terrain
+        engine.setup = setup
         return engine
 
     def with_lowest_s(self, lowest: float) -> Self:
@@ -104,7 +104,7 @@ class Engine(ABC):
         return 1
 
     @abstractmethod
-    def cost(self, recipe: Recipe) -> float:
+    def cost(self, spec: ToySpec) -> float:
         """Roughly, in seconds, what a toy takes. From the model alone, so the same on every machine."""
 
     @abstractmethod
@@ -128,9 +128,9 @@ class Engine(ABC):
         """Precise fits to the data."""
 
     @abstractmethod
-    def toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
+    def toys(self, spec: ToySpec, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
         """The toys with these numbers in the stream `key`, each at its generating point."""
 
     @abstractmethod
-    def with_toy_as_data(self, recipe: Recipe, key: Array, number: int, point: int) -> Self:
+    def with_toy_as_data(self, spec: ToySpec, key: Array, number: int, point: int) -> Self:
         """An engine whose data and constraint centres are those of one toy."""

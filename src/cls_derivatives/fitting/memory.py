@@ -30,10 +30,10 @@ from .native import (
     Structure,
     ToyMemory,
 )
-from .recipe import Recipe
 from .sampling import weights
 from .sampling.events import SCRATCH, SEARCH_ROOM
 from .sampling.mesh import Mesh, simpson_weights
+from .spec import ToySpec
 
 #: While the Jacobian has no more entries than this, every row is guarded.
 _SMALL_JACOBIAN = 2000
@@ -158,12 +158,12 @@ def fit_memory(model: Model, layout: Layout) -> FitMemory:
     )
 
 
-def toy_memory(model: Model, layout: Layout, recipe: Recipe, stride: int, centres: int) -> ToyMemory:
+def toy_memory(model: Model, layout: Layout, spec: ToySpec, stride: int, centres: int) -> ToyMemory:
     size, channels = len(layout.order), len(model.kind)
     return ToyMemory(
         zeros(4).view(np.uint64),
         zeros(native.VALUES, size),
-        zeros(len(recipe.tested), size),
+        zeros(len(spec.tested), size),
         zeros(size),
         zeros(2 * channels + centres),
         zeros(layout.offsets.end),
@@ -171,7 +171,7 @@ def toy_memory(model: Model, layout: Layout, recipe: Recipe, stride: int, centre
         zeros(channels, stride),
         zeros(SCRATCH, stride),
         zeros(stride).view(np.int64),
-        zeros(weights.BY_POINT, -(-len(recipe.truth) // LANES) * LANES),
+        zeros(weights.BY_POINT, -(-len(spec.truth) // LANES) * LANES),
         zeros(channels, 2, model.grid.shape[1] + SEARCH_ROOM),
         np.full(size, np.nan),
         zeros(2 * padded(len(layout.rows))),

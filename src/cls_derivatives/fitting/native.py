@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..arrays import Array, Floats
 from ..compiler.jit import address, call, inlined
-from .recipe import Starts
+from .spec import Starts
 
 EVENTS, BINS, AUXILIARY = 0, 1, 2
 #: Points of an unbinned channel at which the fit keeps the density from going negative.
@@ -92,7 +92,7 @@ class Model(NamedTuple):
     #: Whether the density is linear in s.
     linear: bool
     tolerance: float
-    #: As in the terrain.
+    #: As in the setup.
     starts: Starts
 
 

@@ -12,16 +12,16 @@ from .batch import weights as octet_weights
 from .batch.native import Octet
 from .minimiser.fits import analyse
 from .native import SPARE, TRUE, FitMemory, Model, ToyMemory, copy
-from .recipe import FAILED, REDRAWN, Recipe, Toys
 from .sampling.events import DRAWN, DRAWN_AGAIN, NO_ROOM, UNDEFINED, draw_data, draw_nuisances
 from .sampling.randomness import start_stream
 from .sampling.weights import set_weights
+from .spec import FAILED, REDRAWN, Toys, ToySpec
 
 
 @Entry
 def make_toys(
     model: Model,
-    recipe: Recipe,
+    spec: ToySpec,
     octet: Octet,
     memory: FitMemory,
     toy: ToyMemory,
@@ -37,41 +37,41 @@ def make_toys(
     """
     lanes = len(octet.toys)
     if octet.basis.rest:
-        octet_weights.set_cuts(model, recipe, octet, toy)
+        octet_weights.set_cuts(model, spec, octet, toy)
     for first in range(0, len(rows), lanes):
         drawn = fitted = lane_numbers() < 0
         for lane in range(min(lanes, len(rows) - first)):
             t = octet.rows[lane] = rows[first + lane]
             start_stream(toy.random, key, numbers[t])
-            outcome = DRAWN if numbers[t] < 0 else _draw(model, recipe, offsets, octet, lane, toy, toys)
+            outcome = DRAWN if numbers[t] < 0 else _draw(model, spec, offsets, octet, lane, toy, toys)
             if outcome == NO_ROOM:
                 return first
             drawn |= (lane_numbers() == lane) & (outcome != UNDEFINED)
         if octet.basis.rest:
-            octet_weights.set_weights(model, recipe, octet, toys, drawn)
+            octet_weights.set_weights(model, spec, octet, toys, drawn)
         if octet.fit:
-            fitted = octet_fits.analyse(model, recipe, octet, toy, toys, drawn)
+            fitted = octet_fits.analyse(model, spec, octet, toy, toys, drawn)
         for lane in range(lanes):
             if drawn[lane] and not fitted[lane]:
-                analyse(model, recipe, octet.toys[lane], memory, toy, toys, octet.rows[lane])
+                analyse(model, spec, octet.toys[lane], memory, toy, toys, octet.rows[lane])
     return len(rows)
 
 
 @inlined
 def _draw(
-    model: Model, recipe: Recipe, offsets: Floats, octet: Octet, lane: int, toy: ToyMemory, toys: Toys
+    model: Model, spec: ToySpec, offsets: Floats, octet: Octet, lane: int, toy: ToyMemory, toys: Toys
 ) -> int:
     """Also weights the toy, unless the whole octet will be."""
     values, data, t = toy.values[TRUE], octet.toys[lane], octet.rows[lane]
-    copy(recipe.truth[toys.point[t]], values)
-    factor = draw_nuisances(recipe.priors, model.parameters, toy.random, values, toy.values[SPARE])
-    outcome = draw_data(model, offsets, recipe.frequentist, values, data, toy)
+    copy(spec.truth[toys.point[t]], values)
+    factor = draw_nuisances(spec.priors, model.parameters, toy.random, values, toy.values[SPARE])
+    outcome = draw_data(model, offsets, spec.frequentist, values, data, toy)
     for m in range(len(offsets)):
         octet.data.centres[m, lane] = data.centres[m]
     toys.status[t] = FAILED if outcome == UNDEFINED else REDRAWN if outcome == DRAWN_AGAIN else 0
     if outcome == UNDEFINED:
         toys.best_fit[t] = toys.nll_best[t] = toys.nll_zero[t] = math.nan
-    elif outcome != NO_ROOM and recipe.reweight and not octet.basis.rest:
-        set_weights(model, recipe, values, data, toy, factor, toys.weight[t], toys.weight_slope[t])
+    elif outcome != NO_ROOM and spec.reweight and not octet.basis.rest:
+        set_weights(model, spec, values, data, toy, factor, toys.weight[t], toys.weight_slope[t])
         toys.status[t] |= FAILED if math.isnan(toys.weight[t, 0]) else 0
     return outcome

@@ -14,7 +14,7 @@ from .channels import stride_for
 from .kernels.layout import Layout
 from .memory import fit_memory, toy_memory
 from .native import Data, Model
-from .recipe import PILOT, Recipe, Toys, stream_key
+from .spec import PILOT, Toys, ToySpec, stream_key
 from .toy_loop import make_toys
 
 MAX_EVENTS = 20_000_000
@@ -22,26 +22,26 @@ _TRIAL_TOYS, _USUAL_ERROR, _LARGEST_ERROR = 64, 1e-4, 0.02
 
 
 class Workspace:
-    """For one recipe and one thread. `observed` lays out the observed data with a given stride."""
+    """For one spec and one thread. `observed` lays out the observed data with a given stride."""
 
     def __init__(
         self,
         model: Model,
         layout: Layout,
-        recipe: Recipe,
+        spec: ToySpec,
         offsets: Floats,
         equipment: Equipment,
         observed: Callable[[int], Data],
         likely_size: int,
     ) -> None:
-        self._model, self._layout, self._recipe, self._offsets = model, layout, recipe, offsets
+        self._model, self._layout, self._spec, self._offsets = model, layout, spec, offsets
         self._equipment, self._observed = equipment, observed
         self._lay_out(max(model.grid.shape[1], stride_for(200 + 3 * likely_size // 2)))
-        if len(recipe.thresholds) and equipment.rough_fit != equipment.fit:
+        if len(spec.thresholds) and equipment.rough_fit != equipment.fit:
             self._choose_precision()
 
     def make(self, key: Array, numbers: Array, points: Array) -> Toys:
-        toys, numbers = Toys.empty(self._recipe, points), np.ascontiguousarray(numbers, dtype=np.int64)
+        toys, numbers = Toys.empty(self._spec, points), np.ascontiguousarray(numbers, dtype=np.int64)
         # Toys of one point share their envelope, and have like sizes and numbers of steps.
         rows = np.argsort(toys.point.astype(np.uint16), kind="stable")
         while len(rows := rows[make_toys(*self._packed, self._offsets, key, numbers, rows, toys) :]):
@@ -58,9 +58,9 @@ class Workspace:
         for equipment in (single, single._replace(rough_fit=single.fit)):
             self._equipment = equipment
             self._lay_out(self._stride)
-            toys = self.make(stream_key(0, PILOT), numbers, numbers % len(self._recipe.truth)).fitted()
+            toys = self.make(stream_key(0, PILOT), numbers, numbers % len(self._spec.truth)).fitted()
             rises.append(
-                np.c_[toys.nll_zero, toys.profile[:, self._recipe.tested > 0]] - toys.nll_best[:, None]
+                np.c_[toys.nll_zero, toys.profile[:, self._spec.tested > 0]] - toys.nll_best[:, None]
             )
         if rises[0].shape == rises[1].shape and len(rises[0]):
             errors = (np.abs(rises[0] - rises[1]) / np.maximum(rises[1], 1.0)).max(axis=1)
@@ -74,6 +74,6 @@ class Workspace:
         side_by_side = octet(self._equipment, self._observed(stride))
         #: After a single precise toy: its data, and its fitted values.
         self.data = side_by_side.toys[0]
-        self.toy = toy_memory(model, layout, self._recipe, stride, len(self._offsets))
-        parts = model, self._recipe, side_by_side, fit_memory(model, layout), self.toy
+        self.toy = toy_memory(model, layout, self._spec, stride, len(self._offsets))
+        parts = model, self._spec, side_by_side, fit_memory(model, layout), self.toy
         self._packed = [Packed(part) for part in parts]

@@ -1,6 +1,6 @@
 """The one road from a fitted experiment to its analysis."""
 
-from .outline import Outline
+from .metadata import RunMetadata
 from .steps import Search
 
-__all__ = ["Outline", "Search"]
+__all__ = ["RunMetadata", "Search"]

@@ -22,7 +22,7 @@ from ..toys.scan import SLOW_TOYS, Precision, Scan, check_run
 from ..toys.statistics import UNIFIED
 from ..toys.store import Folder, locked
 from .default_bounds import notes_on_defaults
-from .outline import Outline
+from .metadata import RunMetadata
 
 _MOST_UNIFIED = 400_000
 
@@ -48,7 +48,7 @@ class Search:
     #: Whether a result without its main limit is an error.
     require_limit: bool = False
     #: What the caller knows and the experiment does not: title, label, warnings and provenance.
-    outline: Outline = field(default_factory=Outline)
+    metadata: RunMetadata = field(default_factory=RunMetadata)
     #: The costly diagnostics, the signal to inject, and the toys in each of their samples.
     diagnostics: Sequence[str] = ()
     inject: float | None = None
@@ -64,23 +64,23 @@ class Search:
         wanted = Wanted(self.diagnostics, self.inject, self.diagnostic_toys)
         wanted.check(experiment)
         with locked(self.folder or None) as folder:
-            outline = self._outlined(experiment)
+            metadata = self._metadata(experiment)
             scan = self.open(experiment, seed, folder)
-            outline.cross_checks, notes = cross_checks(self.cross_checks, experiment, scan.plan.s, seed)
-            outline.warnings += notes
-            outline.profile = profile_of(experiment, scan.plan.s, scan.plan.lower)
-            context = outline.pack()
+            metadata.cross_checks, notes = cross_checks(self.cross_checks, experiment, scan.plan.s, seed)
+            metadata.warnings += notes
+            metadata.profile = profile_of(experiment, scan.plan.s, scan.plan.lower)
+            context = metadata.pack()
             if scan.stored and scan.stored.context != context:
                 scan.stored.set_context(context)
             started, goal = time.perf_counter(), self.toys or self.precision or Precision()
             scan.run(experiment.engine, seed, goal, workers, progress, self.estimator)
             unified = self._unified(experiment, seed, folder, scan, workers, progress)
-            outline.toys["seconds"] = round(time.perf_counter() - started, 2)
-            analysis = outline.analysis(scan, self.require_limit, unified)
+            metadata.toys["seconds"] = round(time.perf_counter() - started, 2)
+            analysis = metadata.analysis(scan, self.require_limit, unified)
             analysis.diagnostics = wanted.added_to(
-                outline.diagnostics, experiment, analysis, seed, workers, progress
+                metadata.diagnostics, experiment, analysis, seed, workers, progress
             )
-            if scan.stored and analysis.diagnostics != outline.diagnostics:
+            if scan.stored and analysis.diagnostics != metadata.diagnostics:
                 scan.stored.set_context(context | {"diagnostics": asdict(analysis.diagnostics)})
             return analysis
 
@@ -121,8 +121,8 @@ class Search:
             unified.run(experiment.engine, seed, max(total, unified.tally.total), workers, bar)
         return unified
 
-    def _outlined(self, experiment: Experiment) -> Outline:
-        notes = self.outline.warnings + experiment.notes() + notes_on_defaults(experiment)
+    def _metadata(self, experiment: Experiment) -> RunMetadata:
+        notes = self.metadata.warnings + experiment.notes() + notes_on_defaults(experiment)
         if not experiment.engine.parallel:
             notice = slow_notice(experiment, None, self.toys or SLOW_TOYS, list(self.statistics) != ["R"])
             warnings.warn(notice, SlowModelWarning, stacklevel=2)
@@ -136,7 +136,7 @@ class Search:
             notes.append(f"The fit is not drawn: {type(error).__name__}: {error}")
         fit = fit_summary(experiment)
         return replace(
-            self.outline,
+            self.metadata,
             estimator=self.estimator,
             warnings=notes,
             fit=replace(fit, spectra=spectra),

@@ -87,7 +87,7 @@ class Scan:
     ) -> None:
         """Each round's size follows from the toys before it, so a resumed run takes the same course."""
         workers = workers.suited_to(engine)
-        if engine.needs_both_sides and not self.plan.recipe.both_sides and _LOCAL_FITS not in self.warnings:
+        if engine.needs_both_sides and not self.plan.spec.both_sides and _LOCAL_FITS not in self.warnings:
             self.warnings.append(_LOCAL_FITS)
         if not engine.parallel and isinstance(goal, Precision):
             goal = replace(goal, max_toys=min(goal.max_toys, SLOW_TOYS))
@@ -97,7 +97,7 @@ class Scan:
                     self.warnings.append(f"All {self.tally.total:,} stored toys are used, not only {goal:,}.")
                 self._make(engine, seed, goal, workers, show)
                 return
-            first = GROUPS * len(self.plan.recipe.truth) * max(1, min(16, self.plan.block // 64))
+            first = GROUPS * len(self.plan.spec.truth) * max(1, min(16, self.plan.block // 64))
             total = min(max(first, self.stored.target if self.stored else 0), goal.max_toys)
             while True:
                 self._make(engine, seed, total, workers, show)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Floats
-from ..fitting.recipe import DEFICIT, EXCESS, OVER_LOWEST, OVER_ZERO, Toys
+from ..fitting.spec import DEFICIT, EXCESS, OVER_LOWEST, OVER_ZERO, Toys
 
 STATISTICS = ("R", "Q", "q", "qtilde")
 #: Orders outcomes for unified intervals, the most extreme first. It gives no CLs.
@@ -67,7 +67,7 @@ def statistic_values(
 def thresholds(
     statistic: str, observed: Floats, s: Floats, step: float, room: float, scale: Floats | float
 ) -> Floats:
-    """`statistic_values` undone, for the `observed` value at each tested s; see `Recipe.thresholds`."""
+    """`statistic_values` undone, for the `observed` value at each tested s; see `ToySpec.thresholds`."""
     if not depends_on_s(statistic):
         observed = np.where(s == 0, observed, 0.0)
     rises, none = np.full((len(s), 2, 2), -np.inf), -np.inf

@@ -15,7 +15,7 @@ from scipy.interpolate import CubicSpline
 from ...arrays import Array, Floats
 from ...errors import FitError, InputError
 from ...fitting.experiment import Experiment
-from ...fitting.recipe import COVERAGE, Recipe, Toys, no_priors, stream_key
+from ...fitting.spec import COVERAGE, Toys, ToySpec, no_priors, stream_key
 from ...toys.make import Workers
 from ...toys.statistics import UNIFIED, depends_on_s, statistic_values, tie_width
 
@@ -70,13 +70,13 @@ class Study:
         experiment = self.experiment
         top = min(2 * s + self.reach, experiment.parameters.upper[0])
         tested = np.unique(np.r_[np.linspace(0, top, _PROFILE_POINTS), s])
-        recipe = experiment.recipe(np.array([s]), tested, reweight=False)
-        if self.truth == "fixed" and len(recipe.priors.drawn):
-            recipe = recipe._replace(
+        spec = experiment.spec(np.array([s]), tested, reweight=False)
+        if self.truth == "fixed" and len(spec.priors.drawn):
+            spec = spec._replace(
                 priors=no_priors(), truth=np.array([np.r_[s, experiment.typical_values[1:]]])
             )
         key, numbers = stream_key(self.seed, COVERAGE, _EXPERIMENTS, index), np.arange(self.experiments)
-        toys = experiment.engine.toys(recipe, key, numbers, np.zeros_like(numbers), True)
+        toys = experiment.engine.toys(spec, key, numbers, np.zeros_like(numbers), True)
         numbers = numbers[toys.succeeded]
         toys = toys.fitted()
         column = int(np.searchsorted(tested, s))
@@ -86,7 +86,7 @@ class Study:
         }
         if self.nested:
             found = [
-                self._nested(recipe, key, int(n), s, index, {k: v[[t]] for k, v in observed.items()})
+                self._nested(spec, key, int(n), s, index, {k: v[[t]] for k, v in observed.items()})
                 for t, n in enumerate(numbers)
             ]
             covered = {
@@ -99,9 +99,9 @@ class Study:
         return covered | {"profile": _share_above(tested, toys.profile, s) >= 1 - self.cl}
 
     def _nested(
-        self, recipe: Recipe, key: Array, number: int, s: float, index: int, observed: dict[str, Floats]
+        self, spec: ToySpec, key: Array, number: int, s: float, index: int, observed: dict[str, Floats]
     ) -> dict[str, Array]:
-        own = self.experiment.with_engine(self.experiment.engine.with_toy_as_data(recipe, key, number, 0))
+        own = self.experiment.with_engine(self.experiment.engine.with_toy_as_data(spec, key, number, 0))
         try:
             return self._against(
                 own,
@@ -118,10 +118,10 @@ class Study:
     ) -> dict[str, Array]:
         """Whether each observed value leaves s allowed, by toys at s and at zero."""
         tested = np.array([s] if any(map(depends_on_s, self.statistics)) else [])
-        recipe = experiment.recipe(np.array([0.0, s]), tested, reweight=False)
+        spec = experiment.spec(np.array([0.0, s]), tested, reweight=False)
         # Without signal the two hypotheses are one, and so are their toys.
         numbers = np.arange(size * (2 if s else 1))
-        toys = experiment.engine.toys(recipe, key, numbers, numbers // size, True).fitted()
+        toys = experiment.engine.toys(spec, key, numbers, numbers // size, True).fitted()
         covered: dict[str, Array] = {}
         for name, value in observed.items():
             reference, edge = (

@@ -16,13 +16,13 @@ _MOST_STEPS, _MOST_NUMBERS = 40_000, 4e7
 
 def marginal_posterior(experiment: Experiment, seed: int) -> CrossCheck:
     """Constraints act as priors; a parameter without one has a flat prior within its limits."""
-    engine, steps = experiment.engine, experiment.engine.terrain.steps
+    engine, steps = experiment.engine, experiment.engine.setup.steps
     lower, upper = np.r_[0.0, engine.parameters.lower[1:]], engine.parameters.upper
 
     def log_posterior(pulls: Floats) -> Floats:
         values = pulls * steps
         inside = np.all((lower <= values) & (values <= upper), axis=1)
-        if engine.terrain.signed:
+        if engine.setup.signed:
             inside[inside] = [experiment.expectation.is_possible(v) for v in values[inside]]
         log = np.full(len(values), -np.inf)
         if inside.any():

@@ -66,19 +66,19 @@ class WeightedFit:
         start = moved(engine.parameters.start, 0, 0.0)
         self._nuisances, linear = list(range(1, len(start))), is_linear(self._expectation, start)
         for _ in range(12):
-            self._terrain = self._expectation.terrain(start, linear, [])
+            self._setup = self._expectation.setup(start, linear, [])
             start = self._fit(start, self._nuisances)[1]
-            if np.all(np.abs(start - self._terrain.start) <= 0.01 * self._terrain.steps):
+            if np.all(np.abs(start - self._setup.start) <= 0.01 * self._setup.steps):
                 break
         # A natural step is that of unit weights, so with small ones it may lead beyond what is possible.
-        signals = np.minimum(self._terrain.steps[0] * np.array([0.01, 1.0, 5.0]), engine.parameters.upper[0])
+        signals = np.minimum(self._setup.steps[0] * np.array([0.01, 1.0, 5.0]), engine.parameters.upper[0])
         others = [other for s in signals if np.isfinite(self._nll(other := moved(start, 0, s)))]
         fits = [self._fit(values, [0, *self._nuisances]) for values in (start, *others)]
         self._lowest, self.best = min(fits, key=lambda fit: fit[0])
 
     @property
     def errors(self) -> Floats:
-        return self._terrain.steps * np.sqrt(np.diag(self._covariances(self.best)[1]))
+        return self._setup.steps * np.sqrt(np.diag(self._covariances(self.best)[1]))
 
     def factor(self, values: Floats) -> float:
         naive, right = self._covariances(values)
@@ -91,7 +91,7 @@ class WeightedFit:
 
     def roots(self) -> Roots:
         top, upper = self.best[0] + 4 * self.errors[0], self._engine.parameters.upper[0]
-        top = top if top > 0 else self._terrain.steps[0]
+        top = top if top > 0 else self._setup.steps[0]
         for _ in range(20):
             end = self._at(np.array([min(top, upper)]))
             if top >= upper or min(end.observed[0], end.separation[0] - 2) > _REACH:
@@ -101,8 +101,8 @@ class WeightedFit:
         return self._at(min(top, upper) * np.r_[2e-3, np.linspace(0, 1, _POINTS)[1:] ** 1.3])
 
     def _at(self, s: Floats) -> Roots:
-        asimov = self._expectation.asimov_fit(self._terrain, s).record
-        values, rises, factors = self._terrain.start, [], []
+        asimov = self._expectation.asimov_fit(self._setup, s).record
+        values, rises, factors = self._setup.start, [], []
         for value in s:
             nll, values = self._fit(moved(values, 0, value), self._nuisances)
             rises.append(nll - self._lowest)
@@ -122,7 +122,7 @@ class WeightedFit:
     def _fit(self, start: Floats, free: list[int]) -> tuple[float, Floats]:
         offset = self._nll(start)
         nll, values = self._expectation.lowest(
-            lambda v: self._nll(v) - offset, start, self._terrain.steps, free, self._terrain.starts
+            lambda v: self._nll(v) - offset, start, self._setup.steps, free, self._setup.starts
         )
         if not abs(nll) < 1e29:
             raise FitError("The fit to the weighted events failed. Check the start values and limits.")
@@ -130,7 +130,7 @@ class WeightedFit:
 
     def _covariances(self, values: Floats) -> tuple[Floats, Floats]:
         """Of the estimates, in natural steps: as the curvature alone would have it, and corrected."""
-        steps, upper = self._terrain.steps, self._engine.parameters.upper
+        steps, upper = self._setup.steps, self._engine.parameters.upper
         unseen = np.zeros(len(self._engine.cells(values)))
         curvature = self._expectation.information(values, steps, unseen) + 1e-10 * np.eye(len(steps))
         scatter = curvature.copy()

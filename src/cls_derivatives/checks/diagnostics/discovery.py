@@ -11,11 +11,11 @@ from scipy.special import ndtr, ndtri
 from ...arrays import Floats
 from ...fitting.experiment import Experiment
 from ...fitting.experiment.priors import pulls
-from ...fitting.recipe import Toys
+from ...fitting.spec import Toys
 from ...results.diagnostics import SignalNeeded, Significance
 from ...results.result import BANDS
 from ...toys.statistics import tie_width
-from .sampling import Sampler, band_outcomes, ordered, recipe_at, shares_up_to, with_error
+from .sampling import Sampler, band_outcomes, ordered, shares_up_to, spec_at, with_error
 from .variants import asimov_discovery, with_signal
 
 #: A larger significance is not given: so far out, no model of the background means anything.
@@ -55,7 +55,7 @@ def signal_needed(experiment: Experiment, sigmas: float, sampler: Sampler) -> Si
         values = _roots(experiment, source.sample_at(experiment, with_signal(experiment, s), []))
         return _tails(bars, values, np.ones(len(values)))[np.arange(len(chosen)), chosen]
 
-    size = sampler.size(experiment.engine, recipe_at(experiment, with_signal(experiment, 0.0)[None], []))
+    size = sampler.size(experiment.engine, spec_at(experiment, with_signal(experiment, 0.0)[None], []))
     rough, fine = replace(sampler.branch(1), toys=max(size // 100, 100)), sampler.branch(2)
     low, high = 0.0, np.inf
     for _ in range(30):
@@ -125,10 +125,10 @@ def _background(experiment: Experiment, s: float, sigmas: float, sampler: Sample
         distance.append(distance[-1] + float(np.linalg.norm(there - here)))
         here = there
     places = np.linspace(0, min(distance[-1], sigmas + 2), int((sigmas + 2) / _SPACING) + 2)
-    recipe = recipe_at(experiment, along(np.interp(places, distance, shares)), [], reweight=True)
+    spec = spec_at(experiment, along(np.interp(places, distance, shares)), [], reweight=True)
     if np.linalg.norm(shift) > 0.5:
         # Such an excess owes much to a prior's tail, so some toys must be drawn there.
         shift *= min(1.0, sigmas / separation)
-        recipe = recipe._replace(priors=priors._replace(shift=shift, shifted_share=0.6))
-    toys = sampler.sample(engine, recipe)
+        spec = spec._replace(priors=priors._replace(shift=shift, shifted_share=0.6))
+    toys = sampler.sample(engine, spec)
     return _roots(experiment, toys), toys.weight[:, 0]

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from ...arrays import Floats
 from ...fitting.experiment import Experiment
-from ...fitting.recipe import Toys
+from ...fitting.spec import Toys
 from ...results.diagnostics import Distribution, Number
 from ...toys.statistics import tie_width
 from .sampling import Sampler, binomial_error, even_edges, histogram, ordered
@@ -25,7 +25,7 @@ def distributions(
 ) -> list[Distribution]:
     """For the test of `s`, which is positive. A blind experiment has no observed value."""
     tested = np.array([s])
-    truths = experiment.recipe(np.array([0.0, s]), tested, False).truth[::-1]
+    truths = experiment.spec(np.array([0.0, s]), tested, False).truth[::-1]
     samples = [sampler.branch(k).sample_at(experiment, truth, [s]) for k, truth in enumerate(truths)]
     data = None if experiment.blind else experiment.fit(tested).record
     asimov = experiment.asimov_fit(tested).record

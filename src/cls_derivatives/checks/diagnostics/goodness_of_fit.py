@@ -14,12 +14,12 @@ from ...errors import InputError
 from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
 from ...fitting.experiment.start import failed_fit
-from ...fitting.recipe import FAILED, Recipe
+from ...fitting.spec import FAILED, ToySpec
 from ...likelihood import FLOOR, Constraints, formula
 from ...likelihood.formula import Evaluator
 from ...results.diagnostics import GoodnessOfFit
 from ...toys.health import check_failures
-from .sampling import Sampler, binomial_error, even_edges, histogram, recipe_at
+from .sampling import Sampler, binomial_error, even_edges, histogram, spec_at
 
 #: Each toy passes through Python, so there are fewer than elsewhere.
 _MOST_TOYS, _BLOCK = 2000, 100
@@ -90,11 +90,11 @@ def goodness_of_fit(experiment: Experiment, sampler: Sampler) -> GoodnessOfFit:
     if (best := _fitted(engine)) is None:
         raise failed_fit(experiment.poi)
     bins = bins_of(engine, best)[0]
-    recipe = recipe_at(experiment.frequentist(), best[None], [])
-    size = sampler.toys or min(sampler.size(engine, recipe), _MOST_TOYS)
+    spec = spec_at(experiment.frequentist(), best[None], [])
+    size = sampler.toys or min(sampler.size(engine, spec), _MOST_TOYS)
     spans = [range(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK)]
-    rows = _rows(engine, bins, recipe, sampler.key, [-1])
-    for block in sampler.workers.suited_to(engine).map(_rows, (engine, bins, recipe, sampler.key), spans):
+    rows = _rows(engine, bins, spec, sampler.key, [-1])
+    for block in sampler.workers.suited_to(engine).map(_rows, (engine, bins, spec, sampler.key), spans):
         rows += block
     check_failures(size + 1 - len(rows), size)
     deviances, *rest = (np.array(column).T for column in zip(*rows, strict=True))
@@ -108,7 +108,7 @@ def goodness_of_fit(experiment: Experiment, sampler: Sampler) -> GoodnessOfFit:
 
 
 def _rows(
-    engine: Engine, bins: list[Bins], recipe: Recipe, key: Array, numbers: range | list[int]
+    engine: Engine, bins: list[Bins], spec: ToySpec, key: Array, numbers: range | list[int]
 ) -> list[tuple[float, Floats, Floats, Floats]]:
     """For each toy that can be fitted: its bins' deviance, its fit, and its constraints' centres and counts.
 
@@ -116,7 +116,7 @@ def _rows(
     """
     rows = []
     for number in numbers:
-        own = engine if number < 0 else engine.with_toy_as_data(recipe, key, number, 0)
+        own = engine if number < 0 else engine.with_toy_as_data(spec, key, number, 0)
         if (values := _fitted(own)) is not None:
             data, centres, counts = own.observed()
             cells = _by_channel(engine.cells(values), [one.shares.shape[1] for one in bins])

@@ -108,7 +108,7 @@ def _asymptotic_limit(near: float, variant: Experiment) -> _Found:
 def _away_from_limit(experiment: Experiment, i: int, value: float) -> float:
     """How far a parameter can go from its nearer limit until the profile NLL has risen by a half."""
     below, above = value - experiment.parameters.lower[i], experiment.parameters.upper[i] - value
-    distance = experiment.engine.terrain.steps[i]
+    distance = experiment.engine.setup.steps[i]
     if experiment.blind:
         # The visible data are not at hand here; a natural step is about one σ of all expected data.
         return float(distance)
@@ -134,7 +134,7 @@ def _by_toys(
     """What finds a variant's limit, the toys that it takes, and how many parameters can be afforded."""
     request = Request([statistic], reach=0.01)
     first = make_plan(experiment, request)
-    cost = experiment.engine.cost(first.recipe)
+    cost = experiment.engine.cost(first.spec)
     toys = sampler.toys or int(np.clip(round(_SECONDS / (cost * (2 * parameters + 2)), -3), _FEWEST, _MOST))
 
     def planned(variant: Experiment) -> Plan:

@@ -17,7 +17,7 @@ from ...toys.plan.extent import top_of_scan
 from ...toys.plan.points import Road, with_reach_into_priors
 from ...toys.statistics import depends_on_s, tie_width
 from .discovery import signal_needed, significances
-from .sampling import Sampler, band_outcomes, ordered, recipe_at, shares_up_to, with_error
+from .sampling import Sampler, band_outcomes, ordered, shares_up_to, spec_at, with_error
 from .variants import asimov_discovery, expecting_signal
 
 #: Standard deviations between points, and the most points below the signal that are of any use.
@@ -41,8 +41,8 @@ def _limits(
     s = np.union1d(s, np.concatenate([_between(*pair) for pair in pairwise(s[3:])]))
     s = np.r_[0.0, s[max(int(np.searchsorted(s, injected)) - _MOST_BELOW, 1) :]]
     tested = s if any(map(depends_on_s, statistics)) else s[:0]
-    recipe = recipe_at(experiment, typical.recipe(s, tested, False).truth, list(tested), reweight=True)
-    toys = sampler.sample(engine, with_reach_into_priors(typical, recipe, road))
+    spec = spec_at(experiment, typical.spec(s, tested, False).truth, list(tested), reweight=True)
+    toys = sampler.sample(engine, with_reach_into_priors(typical, spec, road))
     true, limits = toys.weight[:, np.searchsorted(s, injected)], []
     for name in statistics:
         values = ordered(experiment, name, toys, s)

@@ -38,12 +38,12 @@ def pulls(experiment: Experiment, fit: FitSummary | None = None) -> list[Pull]:
 def is_at_limit(experiment: Experiment, values: Floats) -> Array:
     """By parameter: whether it is so near a limit that curvature says nothing of its error."""
     room = np.minimum(values - experiment.parameters.lower, experiment.parameters.upper - values)
-    return np.asarray(room < 0.05 * experiment.engine.terrain.steps)
+    return np.asarray(room < 0.05 * experiment.engine.setup.steps)
 
 
 def _expected_errors(experiment: Experiment, values: Floats) -> Floats:
     """From the Fisher information, for where the NLL has no curvature to go by. NaN if undetermined."""
-    steps = experiment.engine.terrain.steps
+    steps = experiment.engine.setup.steps
     information = experiment.expectation.information(moved(values, 0, max(values[0], 0.0)), steps)
     if not experiment.linear and values[0] <= 0:
         # The slope in s may be nil or infinite there; the direction of a finite signal is neither.
@@ -59,7 +59,7 @@ def _before_fit(experiment: Experiment, values: Floats) -> tuple[Floats, Floats]
 
     Both are NaN where they leave it open, as they do if only a combination is constrained.
     """
-    constraints, steps = experiment.constraints, experiment.engine.terrain.steps
+    constraints, steps = experiment.constraints, experiment.engine.setup.steps
     means = Evaluator([m.mean for m in constraints.measurements] + [mean for mean, _ in constraints.counts])
     if not (constraints.measurements or constraints.counts):
         return np.full(len(values), np.nan), np.full(len(values), np.nan)

@@ -11,14 +11,14 @@ from scipy.special import ndtr
 from ...arrays import Array, Floats
 from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
-from ...fitting.recipe import Recipe, Toys, stream_key
+from ...fitting.spec import Toys, ToySpec, stream_key
 from ...results.diagnostics import Histogram, Number
 from ...results.result import BANDS
 from ...toys.health import check_failures
 from ...toys.make import Workers
 from ...toys.statistics import statistic_values, tie_width
 
-#: Sets these streams of random numbers apart from those in `engine.recipe`.
+#: Sets these streams of random numbers apart from those in `fitting.spec`.
 _STREAM = 100
 _GROUPS, _REPLICAS = 64, 200
 #: How often each group of toys counts: once in the first row, and as a bootstrap drew it in the others.
@@ -47,37 +47,37 @@ class Sampler:
     def key(self) -> Array:
         return stream_key(self.seed, _STREAM, *self.stream)
 
-    def size(self, engine: Engine, recipe: Recipe) -> int:
+    def size(self, engine: Engine, spec: ToySpec) -> int:
         fewest = _FEWEST if engine.parallel else _FEWEST_SLOW
-        return self.toys or int(np.clip(round(_SECONDS / engine.cost(recipe), -3), fewest, _MOST))
+        return self.toys or int(np.clip(round(_SECONDS / engine.cost(spec), -3), fewest, _MOST))
 
-    def sample(self, engine: Engine, recipe: Recipe) -> Toys:
-        """Equally many toys at each of the recipe's points, in turn, without those whose fits failed."""
-        points = len(recipe.truth)
-        size = -(-self.size(engine, recipe) // points) * points
-        block = int(np.clip(0.15 / engine.cost(recipe), 8, 8192))
+    def sample(self, engine: Engine, spec: ToySpec) -> Toys:
+        """Equally many toys at each of the spec's points, in turn, without those whose fits failed."""
+        points = len(spec.truth)
+        size = -(-self.size(engine, spec) // points) * points
+        block = int(np.clip(0.15 / engine.cost(spec), 8, 8192))
         spans = [(start, min(start + block, size)) for start in range(0, size, block)]
-        blocks = list(self.workers.suited_to(engine).map(_block, (engine, recipe, self.key), spans))
+        blocks = list(self.workers.suited_to(engine).map(_block, (engine, spec, self.key), spans))
         check_failures(size - sum(len(toys.status) for toys in blocks), size)
         return Toys(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def sample_at(self, experiment: Experiment, truth: Floats, tested: list[float]) -> Toys:
         """Plain toys in the experiment's ensemble, made with these parameter values."""
-        return self.sample(experiment.engine, recipe_at(experiment, truth[None], tested))
+        return self.sample(experiment.engine, spec_at(experiment, truth[None], tested))
 
 
-def _block(engine: Engine, recipe: Recipe, key: Array, span: tuple[int, int]) -> Toys:
+def _block(engine: Engine, spec: ToySpec, key: Array, span: tuple[int, int]) -> Toys:
     numbers = np.arange(*span)
-    toys = engine.toys(recipe, key, numbers, numbers % len(recipe.truth), True)
+    toys = engine.toys(spec, key, numbers, numbers % len(spec.truth), True)
     return toys._replace(weight_slope=np.zeros((len(numbers), 0))).fitted()
 
 
-def recipe_at(experiment: Experiment, truth: Floats, tested: list[float], reweight: bool = False) -> Recipe:
+def spec_at(experiment: Experiment, truth: Floats, tested: list[float], reweight: bool = False) -> ToySpec:
     """For toys at each row of `truth`. Their weights' slopes mean nothing."""
     truth, nearby = np.array(truth, dtype=float), np.array(truth, dtype=float)
     nearby[:, 0] += 1e-5 * experiment.step
     linear, frequentist = experiment.linear and not experiment.profiled, experiment.ensemble == "frequentist"
-    return Recipe(
+    return ToySpec(
         truth, nearby, np.array(tested, dtype=float), experiment.priors, frequentist, reweight, linear
     )
 

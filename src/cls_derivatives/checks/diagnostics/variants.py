@@ -11,7 +11,7 @@ from ...arrays import Array, Floats
 from ...fitting.experiment import Experiment
 from ...fitting.experiment.expectation import moved
 from ...fitting.experiment.response import Response
-from ...fitting.recipe import Priors
+from ...fitting.spec import Priors
 from ...likelihood.quantiles import DEVIATES
 
 #: In natural steps, what is left to a held parameter: the step of its fits, and the width of its prior.
@@ -22,9 +22,9 @@ def holding(experiment: Experiment, held: dict[int, float]) -> Experiment:
     """With these parameters, by index, known exactly: in every fit and in every toy."""
     which, values = np.array(list(held)), np.array(list(held.values()))
     engine, changed = copy.copy(experiment.engine), copy.copy(experiment)
-    lower, upper, terrain = engine.parameters.lower.copy(), engine.parameters.upper.copy(), engine.terrain
+    lower, upper, setup = engine.parameters.lower.copy(), engine.parameters.upper.copy(), engine.setup
     # Just inside its limits: with no background at all, data could be impossible without signal.
-    widths = _NARROW * terrain.steps[which]
+    widths = _NARROW * setup.steps[which]
     values = np.clip(values, lower[which] + 9 * widths, upper[which] - 9 * widths)
     widths *= np.isin(which, experiment.priors.drawn)
     lower[which], upper[which] = values - 9 * widths, values + 9 * widths
@@ -36,30 +36,30 @@ def holding(experiment: Experiment, held: dict[int, float]) -> Experiment:
     # The others follow, as far as the expected data tie them to those that are held.
     rest, start, information = (
         np.setdiff1d(np.arange(1, len(lower)), which),
-        terrain.start,
-        terrain.information,
+        setup.start,
+        setup.information,
     )
-    push = information[np.ix_(rest, which)] @ ((values - start[which]) / terrain.steps[which])
+    push = information[np.ix_(rest, which)] @ ((values - start[which]) / setup.steps[which])
     follow = np.zeros(len(start))
     follow[rest] = -np.linalg.solve(information[np.ix_(rest, rest)] + 1e-8 * np.eye(len(rest)), push)
-    guesses = [np.clip(start + share * follow * terrain.steps, lower, upper) for share in (1.0, 0.5, 0.0)]
+    guesses = [np.clip(start + share * follow * setup.steps, lower, upper) for share in (1.0, 0.5, 0.0)]
     start = next(filter(changed.expectation.is_possible, guesses), guesses[-1])
 
     # Equal bounds alone would make a degenerate pair of constraints; with so short a step, none is met.
-    steps, information = terrain.steps.copy(), information.copy()
+    steps, information = setup.steps.copy(), information.copy()
     steps[which] *= _INERT
     information[which], information[:, which] = 0.0, 0.0
     information[which, which] = 1.0
-    terrain = replace(terrain, steps=steps, information=information)
+    setup = replace(setup, steps=steps, information=information)
 
     def start_from(values: Floats) -> None:
         s_min = changed.expectation.s_min(values, experiment.step, experiment.linear)
-        changed.engine = engine.on(replace(terrain, start=values.copy(), s_min=s_min))
+        changed.engine = engine.on(replace(setup, start=values.copy(), s_min=s_min))
 
     start_from(start)
     if not experiment.blind:
         start_from(changed.fit().zero)
-    changed.response = Response(changed.expectation, changed.engine.terrain)
+    changed.response = Response(changed.expectation, changed.engine.setup)
     return changed
 
 
@@ -91,7 +91,7 @@ def with_signal(experiment: Experiment, s: float) -> Floats:
 
 
 def expecting_signal(experiment: Experiment, s: float) -> Experiment:
-    """With the expectation of `with_signal` in place of the data. For fits and recipes; not for toys."""
+    """With the expectation of `with_signal` in place of the data. For fits and specs; not for toys."""
     return experiment.expecting(with_signal(experiment, s))
 
 

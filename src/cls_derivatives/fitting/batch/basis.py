@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...arrays import Floats
-from ..recipe import Recipe
+from ..spec import ToySpec
 
 #: The rms relative error that a toy's weight may have, and its derivative per natural step of s.
 #: Least squares leave errors that no part's yield can feel, so probabilities change by far less.
@@ -20,17 +20,17 @@ _MOST_POINTS, _FURTHER = 8, 0.05
 
 
 def spanning(
-    recipe: Recipe, step: float, channels: Sequence[Callable[[Floats], Floats]]
+    spec: ToySpec, step: float, channels: Sequence[Callable[[Floats], Floats]]
 ) -> tuple[Floats, Floats] | None:
     """The values at the chosen points, and the coefficients; None if a few points are not enough.
 
     For a set of values, a channel gives the events in fine cells, and then further rows for its parts.
     Coefficients run over channels; points; the point and its nearby one; and the chosen points' rows.
     """
-    truth, nudges = recipe.truth, (recipe.nearby - recipe.truth)[:, :1] / step
-    spans, zero = [_Span(cells, recipe, nudges) for cells in channels], int(np.abs(truth[:, 0]).argmin())
+    truth, nudges = spec.truth, (spec.nearby - spec.truth)[:, :1] / step
+    spans, zero = [_Span(cells, spec, nudges) for cells in channels], int(np.abs(truth[:, 0]).argmin())
     # A point that is there already may lack its derivative, which one a little further on supplies.
-    places, chosen = np.r_[truth, truth + _FURTHER * (recipe.nearby - truth) / np.abs(nudges)], [zero]
+    places, chosen = np.r_[truth, truth + _FURTHER * (spec.nearby - truth) / np.abs(nudges)], [zero]
     while len(chosen) <= _MOST_POINTS:
         errors = sum((span.widen(places[chosen[-1]], zero) for span in spans), np.zeros((2, len(truth))))
         excess = np.tile(np.maximum(errors[0] / WEIGHT_ERROR**2, errors[1] / SLOPE_ERROR**2), 2)
@@ -46,9 +46,9 @@ def spanning(
 class _Span:
     """Of one channel. Its products avoid BLAS, whose threads would fight those that make toys."""
 
-    def __init__(self, cells: Callable[[Floats], Floats], recipe: Recipe, nudges: Floats) -> None:
+    def __init__(self, cells: Callable[[Floats], Floats], spec: ToySpec, nudges: Floats) -> None:
         self._cells, self._nudges = cells, nudges
-        here, beside = (np.array([cells(values)[0] for values in side]) for side in recipe[:2])
+        here, beside = (np.array([cells(values)[0] for values in side]) for side in spec[:2])
         typical = np.abs(here).mean(axis=0)
         self._weight = 1 / np.sqrt(typical + 1e-12 * typical.max() + 1e-300)
         self._targets = np.stack([here, (beside - here) / nudges]) * self._weight

@@ -1,13 +1,13 @@
 """Whether a toy's side of the observed value is in doubt, given the errors of its fits.
 
-`thresholds` are those of the recipe. A toy with ŝ near zero may count as either kind, excess or deficit.
+`thresholds` are those of the spec. A toy with ŝ near zero may count as either kind, excess or deficit.
 """
 
 from __future__ import annotations
 
 from ...arrays import Floats
 from ...compiler.jit import inlined
-from ..recipe import DEFICIT, EXCESS, OVER_LOWEST, OVER_ZERO
+from ..spec import DEFICIT, EXCESS, OVER_LOWEST, OVER_ZERO
 from .native import Eight, Profile
 
 #: No error is taken to be smaller than this.

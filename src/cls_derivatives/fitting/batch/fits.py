@@ -1,6 +1,6 @@
 """The fits that an octet needs; compare `engine.fits`.
 
-With the recipe's `thresholds`, less is done. Fits end sooner. The profile is fitted at a few positive values
+With the spec's `thresholds`, less is done. Fits end sooner. The profile is fitted at a few positive values
 of s and interpolated. At negative s it is fitted only if a bound does not settle the toy's side.
 Where a toy's side is then in doubt, it is fitted again in full.
 """
@@ -16,7 +16,7 @@ from ...compiler.jit import inlined, routine
 from ...compiler.lanes import any_of, lane_numbers, least, most, where
 from ..minimiser.newton import COLD, WARM
 from ..native import Model, ToyMemory, copy
-from ..recipe import Recipe, Toys
+from ..spec import Toys, ToySpec
 from .doubt import is_near, may_reach
 from .guards import is_nowhere_negative, place_probes
 from .minimiser import minimise, try_values
@@ -35,21 +35,21 @@ _ROUGH, _FINE = 0.015, 1e-4
 
 
 @routine
-def analyse(model: Model, recipe: Recipe, octet: Octet, toy: ToyMemory, toys: Toys, sound: Eight) -> Eight:
+def analyse(model: Model, spec: ToySpec, octet: Octet, toy: ToyMemory, toys: Toys, sound: Eight) -> Eight:
     """Fills the rows of the toys that are `sound`. Returns those of them for which it did."""
     place_probes(octet)
     octet.kernel, octet.tolerance = (
-        (octet.rough_fit, _ROUGH) if len(recipe.thresholds) else (octet.fit, model.tolerance)
+        (octet.rough_fit, _ROUGH) if len(spec.thresholds) else (octet.fit, model.tolerance)
     )
     octet.vectors[AIM, 0] = math.nan
     sound = _fit_without_signal(model, octet, toy, sound)
-    sound = _fit_nodes(model, recipe.tested, octet, toy, sound)
+    sound = _fit_nodes(model, spec.tested, octet, toy, sound)
     sound = _fit_freely(model, octet, toy, sound)
-    sound = _fill_between(model, recipe.tested, octet, toy, sound)
-    sound = _fit_below_zero(model, recipe, octet, toy, sound)
-    if len(recipe.thresholds):
-        sound = _settle_doubts(model, recipe, octet, toy, sound)
-    sound &= _is_lowest(model, recipe.tested, octet)
+    sound = _fill_between(model, spec.tested, octet, toy, sound)
+    sound = _fit_below_zero(model, spec, octet, toy, sound)
+    if len(spec.thresholds):
+        sound = _settle_doubts(model, spec, octet, toy, sound)
+    sound &= _is_lowest(model, spec.tested, octet)
     _record(octet, toys, sound)
     return sound
 
@@ -128,13 +128,13 @@ def _fill_between(model: Model, tested: Floats, octet: Octet, toy: ToyMemory, so
 
 
 @inlined
-def _fit_below_zero(model: Model, recipe: Recipe, octet: Octet, toy: ToyMemory, sound: Eight) -> Eight:
+def _fit_below_zero(model: Model, spec: ToySpec, octet: Octet, toy: ToyMemory, sound: Eight) -> Eight:
     """Outwards. The profile is all but convex, so the tangent at the last fit lies below it."""
     profile, before = octet.profile, octet.route.zero
     for n in range(len(octet.route.negative)):
         k = octet.route.negative[n]
-        distance = recipe.tested[k] - profile.values[before, 0]
-        _guess(model, octet, before, recipe.tested[k], profile.values[k])
+        distance = spec.tested[k] - profile.values[before, 0]
+        _guess(model, octet, before, spec.tested[k], profile.values[k])
         copy(profile.tangent[before], profile.tangent[k])
         profile.nll[k], profile.slope[k] = (
             profile.nll[before] + distance * profile.slope[before],
@@ -144,7 +144,7 @@ def _fit_below_zero(model: Model, recipe: Recipe, octet: Octet, toy: ToyMemory, 
             profile.slope_error[before] + _CONCAVITY * abs(profile.slope[before])
         )
         profile.slope_error[k] = profile.slope_error[before]
-        unsure = sound & (may_reach(recipe.thresholds, profile, k) | (len(recipe.thresholds) == 0))
+        unsure = sound & (may_reach(spec.thresholds, profile, k) | (len(spec.thresholds) == 0))
         if any_of(unsure):
             sound &= _fit(model, octet, toy, k, WARM, unsure) | ~unsure
         before = k
@@ -152,20 +152,20 @@ def _fit_below_zero(model: Model, recipe: Recipe, octet: Octet, toy: ToyMemory, 
 
 
 @inlined
-def _settle_doubts(model: Model, recipe: Recipe, octet: Octet, toy: ToyMemory, sound: Eight) -> Eight:
+def _settle_doubts(model: Model, spec: ToySpec, octet: Octet, toy: ToyMemory, sound: Eight) -> Eight:
     profile, zero, free = octet.profile, octet.route.zero, octet.route.free
     # R is the root of this rise, and so feels its error most where it is small.
     doubtful = sound & (
         profile.nll[zero] - profile.nll[free] < 4 * (profile.error[zero] + profile.error[free])
     )
     for k in range(free):
-        doubtful |= sound & is_near(recipe.thresholds, profile, k)
+        doubtful |= sound & is_near(spec.thresholds, profile, k)
     if not any_of(doubtful):
         return sound
     octet.kernel, octet.tolerance = octet.fit, _FINE
     # The two that every statistic refers to come first.
     for k in range(free, -1, -1):
-        unsure = sound & doubtful & (k >= zero or is_near(recipe.thresholds, profile, k))
+        unsure = sound & doubtful & (k >= zero or is_near(spec.thresholds, profile, k))
         if any_of(unsure):
             sound &= _fit(model, octet, toy, k, WARM, unsure) | ~unsure
     return sound

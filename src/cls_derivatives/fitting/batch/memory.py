@@ -15,8 +15,8 @@ from ..kernels.program import OctetProgram
 from ..memory import zeros
 from ..minimiser.elimination import DAMPING
 from ..native import EVENTS, Data, Model
-from ..recipe import Recipe
 from ..sampling.mesh import Mesh
+from ..spec import ToySpec
 from .guards import STRIDE
 from .native import MOST_ACTIVE, VECTORS, ActiveSet, Basis, Octet, Probes, Profile, Route, Search
 from .weights import CHUNK
@@ -39,7 +39,7 @@ class Equipment(NamedTuple):
 def equipment(
     program: OctetProgram,
     model: Model,
-    recipe: Recipe,
+    spec: ToySpec,
     grids: list[Floats | Mesh],
     route: Route,
     spanning: tuple[Floats, Floats] | None,
@@ -49,7 +49,7 @@ def equipment(
     basis = _no_basis()
     if spanning:
         kernels = [code.address(f"parts{c}") for c in probes.channel]
-        basis = _basis(code.address("rest"), kernels, program.parts, len(recipe.truth), *spanning)
+        basis = _basis(code.address("rest"), kernels, program.parts, len(spec.truth), *spanning)
     return Equipment(
         code.address("fit"),
         code.address("single") or code.address("fit"),

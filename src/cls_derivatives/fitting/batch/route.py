@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ...arrays import Floats
-from ..engine import Terrain
+from ..engine import FitSetup
 from .native import Route
 
 #: The largest distance between nodes: in ln(s - s_min), and in standard deviations.
@@ -19,10 +19,10 @@ _FARTHEST, _MOST_DEVIATIONS = 0.7, 2.5
 _NEIGHBOURS = 4
 
 
-def route(tested: Floats, terrain: Terrain, interpolate: bool) -> Route:
-    s, step = np.r_[tested, 0.0], terrain.steps[0]
+def route(tested: Floats, setup: FitSetup, interpolate: bool) -> Route:
+    s, step = np.r_[tested, 0.0], setup.steps[0]
     positive, negative = np.flatnonzero(s > 0), np.flatnonzero(s < 0)[::-1].copy()
-    pole, top = float(np.clip(-terrain.s_min, 0.05 * step, 100 * step)), s.max()
+    pole, top = float(np.clip(-setup.s_min, 0.05 * step, 100 * step)), s.max()
     u = np.log1p(np.maximum(s, 0.0) / pole)
     deviations = 2 * pole / step * (math.sqrt(1 + top / pole) - 1)
     count = math.ceil(max(u.max() / _FARTHEST, deviations / _MOST_DEVIATIONS, 2))

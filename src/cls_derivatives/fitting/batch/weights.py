@@ -10,8 +10,8 @@ from ...compiler.instructions import EXPONENT_ONE, LANES, MANTISSA
 from ...compiler.jit import as_bits, as_real, inlined, routine
 from ...compiler.lanes import any_of, lane_numbers, least, most, where
 from ..native import Model, ToyMemory, copy, evaluate_at, place
-from ..recipe import FAILED, Recipe, Toys
 from ..sampling.weights import gain_by_cut
+from ..spec import FAILED, Toys, ToySpec
 from .native import Eight, Octet, evaluate
 
 #: The events of each toy that are taken at a time; a multiple of four.
@@ -20,22 +20,22 @@ _NEGLIGIBLE = -600.0
 
 
 @routine
-def set_cuts(model: Model, recipe: Recipe, octet: Octet, toy: ToyMemory) -> None:
-    for k in range(recipe.helpers):
+def set_cuts(model: Model, spec: ToySpec, octet: Octet, toy: ToyMemory) -> None:
+    for k in range(spec.helpers):
         for side in range(2):
-            values = recipe.nearby[k] if side else recipe.truth[k]
+            values = spec.nearby[k] if side else spec.truth[k]
             octet.basis.cuts[k, side] = gain_by_cut(model, values, octet.toys[0], toy)
 
 
 @routine
-def set_weights(model: Model, recipe: Recipe, octet: Octet, toys: Toys, drawn: Eight) -> None:
+def set_weights(model: Model, spec: ToySpec, octet: Octet, toys: Toys, drawn: Eight) -> None:
     basis = octet.basis
     for k in range(len(basis.logs)):
         for side in range(2):
             basis.mantissas[k, side], basis.logs[k, side] = 1.0, 0.0
     for p in range(len(octet.probes.channel)):
         _multiply_events(model, octet, p, drawn)
-    _normalise(recipe, octet, _add_the_rest(model, recipe, octet, drawn))
+    _normalise(spec, octet, _add_the_rest(model, spec, octet, drawn))
     for lane in range(LANES):
         if drawn[lane]:
             t = octet.rows[lane]
@@ -96,13 +96,13 @@ def _multiply_four(octet: Octet, coefficients: Floats, i: int, left: Eight) -> N
 
 
 @inlined
-def _add_the_rest(model: Model, recipe: Recipe, octet: Octet, drawn: Eight) -> Eight:
+def _add_the_rest(model: Model, spec: ToySpec, octet: Octet, drawn: Eight) -> Eight:
     """Makes the logs those of the whole density. Returns the largest."""
     basis, top = octet.basis, -math.inf
     octet.trial[len(octet.gradient)] = drawn
     for k in range(len(basis.logs)):
         for side in range(2):
-            copy(recipe.nearby[k] if side else recipe.truth[k], octet.trial)
+            copy(spec.nearby[k] if side else spec.truth[k], octet.trial)
             evaluate(model, basis.rest, octet, octet.out)
             log = basis.logs[k, side] * math.log(2) - octet.out[0] - basis.cuts[k, side]
             basis.logs[k, side] = where(math.isfinite(log), log, -math.inf)
@@ -111,7 +111,7 @@ def _add_the_rest(model: Model, recipe: Recipe, octet: Octet, drawn: Eight) -> E
 
 
 @inlined
-def _normalise(recipe: Recipe, octet: Octet, top: Eight) -> None:
+def _normalise(spec: ToySpec, octet: Octet, top: Eight) -> None:
     """Replaces each point's two logs by its weight and the slope of that."""
     logs, total = octet.basis.logs, 0.0
     for k in range(len(logs)):
@@ -121,5 +121,5 @@ def _normalise(recipe: Recipe, octet: Octet, top: Eight) -> None:
         total += logs[k, 0]
     scale = len(logs) / total
     for k in range(len(logs)):
-        logs[k, 1] = (logs[k, 1] - logs[k, 0]) * (scale * (1 / (recipe.nearby[k, 0] - recipe.truth[k, 0])))
+        logs[k, 1] = (logs[k, 1] - logs[k, 0]) * (scale * (1 / (spec.nearby[k, 0] - spec.truth[k, 0])))
         logs[k, 0] *= scale

@@ -29,15 +29,15 @@ def start_blind(
 
     settled = False
     for _ in range(_ROUNDS + 1):
-        engine = engine.on(terrain := expectation.terrain(start, linear, []))
-        information = expectation.information(start, terrain.steps, 1 - hidden)
+        engine = engine.on(setup := expectation.setup(start, linear, []))
+        information = expectation.information(start, setup.steps, 1 - hidden)
         if settled:
             break
         seen = np.diag(information)
         free = [i for i in range(1, len(start)) if seen[i] > 1e-12]
-        steps = terrain.steps / np.sqrt(np.clip(seen, 1e-6, 1.0))
-        start = expectation.lowest(offset_nll(visible_nll, start), start, steps, free, terrain.starts)[1]
-        settled = bool(np.all(np.abs(start - terrain.start) <= 1e-3 * steps))
+        steps = setup.steps / np.sqrt(np.clip(seen, 1e-6, 1.0))
+        start = expectation.lowest(offset_nll(visible_nll, start), start, steps, free, setup.starts)[1]
+        settled = bool(np.all(np.abs(start - setup.start) <= 1e-3 * steps))
     else:
         raise failed_fit(names[0])
     if not np.isfinite(visible_nll(start)):
@@ -59,7 +59,7 @@ def _hidden_shares(engine: Engine) -> Floats:
 
 def _undetermined(engine: Engine, expectation: Expectation, information: Floats, hidden: Floats) -> list[str]:
     """Parameters that are known far less well than unblinding will know them, and hardly at all."""
-    start, steps, names = engine.terrain.start, engine.terrain.steps, engine.parameters.names
+    start, steps, names = engine.setup.start, engine.setup.steps, engine.parameters.names
     variances = np.r_[0.0, np.diag(np.linalg.inv(information[1:, 1:] + 1e-8 * np.eye(len(start) - 1)))]
     here = engine.cells(start)
 
@@ -85,7 +85,7 @@ def _undetermined(engine: Engine, expectation: Expectation, information: Floats,
 
 
 def _visible_signal(engine: Engine, hidden: Floats) -> list[str]:
-    start, step = engine.terrain.start, engine.terrain.steps[0]
+    start, step = engine.setup.start, engine.setup.steps[0]
     signal = np.abs(engine.cells(moved(start, 0, start[0] + step)) - engine.cells(start))
     if not (1 - hidden) @ signal > _VISIBLE_SIGNAL * signal.sum():
         return []

@@ -12,11 +12,11 @@ _BOTH = ("The best fit", "The fit without signal")
 
 def held_by_limits(engine: Engine, fits: list[Floats], titles: tuple[str, ...] = _BOTH) -> list[str]:
     """A limit that holds a nuisance parameter back pushes the signal to make up for it."""
-    parameters, steps, warnings = engine.parameters, engine.terrain.steps, []
+    parameters, steps, warnings = engine.parameters, engine.setup.steps, []
     for side, key, limits in (("lower", "min", parameters.lower), ("upper", "max", parameters.upper)):
         held = np.abs(np.array(fits) - limits) < 1e-4 * steps
         # Without signal, a parameter of the signal's shape merely stays where it started.
-        held[np.ix_([values[0] == 0 for values in fits], engine.terrain.loose)] = False
+        held[np.ix_([values[0] == 0 for values in fits], engine.setup.loose)] = False
         for i in np.flatnonzero(held[:, 1:].any(axis=0)) + 1:
             name, is_zero = parameters.names[i], abs(limits[i]) <= 1e-6 * steps[i]
             automatic = (name, side) in parameters.automatic

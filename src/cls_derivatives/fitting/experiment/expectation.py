@@ -15,9 +15,9 @@ from ...likelihood import FLOOR, Constraints, formula
 from ...likelihood.derivative import Differentiator
 from ...likelihood.formula import Evaluator, Formula
 from ...likelihood.quantiles import DEVIATES
-from ..engine import Engine, Terrain
+from ..engine import Engine, FitSetup
 from ..minimiser.multistart import lowest_in_python
-from ..recipe import Fit, Starts, Toys, fit_only
+from ..spec import Fit, Starts, Toys, fit_only
 from .minima import Survey
 
 
@@ -196,7 +196,7 @@ class Expectation:
         falling = (fall > 1e-12 * np.abs(fall).max()) & (here >= 0)
         return float(values[0] + sign * np.min(here[falling] / fall[falling], initial=np.inf))
 
-    def terrain(self, start: Floats, linear: bool, also: list[Floats], multistart: bool = True) -> Terrain:
+    def setup(self, start: Floats, linear: bool, also: list[Floats], multistart: bool = True) -> FitSetup:
         lower, upper = self.parameters.lower, self.parameters.upper
         s_step = self.step(start, 0) if linear or start[0] else self.signal_step(start)
         # The signal's shape parameters matter only where there is a signal.
@@ -223,12 +223,12 @@ class Expectation:
         far[:, 0] = np.abs(far[:, 0]) * np.resize([0.0, 1.0], len(far)) if start[0] == 0 else far[:, 0]
         signed = not all(map(self.is_possible, far))
         s_min, anchor = self.s_min(start, s_step, linear), np.array([start, steps])
-        terrain = Terrain(start, steps, information, s_min, linear, signed, samples, anchor)
-        return replace(terrain, starts=self._starts(terrain, slopes)) if multistart else terrain
+        setup = FitSetup(start, steps, information, s_min, linear, signed, samples, anchor)
+        return replace(setup, starts=self._starts(setup, slopes)) if multistart else setup
 
-    def _starts(self, terrain: Terrain, slopes: Floats) -> Starts:
+    def _starts(self, setup: FitSetup, slopes: Floats) -> Starts:
         """Takes each constraint's centre and width from its slopes at the start values."""
-        start, steps, here = terrain.start, terrain.steps, self.position(terrain.start, data=False)
+        start, steps, here = setup.start, setup.steps, self.position(setup.start, data=False)
         of_cells, slopes = np.hsplit(np.nan_to_num(slopes), [slopes.shape[1] - len(here)])
         pulls = np.r_[here[: len(here) - len(self._centres)], self._centres / self._widths] - here
         precision = np.sum(slopes**2, axis=1)
@@ -236,9 +236,7 @@ class Expectation:
             centres = start + steps * np.where(precision > 0, slopes @ pulls / precision, 0.0)
             widths = steps / np.sqrt(precision)
         centres = np.clip(centres, self.parameters.lower, self.parameters.upper)
-        return Survey(
-            self.cells, self.parameters, terrain, centres, widths, of_cells, self._row_cells
-        ).starts()
+        return Survey(self.cells, self.parameters, setup, centres, widths, of_cells, self._row_cells).starts()
 
     def lowest(
         self, nll: Callable[[Floats], float], start: Floats, steps: Floats, free: list[int], starts: Starts
@@ -271,9 +269,9 @@ class Expectation:
             pulls = min(pulls, found, key=finite)
         return finite(pulls), values_at(pulls)
 
-    def asimov_fit(self, terrain: Terrain, tested: Floats) -> Fit:
+    def asimov_fit(self, setup: FitSetup, tested: Floats) -> Fit:
         """Fits, at values of s from zero upwards, to data that equal the expectation at the start values."""
-        truth = terrain.start
+        truth = setup.start
         counts, centres = np.maximum(self.counts(truth), 0.0), np.array(self._means(truth))
 
         def nll(values: Floats) -> float:
@@ -282,12 +280,12 @@ class Expectation:
             return float(deviance.sum() + self.penalty(values, centres)[0])
 
         record, free = Toys.empty(fit_only(truth, tested), np.zeros(1)), list(range(1, len(truth)))
-        lowest, values = self.minimised(nll, truth, terrain.steps, free)
+        lowest, values = self.minimised(nll, truth, setup.steps, free)
         record.best_fit[0], record.score[0] = truth[0], 0.0
         record.nll_best[0] = record.nll_zero[0] = lowest
         path = np.empty((len(tested), len(truth)))
         for k, s in enumerate(tested):
             values = moved(values, 0, s)
-            record.profile[0, k], values = self.lowest(nll, values, terrain.steps, free, terrain.starts)
+            record.profile[0, k], values = self.lowest(nll, values, setup.steps, free, setup.starts)
             path[k] = values
         return Fit(record, truth, truth, path)

@@ -14,7 +14,7 @@ from ...arrays import Floats
 from ...errors import InputError
 from ..compiled import CompiledEngine
 from ..engine import Engine
-from ..recipe import FAILED, Fit, Priors, Recipe, no_priors
+from ..spec import FAILED, Fit, Priors, ToySpec, no_priors
 from .blinding import start_blind
 from .expectation import Expectation, moved
 from .priors import hybrid_priors, modes
@@ -67,7 +67,7 @@ class Experiment:
     @property
     def step(self) -> float:
         """The signal that makes a one standard deviation change, with the nuisance parameters fixed."""
-        return float(self.engine.terrain.steps[0])
+        return float(self.engine.setup.steps[0])
 
     @cached_property
     def profile_step(self) -> float:
@@ -89,7 +89,7 @@ class Experiment:
 
     @cached_property
     def response(self) -> Response:
-        return Response(self.expectation, self.engine.terrain)
+        return Response(self.expectation, self.engine.setup)
 
     @property
     def profiled(self) -> list[int]:
@@ -110,22 +110,22 @@ class Experiment:
         """The same fits to data that equal the expectation without signal."""
         engine = self.engine
         if isinstance(engine, CompiledEngine) and engine.is_binned:
-            fit = engine.with_asimov_data(engine.terrain.start).fit(tested)
+            fit = engine.with_asimov_data(engine.setup.start).fit(tested)
             if not fit.record.status[0] & FAILED:
-                fit.record.best_fit[0], fit.record.score[0] = engine.terrain.start[0], 0.0
+                fit.record.best_fit[0], fit.record.score[0] = engine.setup.start[0], 0.0
                 return fit._replace(best=fit.zero)
-        return self.expectation.asimov_fit(engine.terrain, tested)
+        return self.expectation.asimov_fit(engine.setup, tested)
 
     def expecting(self, values: Floats | None = None) -> Experiment:
         """The same experiment with the expectation without signal in place of its data.
 
-        With `values` it is the expectation there, which serves for fits and recipes but not for toys.
+        With `values` it is the expectation there, which serves for fits and specs but not for toys.
         """
         changed = copy.copy(self)
         changed.blind = True
         if values is not None:
             changed.engine, changed.response = copy.copy(self.engine), self.response
-            changed.engine.terrain = replace(self.engine.terrain, start=values)
+            changed.engine.setup = replace(self.engine.setup, start=values)
         return changed
 
     def frequentist(self) -> Experiment:
@@ -141,7 +141,7 @@ class Experiment:
         fit = self.fit()
         return fit.zero if self.continued and fit.best[0] < 0 else fit.best
 
-    def recipe(self, s: Floats, tested: Floats, reweight: bool) -> Recipe:
+    def spec(self, s: Floats, tested: Floats, reweight: bool) -> ToySpec:
         """For toys generated at each of `s`, which rises."""
         truth = self._path(s)
         nearby = truth.copy()
@@ -155,13 +155,13 @@ class Experiment:
             if self.profiled:
                 # Upwards only, since a point may lie at s_min; second order all the same.
                 one, two = (self._path(s + n * h) for n in (1, 2))
-                nearby = truth + nudge / h * _first_difference(truth, one, two, self.engine.terrain.steps)
+                nearby = truth + nudge / h * _first_difference(truth, one, two, self.engine.setup.steps)
         linear = self.linear and not self.profiled
         frequentist = self.ensemble == "frequentist"
-        recipe = Recipe(
+        spec = ToySpec(
             truth, nearby, np.array(tested, dtype=float), self.priors, frequentist, reweight, linear
         )
-        return recipe._replace(both_sides=self.engine.needs_both_sides)
+        return spec._replace(both_sides=self.engine.needs_both_sides)
 
     def is_typical(self, s: Floats) -> bool:
         """Whether toys made at the data's nuisance values also stand for other outcomes without signal.
@@ -170,7 +170,7 @@ class Experiment:
         """
         if self.blind or not self.profiled:
             return True
-        limits, steps = np.array([self.parameters.lower, self.parameters.upper]), self.engine.terrain.steps
+        limits, steps = np.array([self.parameters.lower, self.parameters.upper]), self.engine.setup.steps
         for ours, typical in zip(self._path(s), self.expecting()._path(s), strict=True):
             held, room = (np.abs(limits - values).min(axis=0) / steps for values in (ours, typical))
             seen, expected = (self.expectation.counts(values) for values in (ours, typical))
@@ -188,7 +188,7 @@ class Experiment:
     @property
     def typical_values(self) -> Floats:
         """The truth of a typical toy without signal: drawn parameters are at their priors' modes."""
-        values = self.engine.terrain.start.copy()
+        values = self.engine.setup.start.copy()
         values[self.priors.drawn] = modes(self.priors)
         return values
 
@@ -244,7 +244,7 @@ class Experiment:
 
     def fingerprint(self) -> dict[str, Any]:
         """Exact facts, and numbers that any change of the model would move."""
-        parameters, (start, steps) = self.engine.parameters, self.engine.terrain.anchor
+        parameters, (start, steps) = self.engine.parameters, self.engine.setup.anchor
         datasets = [data for data, _ in self.likelihood.datasets]
         data = hashlib.sha256(
             b"".join(np.sort(d, axis=0).tobytes() if d.ndim > 1 else d.tobytes() for d in datasets)
@@ -276,7 +276,7 @@ class Experiment:
     def _path(self, s: Floats) -> Floats:
         """The parameter values from which toys at each s are made."""
         if not self.profiled:
-            return np.c_[s, np.tile(self.engine.terrain.start[1:], (len(s), 1))]
+            return np.c_[s, np.tile(self.engine.setup.start[1:], (len(s), 1))]
         fit = self.fit(s)
         if not np.isfinite(fit.record.profile).all():
             worst = s[~np.isfinite(fit.record.profile[0])][-1]

@@ -16,9 +16,9 @@ from scipy.optimize import minimize_scalar
 
 from ...arrays import Array, Floats
 from ...likelihood import Parameters
-from ..engine import NO_INFORMATION, Terrain
+from ..engine import NO_INFORMATION, FitSetup
 from ..kernels.layout import padded
-from ..recipe import FEW_PARAMETERS, Starts
+from ..spec import FEW_PARAMETERS, Starts
 
 #: A parameter moves the signal if one standard deviation leaves it less alike than this. For a Gaussian
 #: peak that is a third of its width. At neighbouring start values it is as alike as the second number.
@@ -61,25 +61,25 @@ class Survey:
         self,
         cells: Callable[[Floats], Floats],
         parameters: Parameters,
-        terrain: Terrain,
+        setup: FitSetup,
         centres: Floats,
         widths: Floats,
         slopes: Floats,
         row_cells: Array,
     ) -> None:
         self._cells, self._lower, self._upper = cells, parameters.lower, parameters.upper
-        self._terrain, self._centres, self._widths, self._row_cells = terrain, centres, widths, row_cells
-        start, step = terrain.start, terrain.steps[0]
+        self._setup, self._centres, self._widths, self._row_cells = setup, centres, widths, row_cells
+        start, step = setup.start, setup.steps[0]
         self._background = cells(start)
         self._unit = 1 / np.sqrt(np.abs(self._background) + 1 / len(self._background))
         self._outside_rows = np.isin(np.arange(len(self._unit)), row_cells, invert=True)
         self._slopes, self._covariance = (
             slopes,
-            np.linalg.inv(terrain.information + 1e-6 * np.eye(len(start))),
+            np.linalg.inv(setup.information + 1e-6 * np.eye(len(start))),
         )
         # A signal of about the size that a scan ends at, for that is where its own variations matter.
         error = np.sqrt(abs(self._covariance[0, 0]))
-        self._s = min(start[0] + step * (3 * np.clip(error, 1, 100) if terrain.linear else 2), self._upper[0])
+        self._s = min(start[0] + step * (3 * np.clip(error, 1, 100) if setup.linear else 2), self._upper[0])
         self._with_signal = self._at(self._s, 0, self._s)
         self._noise = np.sqrt(np.abs(self._with_signal) + self._unit**-2) / np.sqrt(2)
 
@@ -87,7 +87,7 @@ class Survey:
         with np.errstate(all="ignore"):
             movers = self._movers() if self._outside_rows.any() else []
             found = movers + self._turning([mover.parameter for mover in movers])
-            half = self._at((self._terrain.start[0] + self._s) / 2, 0, np.nan) - self._background
+            half = self._at((self._setup.start[0] + self._s) / 2, 0, np.nan) - self._background
             power = np.log2(np.abs(self._with_signal - self._background).sum() / np.abs(half).sum())
         size, rows = 1 + max((len(one.values) for one in found), default=0), padded(len(self._row_cells))
         values = [np.pad(one.values, (0, size - len(one.values)), constant_values=np.nan) for one in found]
@@ -111,7 +111,7 @@ class Survey:
         )
 
     def _at(self, s: float, i: int, value: float) -> Floats:
-        values = self._terrain.start.copy()
+        values = self._setup.start.copy()
         values[i], values[0] = value, s
         return self._cells(values)
 
@@ -119,10 +119,10 @@ class Survey:
         return values[(self._lower[i] < values) & (values < self._upper[i])]
 
     def _movers(self) -> list[_Candidate]:
-        start, steps = self._terrain.start, self._terrain.steps
-        if not self._terrain.linear or start[0]:
+        start, steps = self._setup.start, self._setup.steps
+        if not self._setup.linear or start[0]:
             return []
-        known = np.diag(self._terrain.information)
+        known = np.diag(self._setup.information)
         errors = {i: steps[i] / np.sqrt(known[i]) for i in range(1, len(start)) if known[i] > NO_INFORMATION}
 
         def signal(i: int, shift: float) -> Floats:
@@ -145,7 +145,7 @@ class Survey:
 
     def _turning(self, movers: list[int]) -> list[_Candidate]:
         found: list[_Candidate] = []
-        slopes, bends, loose = {}, {}, self._terrain.loose
+        slopes, bends, loose = {}, {}, self._setup.loose
         for i in range(1, len(self._centres)):
             if i in loose:
                 continue
@@ -198,11 +198,11 @@ class Survey:
         return found
 
     def _scale(self, i: int) -> float:
-        return float(self._widths[i] if np.isfinite(self._widths[i]) else self._terrain.steps[i])
+        return float(self._widths[i] if np.isfinite(self._widths[i]) else self._setup.steps[i])
 
     def _path(self, i: int) -> tuple[Floats, Floats]:
         """Up to five values of a parameter, and the expectation at each, in standard deviations."""
-        centre, scale, start = self._centres[i], self._scale(i), self._terrain.start[i]
+        centre, scale, start = self._centres[i], self._scale(i), self._setup.start[i]
         # A free parameter that enters as its square turns at zero, however many steps away that is.
         far = 3 * scale if np.isfinite(self._widths[i]) else max(3 * scale, 2.5 * abs(centre))
         room = 0.95 * (self._lower[i] - centre), 0.95 * (self._upper[i] - centre)
@@ -224,7 +224,7 @@ class Survey:
         return float(found.x)
 
     def _sides(self, i: int, turn: float, screened: bool) -> _Candidate:
-        scale, start = self._scale(i), self._terrain.start
+        scale, start = self._scale(i), self._setup.start
         reach = scale if np.isfinite(self._widths[i]) else max(scale, abs(start[i] - turn))
         distances = reach * (_MANY if screened else _FEW)
         room = 0.95 * (self._lower[i] - turn), 0.95 * (self._upper[i] - turn)

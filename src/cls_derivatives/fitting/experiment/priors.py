@@ -12,7 +12,7 @@ from ...likelihood import formula as f
 from ...likelihood.derivative import Differentiator
 from ...likelihood.formula import Evaluator, Formula
 from ...likelihood.quantiles import DEVIATES, quantile_table
-from ..recipe import Priors
+from ..spec import Priors
 
 #: A drift that ends abruptly at a limit dies within this share of the usual distance from it.
 ABRUPT = 1e-6

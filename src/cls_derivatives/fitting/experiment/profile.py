@@ -9,7 +9,7 @@ from scipy.special import xlogy
 
 from ...arrays import Floats
 from ...results.profile import Profile, far_beyond
-from ..recipe import FAILED
+from ..spec import FAILED
 from .experiment import Experiment
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import InputError
-from ..engine import Terrain
+from ..engine import FitSetup
 from .expectation import Expectation, moved
 
 MOST_TURNS = 20
@@ -66,12 +66,12 @@ def has_negative_side(expectation: Expectation, values: Floats) -> bool:
 class Response:
     """The signal's size in events, in which every curve is as smooth as for a plain yield."""
 
-    def __init__(self, expectation: Expectation, terrain: Terrain) -> None:
-        self._expectation, self._start, self._step = expectation, terrain.start, float(terrain.steps[0])
-        self._linear, self._upper = terrain.linear, float(expectation.parameters.upper[0])
-        self._terrain, self._background = terrain, expectation.cells(terrain.start)
+    def __init__(self, expectation: Expectation, setup: FitSetup) -> None:
+        self._expectation, self._start, self._step = expectation, setup.start, float(setup.steps[0])
+        self._linear, self._upper = setup.linear, float(expectation.parameters.upper[0])
+        self._setup, self._background = setup, expectation.cells(setup.start)
         #: Up to this s the signal only takes events away, and counts as none.
-        self.dip = 0.0 if terrain.linear else expectation.end_of_dip(terrain.start)
+        self.dip = 0.0 if setup.linear else expectation.end_of_dip(setup.start)
 
     def events(self, s: Floats) -> Floats:
         """How far the expected events are from the background's, with the sign of s."""
@@ -96,7 +96,7 @@ class Response:
 
         No outcome has a lower CLs than e to the minus this. Empty if the signal also takes events away.
         """
-        cells, start, steps = self._expectation.cells, self._start, self._terrain.steps
+        cells, start, steps = self._expectation.cells, self._start, self._setup.steps
 
         def signal(values: Floats, at: float) -> Floats:
             return cells(moved(values, 0, at)) - cells(moved(values, 0, 0.0))
@@ -109,7 +109,7 @@ class Response:
         nudges = np.where(start + 1e-3 * steps <= upper, 1e-3, -1e-3)
         sizes = [signal(start + shift, at).sum() for shift in np.diag(nudges * steps)[1:]]
         slopes = (np.array(sizes) / totals.max() - 1) / nudges[1:]
-        covariance = np.linalg.pinv(self._terrain.information[1:, 1:], hermitian=True)
+        covariance = np.linalg.pinv(self._setup.information[1:, 1:], hermitian=True)
         return totals * (1 + np.sqrt(max(slopes @ covariance @ slopes, 0.0)))
 
     def nudges(self, s: Floats, step: float) -> Floats:

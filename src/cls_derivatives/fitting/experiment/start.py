@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Floats
 from ...errors import FitError
 from ..engine import Engine
-from ..recipe import FAILED, Fit
+from ..spec import FAILED, Fit
 from .bounds import held_by_limits
 from .expectation import Expectation, moved
 
@@ -35,7 +35,7 @@ def start_from_data(
 ) -> tuple[Engine, list[str]]:
     """The engine, ready to fit from the best fit with s = 0 (or s free), and warnings about that fit."""
     engine, first = _approach(engine, expectation, start, linear, at_zero)
-    loose, names = engine.terrain.loose, engine.parameters.names
+    loose, names = engine.setup.loose, engine.parameters.names
     fits = [fit for fit in (first, *_scattered_fits(engine, first, loose)) if not _failed(fit)]
     if not fits:
         raise failed_fit(names[0])
@@ -49,8 +49,8 @@ def start_from_data(
     if loose:
         best = lowest([fit for fit in fits if fit.best[0] > 0] or fits, "nll_best")
         start[loose] = best.best[loose]
-    terrain = expectation.terrain(start, linear, [best.best])
-    engine = engine.on(terrain)
+    setup = expectation.setup(start, linear, [best.best])
+    engine = engine.on(setup)
     for _ in range(_ROUNDS):
         if _failed(fit := engine.fit(_NOTHING)):
             raise failed_fit(names[0])
@@ -60,7 +60,7 @@ def start_from_data(
         if not engine.nll(found)[0] < engine.nll(start)[0] - _LOWER:
             break
         start = found
-        engine = engine.on(replace(expectation.terrain(start, linear, [best.best]), anchor=terrain.anchor))
+        engine = engine.on(replace(expectation.setup(start, linear, [best.best]), anchor=setup.anchor))
     return engine, _about_fit(engine, fit, best, loose)
 
 
@@ -88,8 +88,8 @@ def _approach(
 ) -> tuple[Engine, Fit]:
     """Fits, and fits again with new steps, until a fit ends near where it began."""
     for _ in range(_ROUNDS):
-        engine = engine.on(expectation.terrain(start, linear, [], multistart=False))
-        fit, steps = engine.fit(_NOTHING), engine.terrain.steps
+        engine = engine.on(expectation.setup(start, linear, [], multistart=False))
+        fit, steps = engine.fit(_NOTHING), engine.setup.steps
         if _failed(fit):
             nll = offset_nll(lambda values, on=engine: float(on.nll(values)[0]), start)  # type: ignore[misc]
             found = expectation.minimised(nll, start, steps, list(range(int(at_zero), len(start))))[1]
@@ -126,15 +126,15 @@ def _failed(fit: Fit) -> bool:
 
 def _scattered_fits(engine: Engine, first: Fit, loose: list[int]) -> list[Fit]:
     """From other start values, in case there are several minima."""
-    terrain, random, fits = engine.terrain, np.random.default_rng(2), []
+    setup, random, fits = engine.setup, np.random.default_rng(2), []
     lower, upper = engine.parameters.lower, engine.parameters.upper
     tries = (64 if loose else 8) if engine.parallel else 8 * bool(loose)
-    for n in range(tries if len(terrain.start) > 1 else 0):
-        start = first.zero + 2 * terrain.steps * random.normal(size=len(terrain.start))
+    for n in range(tries if len(setup.start) > 1 else 0):
+        start = first.zero + 2 * setup.steps * random.normal(size=len(setup.start))
         # A peak of unknown position may be anywhere between its limits.
         for place, i in enumerate(i for i in loose if np.isfinite(upper[i] - lower[i])):
             start[i] = lower[i] + (upper[i] - lower[i]) * (random.random() if place else (n + 0.5) / tries)
         other = copy.copy(engine)
-        other.terrain = replace(terrain, start=moved(np.clip(start, lower, upper), 0, terrain.start[0]))
+        other.setup = replace(setup, start=moved(np.clip(start, lower, upper), 0, setup.start[0]))
         fits.append(other.fit(_NOTHING))
     return fits

@@ -10,7 +10,7 @@ from ...arrays import Floats
 from ...results.analysis import FitSummary
 from ..compiled import CompiledEngine
 from ..engine import Engine
-from ..recipe import PILOT, Recipe, stream_key
+from ..spec import PILOT, ToySpec, stream_key
 from .expectation import moved
 from .experiment import Experiment
 
@@ -21,7 +21,7 @@ _TYPICAL_POINTS = 20
 def fit_summary(experiment: Experiment) -> FitSummary:
     """Errors from the curvature of the NLL; none for a parameter at a limit, or if the fit ends at s_min."""
     engine, values = experiment.engine, experiment.best_fit
-    steps, errors = 0.02 * engine.terrain.steps, np.full(len(values), np.nan)
+    steps, errors = 0.02 * engine.setup.steps, np.full(len(values), np.nan)
     lower = moved(engine.parameters.lower, 0, 0.0) if experiment.continued else engine.parameters.lower
     inside = np.flatnonzero((values - 2 * steps > lower) & (values + 2 * steps < engine.parameters.upper))
     if (
@@ -61,13 +61,13 @@ def _curvature(engine: Engine, values: Floats, shifts: Floats) -> Floats:
     return ((nll[0] + nll[1] - nll[2] - nll[3]) / 4).reshape(len(shifts), -1)
 
 
-def slow_notice(experiment: Experiment, recipe: Recipe | None, toys: int | None, moving: bool = True) -> str:
+def slow_notice(experiment: Experiment, spec: ToySpec | None, toys: int | None, moving: bool = True) -> str:
     """Why the model is not compiled, and how long its toys will take, from timing a few."""
     engine = experiment.engine
-    trial = recipe or experiment.recipe(engine.terrain.start[:1], np.zeros(0), reweight=False)
+    trial = spec or experiment.spec(engine.setup.start[:1], np.zeros(0), reweight=False)
     start = time.perf_counter()
     engine.toys(trial, stream_key(0, PILOT), np.arange(3), np.zeros(3, dtype=int), True)
-    seconds = (time.perf_counter() - start) / 3 * (1 if recipe else _TYPICAL_POINTS / 4 if moving else 2)
+    seconds = (time.perf_counter() - start) / 3 * (1 if spec else _TYPICAL_POINTS / 4 if moving else 2)
     toys = toys or 1000
     duration = (
         f"{seconds * toys / 60:.0f} minutes" if seconds * toys > 100 else f"{seconds * toys:.0f} seconds"

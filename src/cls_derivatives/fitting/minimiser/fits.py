@@ -24,8 +24,8 @@ from ..native import (
     evaluate,
     has_rows,
 )
-from ..recipe import FAILED, FEW_PARAMETERS, RETRIED, Recipe, Toys
 from ..sampling.randomness import normal, start_stream
+from ..spec import FAILED, FEW_PARAMETERS, RETRIED, Toys, ToySpec
 from .multistart import fit_from_dips, lowest_minimum
 from .newton import COLD, NEAR, RETRY, WARM, minimise
 
@@ -42,12 +42,12 @@ _EVERY = 4
 
 @routine
 def analyse(
-    model: Model, recipe: Recipe, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+    model: Model, spec: ToySpec, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
 ) -> None:
     """Fills row `t` of `toys`. The fitted values stay in `toy`."""
-    tested, search = recipe.tested, memory.search
-    search.strayed, search.both_sides = False, recipe.both_sides
-    search.multistart = recipe.thorough and len(model.starts.parameter) > 0
+    tested, search = spec.tested, memory.search
+    search.strayed, search.both_sides = False, spec.both_sides
+    search.multistart = spec.thorough and len(model.starts.parameter) > 0
     _fit_without_signal(model, data, memory, toy, toys, t)
     _fit_freely(model, data, memory, toy, toys, t)
     for sign in (1, -1):

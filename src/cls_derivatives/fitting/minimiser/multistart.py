@@ -16,7 +16,7 @@ from ...arrays import Floats
 from ...compiler.jit import inlined, routine
 from ...compiler.lanes import dot
 from ..native import PROBE, RESTART, Data, FitMemory, Model, ToyMemory, copy, evaluate, has_rows
-from ..recipe import Starts
+from ..spec import Starts
 from .newton import RETRY, WARM, minimise
 
 #: A peak gets a fit where the NLL, with the other parameters where they were, is at most this much too high.

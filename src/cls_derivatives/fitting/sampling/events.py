@@ -22,7 +22,7 @@ from ...compiler.lanes import (
 )
 from ...likelihood.quantiles import DEVIATES
 from ..native import AUXILIARY, EVENTS, Data, Model, ToyMemory, evaluate, evaluate_at, place
-from ..recipe import Priors
+from ..spec import Priors
 from .randomness import fill_uniform, normal, poisson, quantile, uniform
 
 DRAWN, DRAWN_AGAIN, NO_ROOM, UNDEFINED = range(4)

@@ -8,7 +8,7 @@ from ...arrays import Floats
 from ...compiler.jit import as_bits, as_real, inlined, routine, vectorised
 from ...compiler.lanes import WIDTH, largest, least, load, most, smallest, spread, where
 from ..native import AUXILIARY, EVENTS, SPARE, Data, Meshes, Model, ToyMemory, evaluate, evaluate_at
-from ..recipe import Priors, Recipe
+from ..spec import Priors, ToySpec
 
 # Rows of ToyMemory.by_point. The density is PRODUCT × exp(LOG), and its derivative is
 # (DERIVATIVE + PRODUCT × SCORE) × exp(LOG).
@@ -24,7 +24,7 @@ _ROUNDER = 1.5 * 2.0**52 + 1023
 @inlined
 def set_weights(
     model: Model,
-    recipe: Recipe,
+    spec: ToySpec,
     values: Floats,
     data: Data,
     memory: ToyMemory,
@@ -33,10 +33,10 @@ def set_weights(
     slope: Floats,
 ) -> None:
     rows, points = memory.by_point, len(weight)
-    if recipe.linear:
-        _linear(model, recipe.truth, values, data, memory)
+    if spec.linear:
+        _linear(model, spec.truth, values, data, memory)
     else:
-        _general(model, recipe, values, data, memory)
+        _general(model, spec, values, data, memory)
     top = -math.inf
     for k in range(points):
         if rows[PRODUCT, k] > 0:
@@ -256,28 +256,28 @@ def _area(model: Model, c: int, on_grid: Floats, distance: float) -> float:
 
 
 @routine
-def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: ToyMemory) -> None:
+def _general(model: Model, spec: ToySpec, values: Floats, data: Data, memory: ToyMemory) -> None:
     """The whole likelihood at each point and just beside it."""
-    rows, other, drawn = memory.by_point, memory.values[SPARE], recipe.priors.drawn
-    points, own = len(recipe.truth), 0
-    while own < points - 1 and recipe.truth[own, 0] != values[0]:
+    rows, other, drawn = memory.by_point, memory.values[SPARE], spec.priors.drawn
+    points, own = len(spec.truth), 0
+    while own < points - 1 and spec.truth[own, 0] != values[0]:
         own += 1
     for k in range(points):
         here = beside = 0.0
         for side in range(2):
             for i in range(len(values)):
-                other[i] = recipe.nearby[k, i] if side else recipe.truth[k, i]
+                other[i] = spec.nearby[k, i] if side else spec.truth[k, i]
             for n in range(len(drawn)):
                 other[drawn[n]] = values[drawn[n]]
-            drifts, stretch = len(recipe.priors.drift) > 0, 0.0
+            drifts, stretch = len(spec.priors.drift) > 0, 0.0
             if drifts:
-                stretch = _drift(recipe.priors, model.parameters, own, k + side * points, other)
+                stretch = _drift(spec.priors, model.parameters, own, k + side * points, other)
             evaluate(model, model.value, other, data, memory.means)
             # Where the drawn values move, their prior counts too: it is the whole of the NLL's penalties.
             nll = memory.means[0 if drifts else 1]
             log = stretch - nll if math.isfinite(nll) else -math.inf
             # Otherwise the density is that of a fit, and so nowhere negative.
-            if k < recipe.helpers or (len(drawn) > 0 and (other[0] < 0 or model.signed)):
+            if k < spec.helpers or (len(drawn) > 0 and (other[0] < 0 or model.signed)):
                 log -= gain_by_cut(model, other, data, memory)
             here, beside = log if side == 0 else here, log
         top = max(here, beside)
@@ -285,7 +285,7 @@ def _general(model: Model, recipe: Recipe, values: Floats, data: Data, memory: T
         if top > -math.inf:
             rows[PRODUCT, k] = math.exp(here - top)
             gain = math.exp(beside - top) - rows[PRODUCT, k]
-            rows[DERIVATIVE, k] = gain / (recipe.nearby[k, 0] - recipe.truth[k, 0])
+            rows[DERIVATIVE, k] = gain / (spec.nearby[k, 0] - spec.truth[k, 0])
 
 
 @routine

@@ -17,9 +17,9 @@ from scipy.optimize import minimize
 
 from ...arrays import Array, Floats
 from ...errors import FitError, InputError, SlowModelWarning
-from ...fitting.engine import Engine, Terrain
+from ...fitting.engine import Engine, FitSetup
 from ...fitting.minimiser.multistart import lowest_in_python
-from ...fitting.recipe import FAILED, RETRIED, Fit, Recipe, Starts, Toys, fit_only
+from ...fitting.spec import FAILED, RETRIED, Fit, Starts, Toys, ToySpec, fit_only
 from ...likelihood import Likelihood
 from ...likelihood.formula import Evaluator
 from ...likelihood.quantiles import DEVIATES
@@ -66,12 +66,12 @@ class ZfitLoop(Engine):
         with self._restoring():
             self._toy.require_normalised(self.parameters.start)
 
-    def on(self, terrain: Terrain) -> Self:
-        engine = super().on(terrain)
-        inside = np.clip(terrain.start + 0.7 * terrain.steps, self.parameters.lower, self.parameters.upper)
+    def on(self, setup: FitSetup) -> Self:
+        engine = super().on(setup)
+        inside = np.clip(setup.start + 0.7 * setup.steps, self.parameters.lower, self.parameters.upper)
         with self._restoring():
             self._toy.load(self._data, self._centres)
-            engine._tuning = self._toy.tuned(terrain.start, (terrain.start + inside) / 2, terrain.steps)
+            engine._tuning = self._toy.tuned(setup.start, (setup.start + inside) / 2, setup.steps)
         return engine
 
     def with_lowest_s(self, lowest: float) -> Self:
@@ -84,10 +84,10 @@ class ZfitLoop(Engine):
     @property
     def needs_both_sides(self) -> bool:
         """Before that flag, this engine tried no further start values of any kind."""
-        return len(self.terrain.starts.parameter) > 0
+        return len(self.setup.starts.parameter) > 0
 
-    def cost(self, recipe: Recipe) -> float:
-        return 0.03 * (2 + len(recipe.tested)) * (1 + len(self.terrain.starts.parameter))
+    def cost(self, spec: ToySpec) -> float:
+        return 0.03 * (2 + len(spec.tested)) * (1 + len(self.setup.starts.parameter))
 
     def cells(self, values: Floats) -> Floats:
         with self._restoring():
@@ -106,20 +106,20 @@ class ZfitLoop(Engine):
             return np.array([float(self._toy.objective(row)[0][0]) for row in np.atleast_2d(values)])
 
     def fit(self, tested: Floats) -> Fit:
-        record = Toys.empty(fit_only(self.terrain.start, tested), np.zeros(1))
+        record = Toys.empty(fit_only(self.setup.start, tested), np.zeros(1))
         with self._restoring():
             self._toy.load(self._data, self._centres)
-            return Fit(record, *self._analyse(tested, record, 0, False, self.terrain.starts))
+            return Fit(record, *self._analyse(tested, record, 0, False, self.setup.starts))
 
-    def toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
+    def toys(self, spec: ToySpec, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
         def make(first: int) -> Toys:
             part = slice(first, first + size)
-            task = (self.terrain, self._centres, recipe, key, numbers[part], points[part])
+            task = (self.setup, self._centres, spec, key, numbers[part], points[part])
             return self.processes.run(task, lambda own: self._toys(*own[2:]), self._packed)
 
         if self.processes.count == 1 or not len(numbers):
-            return self._toys(recipe, key, numbers, points)
-        size = max(1, int(1 / self.cost(recipe)))
+            return self._toys(spec, key, numbers, points)
+        size = max(1, int(1 / self.cost(spec)))
         pool = ThreadPoolExecutor(self.processes.count)
         try:
             parts = list(pool.map(make, range(0, len(numbers), size)))
@@ -136,21 +136,21 @@ class ZfitLoop(Engine):
         return self.processes.count
 
     def _packed(self) -> bytes:
-        translation, values = self._translation, self.terrain.start + 0.1 * self.terrain.steps
+        translation, values = self._translation, self.setup.start + 0.1 * self.setup.steps
         known = (self._data, self._centres, values, self.nll(values))
         copy_of = functools.partial(_copy, translation.loss, translation.floating[0], self._minimizer, *known)
         with self._restoring():
             return bytes(zfit.dill.dumps(copy_of, verify=False))
 
-    def _toys(self, recipe: Recipe, key: Array, numbers: Array, points: Array) -> Toys:
-        toys, starts = Toys.empty(recipe, points), self.terrain.starts if recipe.both_sides else Starts()
+    def _toys(self, spec: ToySpec, key: Array, numbers: Array, points: Array) -> Toys:
+        toys, starts = Toys.empty(spec, points), self.setup.starts if spec.both_sides else Starts()
         with self._restoring():
             for t, (number, point) in enumerate(zip(numbers, points, strict=True)):
-                values, factor, data, centres = self._draw(recipe, key, number, point)
+                values, factor, data, centres = self._draw(spec, key, number, point)
                 self._toy.load(data, centres)
-                if recipe.reweight:
-                    toys.weight[t], toys.weight_slope[t] = factor * self._weights(recipe, values)
-                self._analyse(recipe.tested, toys, t, self._custom, starts)
+                if spec.reweight:
+                    toys.weight[t], toys.weight_slope[t] = factor * self._weights(spec, values)
+                self._analyse(spec.tested, toys, t, self._custom, starts)
                 if t == 19 and np.all(toys.status[:20] & FAILED):
                     raise FitError(
                         "The fits to the first 20 toys all failed, even when retried. Check the minimiser."
@@ -158,10 +158,10 @@ class ZfitLoop(Engine):
                     )
         return toys
 
-    def with_toy_as_data(self, recipe: Recipe, key: Array, number: int, point: int) -> Self:
+    def with_toy_as_data(self, spec: ToySpec, key: Array, number: int, point: int) -> Self:
         engine = copy.copy(self)
         with self._restoring():
-            engine._data, engine._centres = self._draw(recipe, key, number, point)[2:]
+            engine._data, engine._centres = self._draw(spec, key, number, point)[2:]
         return engine
 
     @contextlib.contextmanager
@@ -171,12 +171,12 @@ class ZfitLoop(Engine):
             yield
 
     def _draw(
-        self, recipe: Recipe, key: Array, number: int, point: int
+        self, spec: ToySpec, key: Array, number: int, point: int
     ) -> tuple[Floats, float, list[Floats], Floats]:
         random, priors, values = (
             np.random.default_rng([*key, number]),
-            recipe.priors,
-            recipe.truth[point].copy(),
+            spec.priors,
+            spec.truth[point].copy(),
         )
         while True:
             z = random.normal(size=len(priors.drawn)) + priors.shift * (
@@ -191,7 +191,7 @@ class ZfitLoop(Engine):
                 break
         factor = 1 / (1 + priors.shifted_share * float(np.expm1(priors.shift @ (z - priors.shift / 2))))
         centres = self._centres
-        if recipe.frequentist:
+        if spec.frequentist:
             means, first = np.array(self._means(values), dtype=float), len(self.offsets)
             offsets = [np.interp(random.normal(), DEVIATES, table) for table in self.offsets]
             centres = np.r_[means[:first] - offsets, random.poisson(np.maximum(means[first:], 0))]
@@ -224,22 +224,22 @@ class ZfitLoop(Engine):
             if wanted is None or len(events) >= wanted:
                 return events[:wanted]
 
-    def _weights(self, recipe: Recipe, values: Floats) -> Floats:
+    def _weights(self, spec: ToySpec, values: Floats) -> Floats:
         def log_density(point: Floats) -> float:
             point = point.copy()
-            point[recipe.priors.drawn] = values[recipe.priors.drawn]
+            point[spec.priors.drawn] = values[spec.priors.drawn]
             log = float(self._toy.log_density(point))
-            if len(recipe.priors.drawn) and (point[0] < 0 or self.terrain.signed):
+            if len(spec.priors.drawn) and (point[0] < 0 or self.setup.signed):
                 for channel, cells in zip(self._toy.channels, self._toy.cells(point), strict=True):
                     cut, size = -np.minimum(cells, 0).sum(), channel.fixed_size
                     log -= size * np.log1p(cut / size) if size else cut
             return log
 
         logs = np.nan_to_num(
-            [[log_density(p) for p in points] for points in (recipe.truth, recipe.nearby)], nan=-np.inf
+            [[log_density(p) for p in points] for points in (spec.truth, spec.nearby)], nan=-np.inf
         )
         here, beside = np.exp(logs - logs[0].max())
-        return np.array([here, (beside - here) / (recipe.nearby - recipe.truth)[:, 0]]) / here.mean()
+        return np.array([here, (beside - here) / (spec.nearby - spec.truth)[:, 0]]) / here.mean()
 
     def _analyse(
         self, tested: Floats, toys: Toys, t: int, custom: bool, starts: Starts
@@ -252,12 +252,12 @@ class ZfitLoop(Engine):
             toys.status[t] |= status
             return lowest_in_python(starts, nll_at, lambda trial: self._slsqp(trial, first), nll, values)
 
-        origin, path = self.terrain.start, np.empty((len(tested), len(self.terrain.start)))
+        origin, path = self.setup.start, np.empty((len(tested), len(self.setup.start)))
         toys.nll_zero[t], zero = fit(origin, 1)
         toys.score[t] = -float(self._toy.objective(zero)[1][0, 0])
-        if origin[0] == 0 and not self.terrain.linear:
+        if origin[0] == 0 and not self.setup.linear:
             # The slope at zero may be nil or infinite, as for a coupling; the rise over a short way is not.
-            probe = min(0.1 * self.terrain.steps[0], self.parameters.upper[0])
+            probe = min(0.1 * self.setup.steps[0], self.parameters.upper[0])
             toys.score[t] = (toys.nll_zero[t] - self._toy.objective(np.r_[probe, zero[1:]])[0][0]) / probe
         for order in (np.flatnonzero(tested >= origin[0]), np.flatnonzero(tested < origin[0])[::-1]):
             before = zero
@@ -270,8 +270,8 @@ class ZfitLoop(Engine):
         inside = (self.parameters.lower[0] <= tested) & (tested <= self.parameters.upper[0])
         candidates = np.r_[toys.nll_zero[t], np.where(inside, toys.profile[t], np.inf)]
         start = np.r_[zero[None], path][np.argmin(np.nan_to_num(candidates, nan=np.inf))].copy()
-        if start[0] == 0 and not self.terrain.linear:
-            start[0] = min(self.terrain.steps[0], self.parameters.upper[0])
+        if start[0] == 0 and not self.setup.linear:
+            start[0] = min(self.setup.steps[0], self.parameters.upper[0])
         toys.nll_best[t], best = fit(start, 0)
         toys.best_fit[t] = best[0]
         return best, zero, path
@@ -291,7 +291,7 @@ class ZfitLoop(Engine):
 
     def _slsqp(self, start: Floats, first: int) -> tuple[float, Floats]:
         """The NLL is infinite where no values keep the density positive, and NaN if the fit failed."""
-        steps = self.terrain.steps[first:]
+        steps = self.setup.steps[first:]
 
         def values_at(pulls: Floats) -> Floats:
             return np.r_[start[:first], start[first:] + steps * pulls]
@@ -331,18 +331,18 @@ class ZfitLoop(Engine):
                 jac=lambda p: evaluated(p.tobytes())[1][0],
                 method="SLSQP",
                 bounds=bounds,
-                constraints=guards if first == 0 or start[0] < 0 or self.terrain.signed else (),
+                constraints=guards if first == 0 or start[0] < 0 or self.setup.signed else (),
                 options={"ftol": 1e-10, "maxiter": 300},
             )
             pulls, converged = found.x, found.success
         nll, *lowest = evaluated(pulls.tobytes())[0]
-        if min(lowest) < -1e-5 and first == 1 and start[0] < self.terrain.s_min:
+        if min(lowest) < -1e-5 and first == 1 and start[0] < self.setup.s_min:
             return np.inf, values_at(pulls)
         return (nll if converged and nll < 1e10 else np.nan), values_at(pulls)
 
     def _with_zfit(self, start: Floats, first: int) -> Floats | None:
         floating = self._toy.floating
-        with self._translation.at(start, self.terrain.steps / 10), warnings.catch_warnings():
+        with self._translation.at(start, self.setup.steps / 10), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
                 result = self._minimizer.minimize(
@@ -367,9 +367,9 @@ def _copy(
 
     def work(task: Any) -> Toys:
         nonlocal loop
-        terrain, loop._centres, *toys = task
-        if not (hasattr(loop, "terrain") and np.array_equal(loop.terrain.start, terrain.start)):
-            loop = loop.on(terrain)
+        setup, loop._centres, *toys = task
+        if not (hasattr(loop, "setup") and np.array_equal(loop.setup.start, setup.start)):
+            loop = loop.on(setup)
         return loop._toys(*toys)
 
     return work

@@ -88,7 +88,7 @@ class ZfitChannel:
 
 
 class Tuning(NamedTuple):
-    """What follows from a terrain. Engines with different terrains share one toy, so each keeps its own."""
+    """What follows from a setup. Engines with different setups share one toy, so each keeps its own."""
 
     #: By channel, the unit and the slack of each cell's guard. A cell that is all but empty may stay so.
     guards: list[Floats]

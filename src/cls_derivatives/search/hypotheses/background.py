@@ -13,12 +13,12 @@ from ...errors import InputError, StorageError
 from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
 from ...fitting.hypotheses import drawing_as
-from ...fitting.recipe import Recipe, Toys, stream_key
+from ...fitting.spec import Toys, ToySpec, stream_key
 from ...toys.make import Workers
 from ...toys.store.records import TITLE, Reader, Record, encode
 
 FILE_NAME = "background.clstoys"
-#: The purpose of their random numbers; see `engine.recipe`.
+#: The purpose of their random numbers; see `fitting.spec`.
 _STREAM = 16
 #: This many are made first, to see whether they are those of the reference and those in store.
 _PROBES = 32
@@ -44,40 +44,40 @@ class Background:
 
     def __init__(self, reference: Experiment, seed: int, count: int) -> None:
         self._engine, self._seed, self._count = reference.engine, seed, count
-        self._truth = dict(zip(reference.parameters.names[1:], _recipe(reference).truth[0, 1:], strict=True))
+        self._truth = dict(zip(reference.parameters.names[1:], _spec(reference).truth[0, 1:], strict=True))
         self._probes = self._first(reference, *self._prepared(reference))
 
     def fitted(
         self, experiment: Experiment, folder: Path | None, fresh: bool, workers: Workers
     ) -> dict[int, Excesses]:
         """By seed. Only the first few if this hypothesis has other data or another background."""
-        engine, recipe = self._prepared(experiment)
-        found = self._first(experiment, engine, recipe)
+        engine, spec = self._prepared(experiment)
+        found = self._first(experiment, engine, spec)
         stored = read(folder).get(self._seed) if folder and not fresh else None
         if stored and stored.matches(found) and _alike(stored.z[: len(found.z)], found.z):
             found = stored
         if found.matches(self._probes):
-            size = int(np.clip(0.2 / engine.cost(recipe), 1, 1 << 16))
+            size = int(np.clip(0.2 / engine.cost(spec), 1, 1 << 16))
             tasks = [(i, min(i + size, self._count)) for i in range(len(found.z) - 1, self._count, size)]
-            shared = engine, recipe, stream_key(self._seed, _STREAM)
+            shared = engine, spec, stream_key(self._seed, _STREAM)
             if parts := list(workers.suited_to(engine).map(_block, shared, tasks)):
                 found = Excesses(*map(np.concatenate, zip(found, *parts, strict=True)))
         if folder and found is not stored:
             write(folder, {self._seed: found})
         return {self._seed: found}
 
-    def _prepared(self, experiment: Experiment) -> tuple[Engine, Recipe]:
-        recipe, steps = _recipe(experiment), experiment.engine.terrain.steps
-        own = recipe.truth[0]
+    def _prepared(self, experiment: Experiment) -> tuple[Engine, ToySpec]:
+        spec, steps = _spec(experiment), experiment.engine.setup.steps
+        own = spec.truth[0]
         # Fits without signal agree only to their tolerance, and that would change a toy now and then.
         common = np.array([self._truth.get(name, np.nan) for name in experiment.parameters.names])
         truth = np.where(np.abs(common - own) < 0.01 * steps, common, own)[None]
         engine = drawing_as(experiment.engine, self._engine).with_lowest_s(0.0)
-        return engine, recipe._replace(truth=truth, nearby=truth)
+        return engine, spec._replace(truth=truth, nearby=truth)
 
-    def _first(self, experiment: Experiment, engine: Engine, recipe: Recipe) -> Excesses:
+    def _first(self, experiment: Experiment, engine: Engine, spec: ToySpec) -> Excesses:
         data = Excesses(*np.full((2, 1), np.nan)) if experiment.blind else _of(engine.fit(np.zeros(0)).record)
-        toys = _block(engine, recipe, stream_key(self._seed, _STREAM), (0, min(_PROBES, self._count)))
+        toys = _block(engine, spec, stream_key(self._seed, _STREAM), (0, min(_PROBES, self._count)))
         return Excesses(*map(np.concatenate, zip(data, toys, strict=True)))
 
 
@@ -103,13 +103,13 @@ def write(folder: Path, by_seed: Mapping[int, Excesses]) -> None:
         raise StorageError(f"Cannot write {path}: {error.strerror}.") from None
 
 
-def _recipe(experiment: Experiment) -> Recipe:
-    return experiment.recipe(np.zeros(1), np.zeros(0), reweight=False)
+def _spec(experiment: Experiment) -> ToySpec:
+    return experiment.spec(np.zeros(1), np.zeros(0), reweight=False)
 
 
-def _block(engine: Engine, recipe: Recipe, key: Array, span: tuple[int, int]) -> Excesses:
+def _block(engine: Engine, spec: ToySpec, key: Array, span: tuple[int, int]) -> Excesses:
     numbers = np.arange(*span)
-    return _of(engine.toys(recipe, key, numbers, np.zeros_like(numbers), True))
+    return _of(engine.toys(spec, key, numbers, np.zeros_like(numbers), True))
 
 
 def _of(toys: Toys) -> Excesses:

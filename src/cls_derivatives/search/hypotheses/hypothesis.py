@@ -11,14 +11,14 @@ from ...errors import InputError
 from ...fitting.experiment import Experiment
 from ...inputs.config.hypotheses import MAX_HYPOTHESES
 from ...results.places import Place
-from .. import Outline
+from .. import RunMetadata
 
 
 @dataclass(frozen=True)
 class Hypothesis:
     place: Place
     #: Fits its model. It is called in the thread that started the scan, for one hypothesis after another.
-    prepare: Callable[[], tuple[Experiment, Outline]]
+    prepare: Callable[[], tuple[Experiment, RunMetadata]]
 
 
 def grid_of(axes: Mapping[str, Iterable[float]]) -> Sequence[dict[str, float]]:

@@ -23,7 +23,7 @@ from ...results.hypothesis_scan import HypothesisScan
 from ...toys.make import Workers, progress_bar
 from ...toys.scan import SLOW_TOYS, Precision
 from ...toys.store import OtherToys, locked
-from .. import Outline, Search
+from .. import RunMetadata, Search
 from .background import Background
 from .hypothesis import Hypothesis
 from .look_elsewhere import Outcome, concluded
@@ -64,10 +64,10 @@ class Sweep:
 
         Jobs that share a reference can each scan some of the hypotheses, and be merged.
         """
-        places, outline = [hypothesis.place for hypothesis in hypotheses], self.search.outline
+        places, metadata = [hypothesis.place for hypothesis in hypotheses], self.search.metadata
         names = folder_names(places)
-        provenance = outline.provenance | {"seed": seed, "seeds": [seed]}
-        facts: dict[str, Any] = {"labels": self.labels, "title": outline.title, "provenance": provenance}
+        provenance = metadata.provenance | {"seed": seed, "seeds": [seed]}
+        facts: dict[str, Any] = {"labels": self.labels, "title": metadata.title, "provenance": provenance}
         # A cluster that cannot be reached is no fault of one hypothesis.
         list(workers.map(abs, (), [0]))
         with locked(self.search.folder or None) as folder, warnings.catch_warnings():
@@ -101,15 +101,15 @@ class Sweep:
                 background = Background(experiment, seed, self._global_toys(experiment))
         for done, (hypothesis, path) in enumerate(zip(hypotheses, paths, strict=True)):
             try:
-                experiment, outline = hypothesis.prepare()
+                experiment, metadata = hypothesis.prepare()
                 background = background or Background(experiment, seed, self._global_toys(experiment))
             except _FAILURES as error:
                 yield _known((Row.failed(error), None))
                 continue
-            provenance = outline.provenance | {"hypothesis": hypothesis.place.values}
-            title = f"{outline.title}, {hypothesis.place}" if outline.title else str(hypothesis.place)
-            outline = replace(outline, title=title, provenance=provenance)
-            task = partial(self._outcome, experiment, outline, background, path, seed, workers)
+            provenance = metadata.provenance | {"hypothesis": hypothesis.place.values}
+            title = f"{metadata.title}, {hypothesis.place}" if metadata.title else str(hypothesis.place)
+            metadata = replace(metadata, title=title, provenance=provenance)
+            task = partial(self._outcome, experiment, metadata, background, path, seed, workers)
             if experiment.engine.parallel:
                 yield task
             else:
@@ -128,7 +128,7 @@ class Sweep:
     def _outcome(
         self,
         experiment: Experiment,
-        outline: Outline,
+        metadata: RunMetadata,
         background: Background,
         path: Path | None,
         seed: int,
@@ -137,7 +137,7 @@ class Sweep:
         precision = self.search.precision or SCAN_PRECISION
         with locked(path) as folder:
             search = replace(
-                self.search, folder=folder, outline=outline, precision=precision, require_limit=False
+                self.search, folder=folder, metadata=metadata, precision=precision, require_limit=False
             )
             try:
                 analysis = search.run(experiment, seed, workers)
@@ -158,7 +158,7 @@ class Sweep:
         if self.global_toys or self.search.toys:
             return self.global_toys or min(self.search.toys or 0, 10 * _GLOBAL_TOYS)
         # A large model gets fewer, lest they take longer than its limits.
-        seconds = experiment.engine.cost(experiment.recipe(np.zeros(1), np.zeros(0), reweight=False))
+        seconds = experiment.engine.cost(experiment.spec(np.zeros(1), np.zeros(0), reweight=False))
         return 2000 * int(np.clip(1e-3 / seconds, 1, _GLOBAL_TOYS // 2000))
 
 

@@ -131,7 +131,7 @@ class Estimate:
             motion[:, first] = up[:, first]
             slope = slope - motion / passing
             clb = sums[:, BACKGROUND] / total[:, [zero]]
-        if drifts_over_limit(self._plan.recipe.priors):
+        if drifts_over_limit(self._plan.spec.priors):
             # The weights' slopes miss the toys that drop out. The points are close enough for differences.
             slope = -np.gradient(passing / total, s, axis=1) * total / passing
         return np.log1p(failing / passing), slope, clb, ((sums[:, TIED] + failing) / total)[:, zero]
@@ -207,9 +207,9 @@ class Estimate:
     @cached_property
     def _needs_regression(self) -> bool:
         """Whether a wide prior makes the slopes far noisier than overlapping weights would leave them."""
-        if self._estimator != "pooled" or not len(self._plan.recipe.priors.drawn):
+        if self._estimator != "pooled" or not len(self._plan.spec.priors.drawn):
             return False
-        if drifts_over_limit(self._plan.recipe.priors):
+        if drifts_over_limit(self._plan.spec.priors):
             return True
         with np.errstate(divide="ignore", invalid="ignore"):
             level = np.exp(-self.minus_log[:, : self._axis.rising])

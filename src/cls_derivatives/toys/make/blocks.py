@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array, Floats
 from ...compiler.jit import Entry, inlined
 from ...fitting.engine import Engine
-from ...fitting.recipe import FAILED, REDRAWN, RETRIED, SCAN, Toys, stream_key
+from ...fitting.spec import FAILED, REDRAWN, RETRIED, SCAN, Toys, stream_key
 from ..plan import GROUPS, Plan
 from ..statistics import depends_on_s
 from . import tally
@@ -18,7 +18,7 @@ _BATCH = 4096
 
 
 def make_block(engine: Engine, plan: Plan, span: Span) -> Block:
-    key, points = stream_key(span.seed, SCAN), len(plan.recipe.truth)
+    key, points = stream_key(span.seed, SCAN), len(plan.spec.truth)
     sums = empty_sums(plan)
     records: list[tuple[Array, ...]] = []
     for start in range(span.start, span.stop, _BATCH):
@@ -28,9 +28,7 @@ def make_block(engine: Engine, plan: Plan, span: Span) -> Block:
         # Engines go point by point, and then fill their rows in order.
         order = np.argsort(point.astype(np.uint16), kind="stable")
         numbers = index[order] * GROUPS + span.group
-        toys = engine.toys(
-            plan.recipe_for_counting, key, numbers, point[order], plan.discrete or plan.delicate
-        )
+        toys = engine.toys(plan.spec_for_counting, key, numbers, point[order], plan.discrete or plan.delicate)
         add_toys(sums, plan, toys)
         signed_root = plan.values("R", toys)[:, 0]
         back = np.empty_like(order)
@@ -59,7 +57,7 @@ def status_counts(toys: Toys) -> list[int]:
 
 def add_toys(sums: dict[str, Floats], plan: Plan, toys: Toys) -> None:
     sums[tally.FITS] += status_counts(toys)
-    toys = toys.fitted().without_helpers(plan.recipe.helpers)
+    toys = toys.fitted().without_helpers(plan.spec.helpers)
     # A twin's toys count as a helper's do.
     point = np.where(toys.point < len(plan.s), toys.point, -1)
     _count_points(sums[tally.POINTS], point, toys.weight)

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Floats
 from ...fitting.experiment import Experiment
 from ...fitting.experiment.expectation import moved
-from ...fitting.recipe import Recipe
+from ...fitting.spec import ToySpec
 
 #: By band from the median up: how many standard deviations its 95% limit lies above its outcome.
 _TO_LIMIT = (1.96, 1.73, 1.66)
@@ -30,9 +30,9 @@ def values_for_bands(experiment: Experiment, truth: Floats, statistics: Sequence
     return values
 
 
-def with_points_for_bands(recipe: Recipe, values: Floats) -> Recipe:
-    nearby = np.c_[recipe.nearby[:, 0], values[:, 1:]]
-    return recipe._replace(truth=np.r_[recipe.truth, values], nearby=np.r_[recipe.nearby, nearby])
+def with_points_for_bands(spec: ToySpec, values: Floats) -> ToySpec:
+    nearby = np.c_[spec.nearby[:, 0], values[:, 1:]]
+    return spec._replace(truth=np.r_[spec.truth, values], nearby=np.r_[spec.nearby, nearby])
 
 
 def _of_each_band(experiment: Experiment, truth: Floats) -> Floats | None:
@@ -56,8 +56,8 @@ def _of_each_band(experiment: Experiment, truth: Floats) -> Floats | None:
 
     def fitted(injected: float) -> tuple[Floats, Floats]:
         """To the expectation with this signal: the fits, and how far their signal exceeds it, in σ."""
-        expecting = experiment.expecting(moved(experiment.engine.terrain.start, 0, injected))
-        path, outcome = _path(expecting, s), expecting.engine.terrain.start
+        expecting = experiment.expecting(moved(experiment.engine.setup.start, 0, injected))
+        path, outcome = _path(expecting, s), expecting.engine.setup.start
         means, counts = np.maximum([cells(values) for values in path], 0), np.maximum(cells(outcome), 0)
         residuals = 4 * (means - counts) / (np.sqrt(means) + np.sqrt(counts) + 1e-100) ** 2
         squares = np.sum((np.array(list(map(signal, path))) - signal(outcome)) * residuals, axis=1)
@@ -79,4 +79,4 @@ def _of_each_band(experiment: Experiment, truth: Floats) -> Floats | None:
 
 
 def _path(experiment: Experiment, s: Floats) -> Floats:
-    return experiment.recipe(s, s[:0], False).truth
+    return experiment.spec(s, s[:0], False).truth

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ...fitting.engine import Engine
-from ...fitting.recipe import PILOT, Toys, stream_key
+from ...fitting.spec import PILOT, Toys, stream_key
 from .plan import Plan
 
 #: With less than this between a statistic's -2σ and -1σ outcomes at every s, the fits' errors would mix them.
@@ -23,7 +23,7 @@ def is_delicate(engine: Engine, plan: Plan, pilot: Toys) -> bool:
 
 def _is_crowded(plan: Plan, pilot: Toys) -> bool:
     """As where the signal reaches beyond the background, so that deficits all but tie."""
-    toys = pilot.fitted().without_helpers(plan.recipe.helpers)
+    toys = pilot.fitted().without_helpers(plan.spec.helpers)
     levels, background = ndtr([-2, -1]), toys.weight[:, plan.zero]
     for name in plan.edges:
         low, high = np.quantile(plan.values(name, toys), levels, 0, weights=background, method="inverted_cdf")
@@ -39,8 +39,8 @@ def _quick_fits_stray(engine: Engine, plan: Plan, pilot: Toys) -> bool:
     if not engine.takes_short_cuts:
         return False
     numbers = np.arange(len(pilot.point))
-    quick = engine.toys(plan.recipe_for_counting, stream_key(0, PILOT), numbers, pilot.point, False)
-    weight = pilot.without_helpers(plan.recipe.helpers).weight[:, : len(plan.s)]
+    quick = engine.toys(plan.spec_for_counting, stream_key(0, PILOT), numbers, pilot.point, False)
+    weight = pilot.without_helpers(plan.spec.helpers).weight[:, : len(plan.s)]
     weighty, astray = weight + weight[:, [plan.zero]] > _WEIGHTY, np.zeros(len(numbers), dtype=bool)
     for name, (_, observed) in plan.observed.items():
         with np.errstate(invalid="ignore"):

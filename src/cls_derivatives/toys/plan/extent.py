@@ -30,7 +30,7 @@ def lowest_s(experiment: Experiment) -> float:
     lowest = min(max(experiment.s_min, engine.parameters.lower[0]), 0.0)
     if lowest > -_NO_ROOM * experiment.step:
         return 0.0
-    start = engine.terrain.start
+    start = engine.setup.start
     here, up, down = (
         engine.cells(moved(start, 0, s)) for s in (0.0, experiment.step, max(-experiment.step, lowest))
     )
@@ -44,7 +44,7 @@ def lowest_s(experiment: Experiment) -> float:
 def highest_s(experiment: Experiment) -> float:
     """The upper limit of s, or less if a signal that takes events away leaves none there."""
     upper = float(experiment.parameters.upper[0])
-    good = experiment.expectation.s_max(experiment.engine.terrain.start, experiment.step, experiment.linear)
+    good = experiment.expectation.s_max(experiment.engine.setup.start, experiment.step, experiment.linear)
     if good >= upper:
         return upper
 

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from ...arrays import Floats
 from ...errors import InputError
 from ...fitting.experiment import Experiment
-from ...fitting.recipe import FAILED, PILOT, Recipe, Toys, stream_key
+from ...fitting.spec import FAILED, PILOT, Toys, ToySpec, stream_key
 from ...results.result import BANDS
 from ..health import check_failures
 from ..statistics import UNIFIED, depends_on_s, tie_width
@@ -49,8 +49,8 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
     while True:
         roads = [Road(experiment, fine) for fine in winding] or [Road.between(experiment, bottom, top)]
         plan = _laid_out(experiment, request, roads, bends, spacing, depth, lower, upper)
-        tried = _pilot(experiment, plan.recipe)
-        pilot = tried.fitted().without_helpers(plan.recipe.helpers)
+        tried = _pilot(experiment, plan.spec)
+        pilot = tried.fitted().without_helpers(plan.spec.helpers)
         plan = _with_thresholds(experiment, request, plan, pilot)
         if depth < _DEEPEST and _lacks_deficits(experiment, plan, pilot):
             depth *= 4
@@ -77,11 +77,11 @@ def _laid_out(
     upper: float,
 ) -> Plan:
     s = np.concatenate([road.points(spacing, request, bends, spacing == _SPACING) for road in roads])
-    recipe = experiment.recipe(s, s[:0], reweight=True)
-    for_bands = values_for_bands(experiment, recipe.truth, request.statistics)
+    spec = experiment.spec(s, s[:0], reweight=True)
+    for_bands = values_for_bands(experiment, spec.truth, request.statistics)
     plan = Plan(
         experiment.poi,
-        recipe,
+        spec,
         experiment.step,
         lower,
         bool(s[-1] >= upper or (upper < experiment.parameters.upper[0] and s[-1] > 0.98 * upper)),
@@ -91,7 +91,7 @@ def _laid_out(
         floor=experiment.response.floor(s),
     )
     if not experiment.linear:
-        events, nearby = experiment.response.events, recipe.nearby[:, 0]
+        events, nearby = experiment.response.events, spec.nearby[:, 0]
         fine = np.unique(
             np.concatenate([_subdivided(a or experiment.response.dip, b) for a, b in pairwise(s)])
         )
@@ -103,11 +103,11 @@ def _laid_out(
         plan = replace(plan, response=response, secants=secants)
     # The fits at each s also show the free fit where a second branch is better than the first.
     if plan.turns or any(map(depends_on_s, request.statistics)):
-        recipe = recipe._replace(tested=s)
+        spec = spec._replace(tested=s)
     if for_bands is not None:
-        recipe = with_points_for_bands(recipe, for_bands)
-    recipe = with_helpers(experiment, recipe, depth)
-    return replace(plan, recipe=with_reach_into_priors(experiment, recipe, roads[0]))
+        spec = with_points_for_bands(spec, for_bands)
+    spec = with_helpers(experiment, spec, depth)
+    return replace(plan, spec=with_reach_into_priors(experiment, spec, roads[0]))
 
 
 def _subdivided(low: float, high: float) -> Floats:
@@ -116,20 +116,20 @@ def _subdivided(low: float, high: float) -> Floats:
     return (np.geomspace if low > 0 else np.linspace)(low, high, int(np.clip(4 * high / low, 5, 40)))
 
 
-def _pilot(experiment: Experiment, recipe: Recipe) -> Toys:
-    engine, points = experiment.engine, len(recipe.truth)
+def _pilot(experiment: Experiment, spec: ToySpec) -> Toys:
+    engine, points = experiment.engine, len(spec.truth)
     size = points * max(
-        int(np.clip(1.0 / engine.cost(recipe), 256 if engine.parallel else 0, 8192)) // points, 2
+        int(np.clip(1.0 / engine.cost(spec), 256 if engine.parallel else 0, 8192)) // points, 2
     )
-    toys = engine.toys(recipe, stream_key(0, PILOT), np.arange(size), np.arange(size) % points, True)
+    toys = engine.toys(spec, stream_key(0, PILOT), np.arange(size), np.arange(size) % points, True)
     check_failures(int(np.count_nonzero(toys.status & FAILED)), size)
     return toys
 
 
 def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot: Toys) -> Plan:
     engine, background = experiment.engine, pilot.weight[:, plan.zero]
-    record = experiment.fit(plan.recipe.tested).record
-    if len(plan.recipe.tested):
+    record = experiment.fit(plan.spec.tested).record
+    if len(plan.spec.tested):
         spread = np.sinh(
             np.diff(np.quantile(plan.values("Q", pilot), [0.25, 0.75], axis=0, method="lower"), axis=0)[0]
         )
@@ -145,7 +145,7 @@ def _with_thresholds(experiment: Experiment, request: Request, plan: Plan, pilot
         columns = plan.values(name, pilot).T
         edges[name] = np.array([_edges(column, background, engine.nll_error) for column in columns])
     discrete = _has_ties(plan, pilot)
-    block = int(2 ** np.clip(np.round(np.log2(0.15 / engine.cost(plan.recipe))), 0, 16))
+    block = int(2 ** np.clip(np.round(np.log2(0.15 / engine.cost(plan.spec))), 0, 16))
     return replace(
         plan, discrete=discrete, block=block, observed=observed, edges=edges, r_for_chi2=r_for_chi2
     )

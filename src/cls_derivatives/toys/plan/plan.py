@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Array, Floats
 from ...errors import InputError
 from ...fitting.experiment.response import turns
-from ...fitting.recipe import Priors, Recipe, Toys
+from ...fitting.spec import Priors, Toys, ToySpec
 from ..statistics import ROOM, STATISTICS, UNIFIED, statistic_values, thresholds
 
 #: Toys are dealt into this many groups, and leaving out one at a time gives the errors.
@@ -46,7 +46,7 @@ def _nothing() -> Floats:
 class Plan:
     poi: str
     #: Its generating points: the helpers, the points of the curves, and perhaps a twin of each.
-    recipe: Recipe
+    spec: ToySpec
     #: The natural step of s, and the lowest value that it can take.
     step: float
     lower: float
@@ -82,7 +82,7 @@ class Plan:
     @property
     def s(self) -> Floats:
         """The points of the curves."""
-        s = self.recipe.truth[self.recipe.helpers :, 0]
+        s = self.spec.truth[self.spec.helpers :, 0]
         return s[: len(s) // 2] if self.twinned else s
 
     @property
@@ -112,7 +112,7 @@ class Plan:
         return statistic_values(statistic, toys, self.s, self.step, self.room, order, self._scale)
 
     @cached_property
-    def recipe_for_counting(self) -> Recipe:
+    def spec_for_counting(self) -> ToySpec:
         """It spares the work that cannot move a toy across the observed value."""
         rises = np.array(
             [
@@ -121,25 +121,25 @@ class Plan:
                 for end in ends
             ]
         )
-        return self.recipe._replace(thresholds=rises if len(self.recipe.tested) else rises[:, -1:].copy())
+        return self.spec._replace(thresholds=rises if len(self.spec.tested) else rises[:, -1:].copy())
 
     @property
     def _scale(self) -> Floats | float:
         return self.scales if len(self.scales) else 1.0
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        recipe, priors = self.recipe, self.recipe.priors
+        spec, priors = self.spec, self.spec.priors
         facts = {name: getattr(self, name) for name in _FACTS} | {
             "lower": repr(self.lower),
             "statistics": list(self.edges),
-            "frequentist": recipe.frequentist,
-            "linear": recipe.linear,
-            "helpers": recipe.helpers,
-            "thorough": recipe.thorough,
-            "both_sides": recipe.both_sides,
+            "frequentist": spec.frequentist,
+            "linear": spec.linear,
+            "helpers": spec.helpers,
+            "thorough": spec.thorough,
+            "both_sides": spec.both_sides,
             "shifted_share": priors.shifted_share,
         }
-        arrays = {name: getattr(recipe, name) for name in _RECIPE}
+        arrays = {name: getattr(spec, name) for name in _SPEC}
         arrays |= {name: getattr(self, name) for name in _ARRAYS}
         arrays |= {f"prior {name}": getattr(priors, name) for name in _PRIORS}
         arrays |= {f"observed {name}": value for name, value in self.observed.items()}
@@ -150,12 +150,12 @@ class Plan:
         facts, arrays = _UNSAID_FACTS | facts, _UNSAID_ARRAYS | arrays
         drawn, tables, cholesky, shift, drift = (np.array(arrays[f"prior {name}"]) for name in _PRIORS)
         priors = Priors(drawn, tables, cholesky, shift, float(facts["shifted_share"]), drift)
-        truth, nearby, tested = (np.array(arrays[name]) for name in _RECIPE)
+        truth, nearby, tested = (np.array(arrays[name]) for name in _SPEC)
         plain: dict[str, Any] = {name: np.array(arrays[name]) for name in _ARRAYS}
         return cls(
             **plain,
             **{name: facts[name] for name in _FACTS},
-            recipe=Recipe(
+            spec=ToySpec(
                 truth,
                 nearby,
                 tested,
@@ -176,9 +176,9 @@ class Plan:
         """Whether tallies add up. Processors may round differently, so thresholds need not be identical."""
         if (
             self._asked != other._asked
-            or not np.array_equal(self.recipe.truth[:, 0], other.recipe.truth[:, 0])
-            or self.recipe.both_sides != other.recipe.both_sides
-            or self.recipe.priors.drift.shape != other.recipe.priors.drift.shape
+            or not np.array_equal(self.spec.truth[:, 0], other.spec.truth[:, 0])
+            or self.spec.both_sides != other.spec.both_sides
+            or self.spec.priors.drift.shape != other.spec.priors.drift.shape
         ):
             return False
         pairs = [(self.edges[name], other.edges[name]) for name in self.edges if name in other.edges]
@@ -199,7 +199,7 @@ _FACTS = (
     "r_for_chi2",
 )
 _ARRAYS = ("floor", "response", "secants", "scales")
-_RECIPE = ("truth", "nearby", "tested")
+_SPEC = ("truth", "nearby", "tested")
 _PRIORS = ("drawn", "tables", "cholesky", "shift", "drift")
 # What an older plan meant without saying so. Toys added to it keep its statistic.
 _UNSAID_FACTS = {

@@ -13,7 +13,7 @@ from ...fitting.experiment import Experiment
 from ...fitting.experiment.expectation import moved
 from ...fitting.experiment.priors import ABRUPT, drawn_at, pulls
 from ...fitting.experiment.response import turns
-from ...fitting.recipe import Recipe
+from ...fitting.spec import ToySpec
 from ...likelihood.quantiles import DEVIATES
 from ..statistics import UNIFIED, depends_on_s
 from .plan import Request
@@ -34,7 +34,7 @@ class Road:
         if fine[0] < (dip := experiment.response.dip):
             fine = np.union1d(fine[(fine <= 0) | (fine > dip * 1.0001)], dip)
         self._experiment, self._fine = experiment, fine
-        truth = experiment.recipe(fine, fine[:0], False).truth
+        truth = experiment.spec(fine, fine[:0], False).truth
         positions = [experiment.expectation.position(values) for values in truth]
         lengths = np.linalg.norm(np.diff(positions, axis=0), axis=1)
         #: Where priors are far wider than the counting error, the drawn values that undo each s. Else None.
@@ -135,7 +135,7 @@ class Road:
 
 def bends_of_path(experiment: Experiment, top: float) -> list[float]:
     """Where the fit to the data meets a limit, or crosses the mode of an asymmetric constraint."""
-    s, steps = np.linspace(0, top, 121), experiment.engine.terrain.steps
+    s, steps = np.linspace(0, top, 121), experiment.engine.setup.steps
     fit = experiment.fit(s)
     turn = np.diff(fit.path[:, 1:] / steps[1:], 2, axis=0) * steps[0] / s[1]
     # A bend shows in two neighbouring differences, over the smooth curvature beside them.
@@ -192,40 +192,40 @@ def _nearest_limits(experiment: Experiment) -> Floats:
     return np.array([median - side * np.minimum(np.minimum(below, above), 100 * sigma), side * sigma / 10])
 
 
-def with_helpers(experiment: Experiment, recipe: Recipe, depth: float) -> Recipe:
+def with_helpers(experiment: Experiment, spec: ToySpec, depth: float) -> ToySpec:
     """Adds points down to `depth` times the lowest s, one standard deviation apart."""
     if depth == 1:
-        return recipe
-    lowest = recipe.truth[0]
+        return spec
+    lowest = spec.truth[0]
     s = (lowest[0] or -0.25 * experiment.step) * np.geomspace(1, depth, 60)
     positions = [experiment.expectation.position(moved(lowest, 0, value)) for value in s]
     distance = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(positions, axis=0), axis=1))]
     chosen = np.linspace(distance[-1], 0, int(np.clip(np.ceil(distance[-1]), 1, 60)), endpoint=False)
     truth = np.array([moved(lowest, 0, float(f"{value:.3g}")) for value in np.interp(chosen, distance, s)])
-    nearby = truth + (recipe.nearby[0] - lowest)
-    return recipe._replace(
-        truth=np.r_[truth, recipe.truth], nearby=np.r_[nearby, recipe.nearby], helpers=len(truth)
+    nearby = truth + (spec.nearby[0] - lowest)
+    return spec._replace(
+        truth=np.r_[truth, spec.truth], nearby=np.r_[nearby, spec.nearby], helpers=len(truth)
     )
 
 
-def with_reach_into_priors(experiment: Experiment, recipe: Recipe, road: Road) -> Recipe:
+def with_reach_into_priors(experiment: Experiment, spec: ToySpec, road: Road) -> ToySpec:
     """A rare outcome may owe much to a nuisance parameter's tail; some toys must then be drawn there."""
-    priors, shifts, share = recipe.priors, [], 0.0
+    priors, shifts, share = spec.priors, [], 0.0
     if road.drift:
         # The lowest bands need deep deficits, and a drift suits only typical draws.
-        lowered = drawn_at(priors, recipe.truth[-1], 0 * priors.shift)
-        lowered[priors.drawn] += road.drift(recipe.truth[-1, 0]) / 20
+        lowered = drawn_at(priors, spec.truth[-1], 0 * priors.shift)
+        lowered[priors.drawn] += road.drift(spec.truth[-1, 0]) / 20
         way = pulls(priors, lowered)
         shifts, share = [2.5 * way / float(np.linalg.norm(way) or 1.0)], 0.25
     if road.drift and road.drifts:
-        s = np.maximum(np.r_[recipe.truth[:, 0], recipe.nearby[:, 0]], recipe.truth[recipe.helpers, 0])
+        s = np.maximum(np.r_[spec.truth[:, 0], spec.nearby[:, 0]], spec.truth[spec.helpers, 0])
         priors = priors._replace(drift=np.r_[road.drift(s), road.limits])
-        recipe = recipe._replace(linear=False)
+        spec = spec._replace(linear=False)
     if len(priors.drawn) and not experiment.blind:
         fit = experiment.fit()
         shift = pulls(priors, fit.zero) - pulls(priors, fit.best)
         if np.linalg.norm(shift) >= 1.2 and fit.record.nll_zero[0] - fit.record.nll_best[0] >= 2:
             shifts, share = [*shifts, shift], 0.4
     if not shifts:
-        return recipe
-    return recipe._replace(priors=priors._replace(shift=np.round(shifts, 2).ravel(), shifted_share=share))
+        return spec
+    return spec._replace(priors=priors._replace(shift=np.round(shifts, 2).ravel(), shifted_share=share))

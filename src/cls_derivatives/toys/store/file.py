@@ -106,7 +106,7 @@ class ToyFile:
         columns = {
             name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())
         }
-        return columns | ({"s": self.plan.recipe.truth[columns["point"], 0]} if parts else {})
+        return columns | ({"s": self.plan.spec.truth[columns["point"], 0]} if parts else {})
 
     def add(self, block: Block) -> None:
         arrays = {f"sum {name}": a for name, a in block.sums.items()}

@@ -12,7 +12,7 @@ from ..arrays import Array, Floats
 RETRIED, FAILED, REDRAWN = 1, 2, 4
 # What a stream of toys is for.
 SCAN, PILOT, PLAIN, COVERAGE = range(4)
-# The last two axes of `Recipe.thresholds`.
+# The last two axes of `ToySpec.thresholds`.
 EXCESS, DEFICIT = OVER_ZERO, OVER_LOWEST = range(2)
 #: With up to so many, fits are cheap enough for multi-starts to spare little.
 FEW_PARAMETERS = 24
@@ -59,7 +59,7 @@ class Starts(NamedTuple):
     costs: Floats = np.zeros((0, 1, 1))
 
 
-class Recipe(NamedTuple):
+class ToySpec(NamedTuple):
     #: The parameter values at each generating point.
     truth: Floats
     #: The same at a slightly larger s, for derivatives.
@@ -106,13 +106,13 @@ class Toys(NamedTuple):
     weight_slope: Floats
 
     @classmethod
-    def empty(cls, recipe: Recipe, points: Array) -> Toys:
-        size, columns = len(points), len(recipe.truth) if recipe.reweight else 0
+    def empty(cls, spec: ToySpec, points: Array) -> Toys:
+        size, columns = len(points), len(spec.truth) if spec.reweight else 0
         return cls(
             np.ascontiguousarray(points, dtype=np.int64),
             np.zeros(size, dtype=np.uint8),
             *(np.empty(size) for _ in range(4)),
-            *(np.empty((size, n)) for n in (len(recipe.tested), columns, columns)),
+            *(np.empty((size, n)) for n in (len(spec.tested), columns, columns)),
         )
 
     def select(self, which: Array | slice) -> Toys:
@@ -151,7 +151,7 @@ def no_priors() -> Priors:
     return Priors(np.zeros(0, dtype=np.int64), np.zeros((0, 2)), np.zeros((0, 0)), np.zeros(0))
 
 
-def fit_only(start: Floats, tested: Floats) -> Recipe:
-    """The recipe for fits to data that are already there."""
+def fit_only(start: Floats, tested: Floats) -> ToySpec:
+    """The spec for fits to data that are already there."""
     truth = np.array([start], dtype=float)
-    return Recipe(truth, truth, np.array(tested, dtype=float), no_priors(), False, False, False)
+    return ToySpec(truth, truth, np.array(tested, dtype=float), no_priors(), False, False, False)

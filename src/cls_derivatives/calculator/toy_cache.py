@@ -20,7 +20,7 @@ from ..fitting.engine import Engine
 from ..fitting.experiment import Experiment
 from ..fitting.experiment.profile import profile_of
 from ..fitting.experiment.summary import slow_notice
-from ..fitting.recipe import PLAIN, Recipe, Toys, stream_key
+from ..fitting.spec import PLAIN, Toys, ToySpec, stream_key
 from ..results.analysis import Analysis
 from ..results.diagnostics import Diagnostics
 from ..results.profile import Profile
@@ -80,7 +80,7 @@ class Pooled:
         return found
 
 
-class Bank:
+class ToyCache:
     def __init__(self, experiments: Experiments, seed: int | None, workers: Workers, progress: bool) -> None:
         check_run(seed, None)
         self.seed = secrets.randbits(32) if seed is None else int(seed)
@@ -109,17 +109,17 @@ class Bank:
                 raise InputError(
                     f"{poi.name} = {value:g} lies outside that parameter's limits, {low:g} to {high:g}."
                 )
-        recipe = experiment.recipe(np.array([s], dtype=float), tested, reweight=False)
-        self._announce(experiment, recipe, count)
+        spec = experiment.spec(np.array([s], dtype=float), tested, reweight=False)
+        self._announce(experiment, spec, count)
         # Toys at one s are one stream, whatever they are tested against; a failed toy is not drawn again.
         stream = f"{poi.name} {float(s)!r} {tested.tolist()}"
         first = max(known, self._drawn.get(stream, 0))
         count -= first - known
-        size = max(1, int(0.2 / engine.cost(recipe))) if engine.parallel else max(count, 1)
+        size = max(1, int(0.2 / engine.cost(spec))) if engine.parallel else max(count, 1)
         tasks = [(start, min(start + size, first + count)) for start in range(first, first + count, size)]
         key = stream_key(self.seed, PLAIN, *np.array([s + 0.0]).view(np.uint32).tolist())
-        parts = list(self._workers.suited_to(engine).map(_plain_block, (engine, recipe, key), tasks))
-        toys = Toys(*map(np.concatenate, zip(Toys.empty(recipe, np.zeros(0)), *parts, strict=True)))
+        parts = list(self._workers.suited_to(engine).map(_plain_block, (engine, spec, key), tasks))
+        toys = Toys(*map(np.concatenate, zip(Toys.empty(spec, np.zeros(0)), *parts, strict=True)))
         self._drawn[stream] = first + len(toys.status)
         health = dict(zip(HEALTH, status_counts(toys), strict=True))
         self._health.update(health)
@@ -142,7 +142,7 @@ class Bank:
             self._announce(experiment, None, total)
             self._scans[key] = Scan(make_plan(experiment, request))
         scan = self._scans[key]
-        total = max(total, GROUPS * (len(scan.plan.recipe.truth) if experiment.engine.parallel else 2))
+        total = max(total, GROUPS * (len(scan.plan.spec.truth) if experiment.engine.parallel else 2))
         if scan.tally.total < total or key not in self._pooled:
             scan.run(experiment.engine, self.seed, total, self._workers, self._progress)
             best_fit = float(experiment.fit().record.best_fit[0])
@@ -159,7 +159,7 @@ class Bank:
         return analysis
 
     def sweep(self, models: Hypotheses, sweep: Sweep, theory: Callable[..., Any] | None) -> Analysis:
-        with models.prepared(sweep.search.outline, theory) as hypotheses:
+        with models.prepared(sweep.search.metadata, theory) as hypotheses:
             scan = sweep.run(hypotheses, self.seed, self._workers, self._progress, models.reference)
         self._experiments.say(scan.warnings)
         return scan
@@ -206,12 +206,12 @@ class Bank:
             for span in stored["spans"]:
                 scan.tally.cover(Span(*span))
 
-    def _announce(self, experiment: Experiment, recipe: Recipe | None, toys: int | None) -> None:
+    def _announce(self, experiment: Experiment, spec: ToySpec | None, toys: int | None) -> None:
         if not experiment.engine.parallel and not self._announced:
             self._announced = True
-            warnings.warn(slow_notice(experiment, recipe, toys), SlowModelWarning, stacklevel=2)
+            warnings.warn(slow_notice(experiment, spec, toys), SlowModelWarning, stacklevel=2)
 
 
-def _plain_block(engine: Engine, recipe: Recipe, key: Floats, task: tuple[int, int]) -> Toys:
+def _plain_block(engine: Engine, spec: ToySpec, key: Floats, task: tuple[int, int]) -> Toys:
     numbers = np.arange(*task)
-    return engine.toys(recipe, key, numbers, np.zeros_like(numbers), True)
+    return engine.toys(spec, key, numbers, np.zeros_like(numbers), True)

@@ -16,7 +16,7 @@ from ..toys.scan import Scan
 
 
 @dataclass
-class Outline:
+class RunMetadata:
     title: str = ""
     #: The label of the parameter of interest, if not its name.
     label: str = ""
@@ -73,14 +73,14 @@ class Outline:
         return packed
 
     @classmethod
-    def unpack(cls, packed: dict[str, Any]) -> Outline:
-        outline = cls(**packed)
-        outline.diagnostics = Diagnostics.unpack(packed.get("diagnostics"))
-        outline.profile = Profile.unpack(packed.get("profile"))
+    def unpack(cls, packed: dict[str, Any]) -> RunMetadata:
+        metadata = cls(**packed)
+        metadata.diagnostics = Diagnostics.unpack(packed.get("diagnostics"))
+        metadata.profile = Profile.unpack(packed.get("profile"))
         if fit := packed.get("fit"):
             parameters = {name: (value, error) for name, (value, error) in fit["parameters"].items()}
-            outline.fit = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])
-        outline.cross_checks = {
+            metadata.fit = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])
+        metadata.cross_checks = {
             name: CrossCheck(
                 c["label"],
                 np.array(c["s"]),
@@ -90,4 +90,4 @@ class Outline:
             )
             for name, c in packed.get("cross_checks", {}).items()
         }
-        return outline
+        return metadata
