@@ -4,13 +4,15 @@ from .blinding import Hidden
 from .components import NUMBERED, Components, Part, Spectrum
 from .constraints import FLOOR, Constraints, Measurement, OwnConstraint, poisson_term
 from .joining import Member, joined
-from .likelihood import Likelihood
+from .likelihood import NUISANCES, POI, Likelihood, with_poi
 from .parameters import Parameters
 from .terms import Channel, External, Templates
 
 __all__ = [
     "FLOOR",
+    "NUISANCES",
     "NUMBERED",
+    "POI",
     "Channel",
     "Components",
     "Constraints",
@@ -26,4 +28,5 @@ __all__ = [
     "Templates",
     "joined",
     "poisson_term",
+    "with_poi",
 ]

@@ -17,6 +17,16 @@ from .formula import Formula
 from .parameters import Parameters
 from .terms import Channel, External, Templates, Term
 
+#: Where `Likelihood.floating` puts the parameter of interest, and the nuisance parameters.
+POI, NUISANCES = 0, slice(1, None)
+
+
+def with_poi(values: Floats, s: float | Floats) -> Floats:
+    """A copy of a floating likelihood's parameter values, or of rows of them, with the POI set to `s`."""
+    changed = np.array(values, dtype=float)
+    changed[..., POI] = s
+    return changed
+
 
 @dataclass(frozen=True, repr=False)
 class Likelihood:
