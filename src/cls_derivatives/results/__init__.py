@@ -1,0 +1,1 @@
+"""Curves, δ, φ, ε, χ² and limits. They need only NumPy and SciPy."""

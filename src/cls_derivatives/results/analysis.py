@@ -1,0 +1,75 @@
+"""All that one command found: its results, the fit, the toys' health and the provenance."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..errors import ClsWarning, InputError
+from ..likelihood import Spectrum
+from .agreement import fallback_warnings
+from .diagnostics import Diagnostics
+from .result import Result
+
+
+@dataclass(frozen=True)
+class FitSummary:
+    """The fit to the data: (value, error) by parameter name, with None for an unknown error."""
+
+    parameters: dict[str, tuple[float, float | None]]
+    spectra: list[Spectrum] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Analysis(Mapping[str, Result]):
+    """Results by name (the test statistic, for toys), and what they have in common."""
+
+    results: dict[str, Result]
+    title: str = ""
+    #: Of the whole analysis; each result has its own as well.
+    warnings: list[str] = field(default_factory=list)
+    fit: FitSummary | None = None
+    #: The toys' health: engine, ensemble, total, retried, failed, smallest_effective_size and so on.
+    toys: dict[str, Any] | None = None
+    #: Config, data checksums, seeds; plain JSON types.
+    provenance: dict[str, Any] = field(default_factory=dict)
+    #: Pulls, and whatever else was asked for.
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+    @property
+    def all_warnings(self) -> list[str]:
+        own = [text for result in self.results.values() for text in result.warnings]
+        return list(dict.fromkeys(self.warnings + own + self.diagnostics.warnings))
+
+    @property
+    def main(self) -> Result:
+        """The result that stands for all of them: that of R, or else the first."""
+        if not self.results:
+            raise InputError("The analysis has no results.")
+        result = self.results.get("R") or next(iter(self.results.values()))
+        chi2 = result.recommended
+        return replace(result, named=False) if chi2 and chi2.source != result.name else result
+
+    @property
+    def chi2(self) -> Any:
+        """The χ² for global fits: a vectorised function of s, with `.error(s)`."""
+        chi2 = self.main.chi2
+        for text in fallback_warnings(chi2):
+            warnings.warn(text, ClsWarning, stacklevel=2)
+        return chi2
+
+    @property
+    def chi2_profile(self) -> Any:
+        """The profile likelihood's χ², a vectorised function of s. NaN where there is no model."""
+        return self.main.chi2_profile
+
+    def __getitem__(self, name: str) -> Result:
+        return self.results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)

@@ -1,0 +1,1 @@
+"""One Poisson count over a background: exact curves, and curves from toys."""

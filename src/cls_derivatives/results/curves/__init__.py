@@ -1,0 +1,1 @@
+"""Confidence-level curves. NumPy and SciPy only."""

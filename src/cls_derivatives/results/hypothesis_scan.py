@@ -1,0 +1,134 @@
+"""What a scan over hypotheses found."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Floats
+from ..errors import InputError, available
+from .analysis import Analysis
+from .chi2_map import Chi2Map
+from .places import Place, coordinates
+from .recommended import RecommendedChi2
+from .result import Result
+
+BAND_COLUMNS = {-2: "expected_m2", -1: "expected_m1", 0: "expected", 1: "expected_p1", 2: "expected_p2"}
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class HypothesisScan(Analysis):
+    """A table with a row a hypothesis, the largest excess, and the χ² map. `at` gives one hypothesis."""
+
+    places: list[Place]
+    #: The columns of limits.csv; NaN where a value is unknown.
+    table: dict[str, Array]
+    #: The label of the parameter of interest, those of the constants, and the result that the table is from.
+    poi: str
+    labels: dict[str, str]
+    statistic: str
+    #: As in result.json; None if blind.
+    largest_excess: dict[str, Any] | None
+    #: Each hypothesis's observed curves, without their errors.
+    curves: list[Result | None]
+    #: Gives the analysis of the hypothesis in this row.
+    source: Callable[[int], Analysis]
+    #: The folder that holds those, if any does.
+    folder: Path | None = None
+    results: dict[str, Result] = field(default_factory=dict)
+
+    @property
+    def parameters(self) -> list[str]:
+        return list(self.places[0].values)
+
+    def at(self, *values: Any, **named: Any) -> Analysis:
+        """One hypothesis: `at(1590)`, `at(M=1590)`, or a patch by its name."""
+        wanted = dict(zip(self.parameters, values, strict=False)) | named
+        for row, place in enumerate(self.places):
+            if values == (place.name,) or (wanted.keys() == place.values.keys() and _same(wanted, place)):
+                if not self.table["folder"][row]:
+                    raise InputError(f"{place} has no result: {self.table['problem'][row]}")
+                return self.source(row)
+        raise InputError(
+            f"The scan has no hypothesis {wanted}; it has {self.places[0]} to {self.places[-1]}."
+        )
+
+    def chi2_map(self, density: str | None = None, statistic: str | None = None) -> Chi2Map:
+        """The recommended χ², or a statistic's own. From `delta` or `phi`; by default δ, if it is known."""
+        if statistic is None:
+            return Chi2Map(self.places, [one and replace(one, named=False) for one in self.curves], density)
+        analyses = [one and self.source(row) for row, one in enumerate(self.curves)]
+        for analysis in analyses:
+            if analysis and statistic not in analysis:
+                raise InputError(f"The scan has no result '{statistic}'. {available(statistic, analysis)}")
+        return Chi2Map(self.places, [one[statistic] if one else None for one in analyses], density)
+
+    @cached_property
+    def chi2(self) -> Chi2Map:
+        """χ²(M, s), or χ²(M1, M2, s)."""
+        return self.chi2_map()
+
+    @cached_property
+    def chi2_profile(self) -> Chi2Map:
+        """The same map from the profile likelihood."""
+        curves = [
+            replace(one, recommended=RecommendedChi2.of_profile(one.chi2.profile), named=False)
+            if one and one.chi2.profile
+            else None
+            for one in self.curves
+        ]
+        if not any(curves):
+            raise InputError("The scan holds no profile likelihoods. Run its command again to add them.")
+        return Chi2Map(self.places, curves, None)
+
+    def margin(self, column: str = "observed") -> Floats:
+        """ln(limit / theory), which is negative where the prediction is excluded. Without theory it is 1."""
+        theory = self.table.get("theory", 1.0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            theory = np.where(theory < 1e-300, 1e-300, theory)
+            margin = np.log(self.table[column] / theory)
+            # Where CLs rises again, the excluded range has an upper end.
+            beyond = np.log(theory / self.table.get(f"{column}_to", np.nan))
+        return np.where(beyond > margin, beyond, margin)
+
+    def excluded(self, column: str = "observed") -> list[dict[str, Any]]:
+        """The ranges of one constant in which `theory` is excluded at 95%.
+
+        An end is interpolated between hypotheses. It is `open` where the scan ends or a hypothesis failed.
+        """
+        if "theory" not in self.table or (points := coordinates(self.places)).shape[1] != 1:
+            return []
+        order = np.argsort(points[:, 0])
+        x, margin = np.r_[np.nan, points[order, 0], np.nan], np.r_[np.nan, self.margin(column)[order], np.nan]
+
+        def end(side: str, inside: int, outside: int) -> dict[str, Any]:
+            if np.isnan(margin[outside]):
+                return {side: float(x[inside]), f"{side}_open": True}
+            share = margin[inside] / (margin[inside] - margin[outside])
+            return {side: float(x[inside] + share * (x[outside] - x[inside])), f"{side}_open": False}
+
+        changes = np.flatnonzero(np.diff(margin < 0)).reshape(-1, 2)
+        return [end("low", a + 1, a) | end("high", b, b + 1) for a, b in changes]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, name: str) -> Result:
+        raise KeyError(f"A scan has results for each hypothesis: use scan.at(...)[{name!r}].")
+
+    def __repr__(self) -> str:
+        lines = [f"Scan of {self.poi} over {len(self.places)} values of {', '.join(self.parameters)}"]
+        lines += [f"  largest excess: {self.largest_excess}"] if self.largest_excess else []
+        return "\n".join(lines + [f"  warning: {text}" for text in self.warnings])
+
+
+def _same(wanted: dict[str, Any], place: Place) -> bool:
+    return all(
+        a == b if isinstance(a, str) or isinstance(b, str) else abs(a - b) <= 1e-9 * abs(b)
+        for a, b in ((wanted[name], value) for name, value in place.values.items())
+    )
