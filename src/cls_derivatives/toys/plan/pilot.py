@@ -16,10 +16,11 @@ from ...results.result import BANDS
 from ..health import check_failures
 from ..statistics import UNIFIED, depends_on_s, tie_width
 from .bands import values_for_bands, with_points_for_bands
+from .bends import find_bends
 from .delicacy import is_delicate
 from .extent import bottom_of_scan, highest_s, lowest_s, stretches_in_doubt, top_of_scan
 from .plan import Plan, Request
-from .points import Road, bends_of_path, with_helpers, with_reach_into_priors
+from .points import Road, with_helpers, with_reach_into_priors
 
 #: Standard deviations between points: usually; for few counts; and where their curves have steps.
 _SPACING, _DISCRETE_SPACING, _STEPPED_SPACING = 0.65, 0.5, 0.25
@@ -45,14 +46,14 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
     spacing, extensions, depth = _SPACING, 4 if quick and not winding else 0, 1.0
     follows_fit = (moving or experiment.profiled) and len(experiment.parameters.names) > 1
     smoothed = winding or request.points or experiment.blind or not (quick and experiment.linear)
-    bends = bends_of_path(experiment, top) if follows_fit and not smoothed else []
+    bends = find_bends(experiment, bottom, top) if follows_fit and not smoothed else []
     while True:
         roads = [Road(experiment, fine) for fine in winding] or [Road.between(experiment, bottom, top)]
         plan = _laid_out(experiment, request, roads, bends, spacing, depth, lower, upper)
         tried = _pilot(experiment, plan.spec)
         pilot = tried.fitted().without_helpers(plan.spec.helpers)
         plan = _with_thresholds(experiment, request, plan, pilot)
-        if depth < _DEEPEST and _lacks_deficits(experiment, plan, pilot):
+        if depth < _DEEPEST and _lacks_deficits(experiment, plan, pilot, 4 * depth):
             depth *= 4
         elif extensions and top < upper and not _reaches(plan, pilot, request.reach):
             top, extensions = min(experiment.response.further(top, 1.4), upper), extensions - 1
@@ -185,10 +186,18 @@ def _distinct(values: Floats, nll_error: float) -> Floats:
     return values[np.diff(values, prepend=-np.inf) > 3 * tie_width(values, nll_error)]
 
 
-def _lacks_deficits(experiment: Experiment, plan: Plan, pilot: Toys) -> bool:
+def _can_go_below(experiment: Experiment, lowest: float, depth: float) -> bool:
+    """Whether toys at `depth` times the lowest s have fewer events still. Their fits keep to the limit."""
+    if experiment.linear or experiment.continued:
+        return experiment.engine.parallel
+    events = experiment.response.events(lowest * np.geomspace(1, depth, 8))
+    return experiment.engine.parallel and bool(np.isfinite(events).all() and np.all(np.diff(events) < 0))
+
+
+def _lacks_deficits(experiment: Experiment, plan: Plan, pilot: Toys, depth: float) -> bool:
     """Whether even the lowest point, at or below s_min, hardly makes toys as background-like as the data."""
-    can_go_below = experiment.engine.parallel and (experiment.linear or experiment.continued)
-    if plan.blind or not can_go_below or 0.99 * plan.lower < plan.s[0]:
+    # Rounding moves the lowest point by up to a twentieth.
+    if plan.blind or 0.94 * plan.lower < plan.s[0] or not _can_go_below(experiment, plan.s[0], depth):
         return False
     lowest = pilot.point <= pilot.point.min() + 1
     for name in plan.statistics:

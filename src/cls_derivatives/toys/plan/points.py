@@ -110,14 +110,8 @@ class Road:
             above = np.union1d(above, near[near < 0.75 * above[1]])
         offsets = spacing * np.array(_AROUND_BEND if moving else _AROUND_BEND[:1])
         centres = np.interp(bends, fine, distance)
-        gaps = np.abs(np.subtract.outer(above, centres)).min(axis=1, initial=np.inf)
-        above = above[(gaps > offsets[-1] + 0.4 * spacing) | (above == 0) | (above == above[-1])]
-        for bend in centres:
-            near = np.r_[bend - offsets, bend + offsets]
-            # Where two bends are close, each keeps the points on its own side.
-            others = np.abs(np.subtract.outer(near, centres[centres != bend])).min(axis=1, initial=np.inf)
-            own = others > np.abs(near - bend) + 0.1 * spacing
-            above = np.union1d(above, near[own & (near > 0.1 * spacing) & (near < above[-1] - 0.3 * spacing)])
+        above = _crowded(above, centres[centres > 0], offsets, spacing)
+        below = -_crowded(-below[::-1], -centres[centres < 0], offsets, spacing)[::-1]
         s = _rounded(np.interp(np.concatenate([below[:-1], above]), distance, fine))
         s[len(below) - 1] = max(fine[0], 0.0)
         s[-1] = fine[-1] if fine[-1] >= experiment.parameters.upper[0] else s[-1]
@@ -133,23 +127,18 @@ class Road:
         return np.unique(s) + 0.0
 
 
-def bends_of_path(experiment: Experiment, top: float) -> list[float]:
-    """Where the fit to the data meets a limit, or crosses the mode of an asymmetric constraint."""
-    s, steps = np.linspace(0, top, 121), experiment.engine.setup.steps
-    fit = experiment.fit(s)
-    turn = np.diff(fit.path[:, 1:] / steps[1:], 2, axis=0) * steps[0] / s[1]
-    # A bend shows in two neighbouring differences, over the smooth curvature beside them.
-    smooth = (turn[:-3] + turn[3:]) / 2
-    first, second = (np.linalg.norm(part - smooth, axis=1) for part in (turn[1:-2], turn[2:-1]))
-    size = np.linalg.norm(turn[1:-2] + turn[2:-1] - 2 * smooth, axis=1)
-    in_tail = fit.record.profile[0, 2:-3] > fit.record.nll_best[0] + 4
-    size[in_tail | (size < 3 * np.linalg.norm(smooth, axis=1))] = 0
-    bends: list[float] = []
-    while len(bends) < 2 and size.max() > 0.1:
-        k = int(np.argmax(size))
-        bends.append(float(s[k + 2] + s[1] * second[k] / (first[k] + second[k])))
-        size[max(k - 8, 0) : k + 9] = 0
-    return bends
+def _crowded(places: Floats, centres: Floats, offsets: Floats, spacing: float) -> Floats:
+    """`places` rise from zero. Those near each of the `centres` make way for points at these offsets."""
+    end = places[-1]
+    gaps = np.abs(np.subtract.outer(places, centres)).min(axis=1, initial=np.inf)
+    places = places[(gaps > offsets[-1] + 0.4 * spacing) | (places == 0) | (places == end)]
+    for bend in centres:
+        near = np.r_[bend - offsets, bend + offsets]
+        # Where two bends are close, each keeps the points on its own side.
+        others = np.abs(np.subtract.outer(near, centres[centres != bend])).min(axis=1, initial=np.inf)
+        own = others > np.abs(near - bend) + 0.1 * spacing
+        places = np.union1d(places, near[own & (near > 0.1 * spacing) & (near < end - 0.3 * spacing)])
+    return places
 
 
 def _rounded(s: Floats) -> Floats:

@@ -1,0 +1,54 @@
+"""The values of s at which the fit to the data changes abruptly, and δ with it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ...fitting.experiment import Experiment
+
+
+def find_bends(experiment: Experiment, bottom: float, top: float) -> list[float]:
+    """The two largest, at most."""
+    if len(experiment.engine.setup.starts.parameter):
+        return _of_profile(experiment, bottom, top)
+    return _of_path(experiment, top)
+
+
+def _of_path(experiment: Experiment, top: float) -> list[float]:
+    """Where the fit to the data meets a limit, or crosses the mode of an asymmetric constraint."""
+    s, steps = np.linspace(0, top, 121), experiment.engine.setup.steps
+    fit = experiment.fit(s)
+    turn = np.diff(fit.path[:, 1:] / steps[1:], 2, axis=0) * steps[0] / s[1]
+    # A bend shows in two neighbouring differences, over the smooth curvature beside them.
+    smooth = (turn[:-3] + turn[3:]) / 2
+    first, second = (np.linalg.norm(part - smooth, axis=1) for part in (turn[1:-2], turn[2:-1]))
+    size = np.linalg.norm(turn[1:-2] + turn[2:-1] - 2 * smooth, axis=1)
+    in_tail = fit.record.profile[0, 2:-3] > fit.record.nll_best[0] + 4
+    size[in_tail | (size < 3 * np.linalg.norm(smooth, axis=1))] = 0
+    bends: list[float] = []
+    while len(bends) < 2 and size.max() > 0.1:
+        k = int(np.argmax(size))
+        bends.append(float(s[k + 2] + s[1] * second[k] / (first[k] + second[k])))
+        size[max(k - 8, 0) : k + 9] = 0
+    return bends
+
+
+def _of_profile(experiment: Experiment, bottom: float, top: float) -> list[float]:
+    """Where the fit goes over to another minimum, so that the profile likelihood's curvature jumps.
+
+    The path cannot tell: it also jumps between minima that mirror each other, which changes nothing.
+    """
+    s = np.linspace(bottom, top, 241)
+    record = experiment.fit(s).record
+    rise = record.profile[0] - record.nll_best[0]
+    change = np.abs(np.diff(np.where(np.isfinite(rise), rise, 1e6), 3))
+    middle, usual = (s[1:-2] + s[2:-1]) / 2, np.median(np.abs(np.diff(rise[rise < 1e6], 2)))
+    change[(change < 4 * median_filter(change, 15, mode="nearest")) | ~(rise[1:-2] < 4)] = 0
+    bends: list[float] = []
+    while len(bends) < 2 and change.max() > 0.1 * usual:
+        k = int(np.argmax(change))
+        near = slice(max(k - 2, 0), k + 3)
+        bends.append(float(np.average(middle[near], weights=change[near])))
+        change[max(k - 8, 0) : k + 9] = 0
+    return bends
