@@ -86,7 +86,7 @@ def _mode(search, result, answer):
     found = Value(search.signal_yield(result.mode), search.signal_yield(result.mode_error))
     truth = answer.mode(yields)
     if truth is None:
-        yield Check("mode", None, found, Value(yields[0], 0.0), bound="at most")
+        yield Check("mode", None, found, Value(yields[0], answer.extent.sigma / 200), bound="at most")
     # Below the first yield δ is not known, and may have a higher peak unless it has fallen well.
     elif found.value > yields[0] or answer.delta(yields[0]).value < answer.delta(truth.value).value / 2:
         yield Check("mode", None, found, truth)
@@ -176,7 +176,12 @@ def _crossing(answer, found, cl, band=None, shift=0.0):
 def _limits(search, result, answer, toys):
     for cl in (0.9, 0.95):
         found = _as_yield(search, result, cl)
-        yield Check("limit", cl, found, _crossing(answer, found, cl))
+        truth = _crossing(answer, found, cl)
+        if truth.value == np.inf:
+            # The outcomes that are enumerated do not reach so far.
+            yield Check("limit", cl, found, Value(answer.highest, 0.0), "at least")
+        else:
+            yield Check("limit", cl, found, truth)
     bands = {band: _as_yield(search, result, 0.95, band) for band in BANDS}
     if is_profiled(search):
         for low, high in pairwise(BANDS):

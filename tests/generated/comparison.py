@@ -155,8 +155,10 @@ def _closest(orderings):
 def excused(check, notes, form):
     """Whether a warning tells the user not to trust this very number. No other warning counts."""
     text, name = "\n".join(notes), check.source
-    # This one says to use the profile likelihood's χ² instead.
-    if check.kind in ("gap", "chi2") and "The recommended χ², from δ of R" in text:
+    parting = [note for note in notes if note.startswith("The recommended χ², from δ of R")]
+    if check.kind == "gap":
+        return bool(parting)
+    if check.kind == "chi2" and any("use `chi2_profile`" in note for note in parting):
         return True
     if check.kind in ("band", "order", "floor") and np.isnan(check.run.value):
         band = re.escape(f"{check.at:+d}σ")

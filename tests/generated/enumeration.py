@@ -44,11 +44,11 @@ def exact(search):
         return {name: {"count": answer} for name in names}
     outcomes = Outcomes(search, extent)
     # Without room below zero, only a background that the toys measure anew gives deficits a signed root.
-    both = ("signed", "score") if extent.room > 0 or outcomes.fluctuates else ("score",)
+    orderings = ("signed", "score", "room") if extent.room > 0 or outcomes.fluctuates else ("score",)
     return {
         name: {
             ordering: Answer(Ranked(outcomes, name, ordering), extent)
-            for ordering in (both if name in ("R", "q") else ("score",))
+            for ordering in (orderings if name in ("R", "q") else ("score",))
         }
         for name in names
     }
@@ -153,7 +153,9 @@ def _prior(search, y, coarse):
         events = sum(search.uncertain) if events is None else abs(events)
         counting = np.sqrt(1 + events + sum(search.known))
         pieces = 4 + int(4 * measurement(nuisance).width * events / counting)
-        nodes.append(_quadrature(nuisance, pieces, coarse))
+        # A mean that is cut at zero has a kink, which needs close nodes.
+        is_cut = y < 0 and nuisance is search.background
+        nodes.append(_quadrature(nuisance, max(pieces, 30) if is_cut else pieces, coarse))
     (efficiency, first), (background, second) = nodes
     signal = np.multiply.outer(search.signal, y * efficiency)[:, :, None]
     uncertain = np.multiply.outer(search.uncertain or [0.0], background)[:, None]
@@ -201,7 +203,7 @@ class Outcomes:
         self.fluctuates = self.profiled and nuisance.kind != "free"
         self.truth, self.weights = cache(self._truth), cache(self._weights)
 
-        self.highest = _beyond(self.data, 4.0)
+        self.highest, self.step = _beyond(self.data, 4.0), _step(search, self.data)
         if not self.profiled:
             typical, scatter = search.spread()
             excess = np.ceil(typical + 2 * scatter * np.sign(search.signal)).clip(0)
@@ -291,6 +293,16 @@ def _poisson(n, mean):
     return np.exp(-deviance(n, mean) - np.where(n > 1e3, stirling, gammaln(n + 1) + n - xlogy(n, n)))
 
 
+def _step(search, data):
+    """The yield that moves the fit without signal by one standard deviation, with θ held."""
+    theta = data.profile(0.0)[1]
+
+    def distance(y):
+        return 2 * np.linalg.norm(np.sqrt(data.means(y, theta)) - np.sqrt(data.means(0.0, theta)))
+
+    return brentq(lambda y: distance(y) - 1, 0, 1e12 / max(np.abs(search.signal)), maxiter=500)
+
+
 def _beyond(fits, sigmas):
     """The yield that the profile likelihood of one outcome puts so many σ above its best physical one."""
     best = max(float(fits.best[1][0]), 0.0)
@@ -309,7 +321,10 @@ class Ranked:
         self.reorders = name != "R"
         self.has_steps = self.reorders and outcomes.has_ties
         self._at = cache(
-            lambda y: [f.statistic(name, ordering, y, outcomes.sigma) for f in (outcomes.fits, outcomes.data)]
+            lambda y: [
+                fits.statistic(name, ordering, y, outcomes.sigma, outcomes.step)
+                for fits in (outcomes.fits, outcomes.data)
+            ]
         )
         self._order = cache(lambda y: np.argsort(self._at(y)[0]))
 

@@ -10,6 +10,8 @@ from .measurements import Count, deviance, measurement
 
 #: Stands for zero where a slope is taken at a bound.
 TINY = 1e-12
+#: As docs/method.md gives it for fits at a bound.
+ROOM = 0.05
 
 
 def minimum(derivatives, start):
@@ -163,9 +165,10 @@ class Fits:
         slope = -_along(self.counts, self.means(0.0, theta), self.signal)[0]
         return slope * self.constraint.factor(theta) if self.scales_signal else slope, slope < 0
 
-    def statistic(self, name, ordering, y, sigma):
+    def statistic(self, name, ordering, y, sigma, step):
         """Larger for more signal. `ordering` ranks deficits by the "signed" root or by the "score".
 
+        With "room" it is the signed root, but at least what a deficit would gain `ROOM` steps below zero.
         `sigma`, a typical error of y, only puts all statistics on one scale, for the width of a tie.
         """
         y = 0.0 if name == "R" else y
@@ -174,7 +177,11 @@ class Fits:
             return np.clip(sigma * ((zero - here) / y if y else score), -1e6, 1e6)
         lowest, best = self.best
         signed = np.sign(best - y) * np.sqrt(2 * np.clip(here - lowest, 0, 1e12))
-        if ordering == "signed" and name != "qtilde":
+        if ordering == "room" and y == 0:
+            fall = np.maximum(-step * score, 0.0)
+            reach = np.minimum(fall, ROOM)
+            return np.where(deficit, np.minimum(signed, -np.sqrt(reach * (2 * fall - reach))), signed)
+        if ordering != "score":
             return signed
         # With several minima, the slope at zero need not point to the best fit.
         deficit = np.where(np.abs(best) > 1e-6 * sigma, best < 0, deficit)
