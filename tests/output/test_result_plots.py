@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from cls_derivatives import Analysis, Result, count, save
-from cls_derivatives.output.coverage import coverage_table, save_coverage
 from cls_derivatives.output.curve_plots import plot_range
+from cls_derivatives.output.folder import contents_of
 from cls_derivatives.output.spectrum_plot import poisson_interval, pulls, spectrum_figure
 from cls_derivatives.output.style import literal
 from cls_derivatives.results.analysis import FitSummary, Spectrum
@@ -83,8 +83,8 @@ def test_coverage(tmp_path):
         {"phi_R": "φ (R)"},
         10_000,
     )
-    save_coverage(study, tmp_path)
+    save(study, tmp_path)
     assert (tmp_path / "coverage.csv").read_text() == "s,phi_R,phi_R_error\n0,1,0\n2,0.96,0.002\n"
     assert json.loads((tmp_path / "coverage.json").read_text())["coverage"] == {"phi_R": [1, 0.96]}
-    assert coverage_table(study)[2] == ["2", "96.00% ± 0.20%"]
+    assert contents_of(study).summary[2] == ["2", "96.00% ± 0.20%"]
     assert (tmp_path / "coverage.pdf").exists()

@@ -13,8 +13,8 @@ from peak_scans import EVENTS, experiment, scan
 from scipy import optimize, stats
 
 import cls_derivatives as cd
-from cls_derivatives.output.document import describe
-from cls_derivatives.output.summary import as_text, results_table
+from cls_derivatives.output.folder import contents_of
+from cls_derivatives.output.summary import as_text
 from cls_derivatives.search import Search
 from cls_derivatives.toys.make import Workers
 
@@ -127,7 +127,7 @@ def test_a_failed_hypothesis_keeps_its_row():
     found = scan(w=[0.0, 0.05])
     assert np.isnan(found.table["observed"]).tolist() == [True, False]
     assert "not finite" in found.table["problem"][0] and found.warnings[0].startswith("At w = 0: No result.")
-    assert "failed" in as_text(results_table(describe(found)))
+    assert "failed" in as_text(contents_of(found).summary)
     with pytest.raises(cd.InputError, match="No hypothesis has a result"):
         scan(w=[0.0])
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..errors import InputError, StorageError, available
+from ..errors import InputError, available
 from ..output.exports.flavio import as_flavio
 from ..output.exports.hepdata import as_hepdata
 from ..output.exports.scans import scan_as_hepdata, scan_as_root, scan_as_text
 from ..output.exports.tables import as_root, as_text
+from ..output.files import write_files
 from ..output.folder import scan_in
 from ..results.chi2 import chosen_density, for_global_fit, require_likelihood
 from ..results.hypothesis_scan import HypothesisScan
@@ -44,7 +45,7 @@ def export(
         raise InputError(f"The unit must be above zero, not {unit}.")
     credit = f"Made with cls-derivatives {__version__}."
     if scan := scan_in(source):
-        return _written(_of_scan(scan, formats, density, credit), folder)
+        return write_files(Path(folder), _of_scan(scan, formats, density, credit))
     result = derive(whole_run(source))
     if formats != ["hepdata"]:
         require_likelihood(result, "Only the format hepdata applies. The result")
@@ -69,7 +70,7 @@ def export(
         )
     if "hepdata" in formats:
         files |= {f"hepdata/{file}": content for file, content in as_hepdata(result, credit).items()}
-    return _written(files, folder)
+    return write_files(Path(folder), files)
 
 
 def _of_scan(scan: HypothesisScan, formats: list[str], density: str | None, credit: str) -> dict[str, bytes]:
@@ -83,17 +84,3 @@ def _of_scan(scan: HypothesisScan, formats: list[str], density: str | None, cred
     if "hepdata" in formats:
         files |= {f"hepdata/{file}": text for file, text in scan_as_hepdata(scan, chi2, credit).items()}
     return files
-
-
-def _written(files: dict[str, bytes], folder: str | Path) -> list[Path]:
-    paths = [Path(folder) / file for file in files]
-    try:
-        for path, content in zip(paths, files.values(), strict=True):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            # A table that a full disk cut short would still load.
-            partial = path.with_name(path.name + ".part")
-            partial.write_bytes(content)
-            partial.replace(path)
-    except OSError as error:
-        raise StorageError(f"Cannot write to {folder}: {error.strerror}.") from None
-    return paths

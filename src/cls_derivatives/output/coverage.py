@@ -2,32 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import asdict
-from pathlib import Path
 
 from ..results.coverage import Coverage
+from .contents import Contents, Plot
 from .document import stamped
 from .encoding import as_csv
-from .files import FORMAT, publish
 from .labels import plain_label
 from .summary import Table
 
 
-def save_coverage(study: Coverage, folder: str | Path, *, plots: bool = True) -> None:
-    """Writes coverage.json, coverage.csv and the plot."""
+def coverage_contents(study: Coverage) -> Contents:
     columns = {"s": study.s}
     for method, share in study.coverage.items():
         columns |= {method: share, f"{method}_error": study.error[method]}
-    files = {"coverage.csv": as_csv(columns)}
-    if plots:
+
+    def plots() -> Iterator[Plot]:
         from .plots import coverage_plots
 
-        files |= coverage_plots(study)
-    document = {"format": FORMAT} | asdict(study) | {"provenance": stamped(study.provenance, toys=True)}
-    publish(Path(folder), "coverage.json", document, files)
+        return coverage_plots(study)
+
+    return Contents(
+        "coverage.json",
+        asdict(study) | {"provenance": stamped(study.provenance, toys=True)},
+        f"Coverage of {study.cl * 100:g}% upper limits, {study.experiments:,} experiments at each value",
+        _summary(study),
+        lambda: {"coverage.csv": as_csv(columns)},
+        plots,
+    )
 
 
-def coverage_table(study: Coverage) -> Table:
+def _summary(study: Coverage) -> Table:
     rows = [
         [f"True {plain_label(study.poi)}", *(study.labels.get(method, method) for method in study.coverage)]
     ]

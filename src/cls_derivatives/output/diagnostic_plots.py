@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from ..results.analysis import Analysis
 from ..results.diagnostics import Bias, Distribution, GoodnessOfFit, Histogram, Impacts, Injection, Pull
 from ..results.result import BANDS, Result
+from .contents import Plot
 from .files import file_stems
 from .style import COLOURS, canvas, legend_above, literal, name_axis
 
@@ -21,28 +22,27 @@ _GREEN, _YELLOW = "#8fd18f", "#ffe680"
 _AXES = {"R": "Signed root of R", "Q": r"$-2\,\ln Q$", "q": "$q$", "qtilde": r"$\tilde{q}$"}
 
 
-def diagnostic_figures(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Figure]]]:
-    """The name, the caption and the drawing of each."""
+def diagnostic_plots(analysis: Analysis) -> Iterator[Plot]:
     found, first = analysis.diagnostics, next(iter(analysis.values()), None)
     poi = literal(first.poi) if first else ""
     if pulls := [one for one in found.pulls if one.pull is not None]:
         caption = "Pulls, with the fitted errors." + _only(len(pulls), "most pulled or narrowed")
-        yield "pulls", caption, partial(_pulls_figure, pulls)
+        yield Plot("pulls", caption, partial(_pulls_figure, pulls))
     if found.impacts and found.impacts.parameters:
         caption = "Impacts on the limit." + _only(len(found.impacts.parameters), "largest")
-        yield "impacts", caption, partial(_impacts_figure, found.impacts, poi)
+        yield Plot("impacts", caption, partial(_impacts_figure, found.impacts, poi))
     stems = file_stems(one.statistic for one in found.distributions)
     for one in found.distributions:
         name = f"distributions_{stems[one.statistic]}" if len(stems) > 1 else "distributions"
         caption = f"{one.statistic} in toys. The outer bins include what lies beyond them."
-        yield name, caption, partial(_distribution_figure, one, poi)
+        yield Plot(name, caption, partial(_distribution_figure, one, poi))
     if found.bias:
-        yield "bias", "Pulls of the fitted signal in toys.", partial(_bias_figure, found.bias, poi)
+        yield Plot("bias", "Pulls of the fitted signal in toys.", partial(_bias_figure, found.bias, poi))
     if fit := found.goodness_of_fit:
-        yield "goodness_of_fit", "The deviance of the data and of toys.", partial(_deviance_figure, fit)
+        yield Plot("goodness_of_fit", "The deviance of the data and of toys.", partial(_deviance_figure, fit))
     if found.injection and first:
         caption = f"CLs limits at 95% ({first.name}), with the bands of ±1σ and ±2σ."
-        yield "injection", caption, partial(_injection_figure, found.injection, first, poi)
+        yield Plot("injection", caption, partial(_injection_figure, found.injection, first, poi))
 
 
 def _only(count: int, which: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import platform
 import warnings
+from collections.abc import Iterator
 from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import cache
@@ -12,25 +13,43 @@ from importlib import metadata
 from typing import Any
 
 from ..errors import ClsWarning, RangeError
-from ..results.analysis import Analysis
-from ..results.hypothesis_scan import HypothesisScan
+from ..results.analysis import Analysis, Findings
 from ..results.posterior import Posterior
 from ..results.ranges import Range
 from ..results.result import LEVELS, Limit, Result
-from .encoding import plain
-from .files import CHI2_TABLE, FORMAT, RESERVED, file_stems
+from .archive import pack
+from .contents import Contents, Plot
+from .diagnostic_tables import diagnostic_tables
+from .encoding import as_csv, plain
+from .files import CHI2_TABLE, RESERVED, file_stems
 from .labels import plain_label
-from .scan_folder import described
+from .summary import results_table
 
+INDEX, CURVES = "result.json", "curves.npz"
 _PACKAGES = ("cls-derivatives", "numpy", "scipy", "matplotlib", "mplhep", "uproot")
 _TOY_PACKAGES = ("zfit", "hepstats", "tensorflow", "llvmlite", "iminuit", "emcee")
 
 
-def as_analysis(found: Analysis | Result) -> Analysis:
-    return Analysis({found.name: found}) if isinstance(found, Result) else found
+def analysis_contents(analysis: Analysis) -> Contents:
+    document = describe(analysis, chi2=_chi2(analysis))
+
+    def files() -> dict[str, bytes]:
+        tables = {document["results"][name]["table"]: result.table() for name, result in analysis.items()}
+        if document["chi2"]:
+            tables[CHI2_TABLE] = analysis.main.chi2.table(analysis.main.grid())
+        written = {name: as_csv(columns) for name, columns in tables.items()}
+        return written | diagnostic_tables(document["diagnostics"]) | {CURVES: pack(analysis)}
+
+    def plots() -> Iterator[Plot]:
+        from .plots import analysis_plots
+
+        return analysis_plots(analysis)
+
+    return Contents(INDEX, document, analysis.title, results_table(document), files, plots, has_report=True)
 
 
-def describe(analysis: Analysis) -> dict[str, Any]:
+def describe(analysis: Findings, **own: Any) -> dict[str, Any]:
+    """`own` are the entries that differ between one hypothesis and a scan."""
     stems, notes = file_stems(analysis, reserved=RESERVED), analysis.all_warnings
     results = {
         name: {"table": f"{stems[name]}.csv"} | _result(result, notes) for name, result in analysis.items()
@@ -41,11 +60,9 @@ def describe(analysis: Analysis) -> dict[str, Any]:
     fit = {name: {"value": value, "error": error} for name, (value, error) in parameters.items()}
     return plain(
         {
-            "format": FORMAT,
             "title": analysis.title,
             "results": results,
-            "chi2": _chi2(analysis),
-            **({"hypotheses": described(analysis)} if isinstance(analysis, HypothesisScan) else {}),
+            **own,
             "warnings": list(dict.fromkeys(notes)),
             "fit": {"parameters": fit} if analysis.fit else None,
             "diagnostics": asdict(analysis.diagnostics),
@@ -71,7 +88,7 @@ def _versions(toys: bool) -> dict[str, str]:
 
 
 def _chi2(analysis: Analysis) -> dict[str, Any] | None:
-    """None if blind, and for a scan, whose hypotheses each have their own."""
+    """None if blind."""
     if not analysis.results or analysis.main.posterior is None:
         return None
     chi2 = analysis.main.chi2

@@ -41,6 +41,20 @@ def checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def write_files(folder: Path, files: Mapping[str, bytes]) -> list[Path]:
+    """Each file appears whole or not at all, since a table that a full disk cut short would still load."""
+    paths = [folder / name for name in files]
+    try:
+        for path, content in zip(paths, files.values(), strict=True):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft = path.with_name(f".{path.name}.part")
+            draft.write_bytes(content)
+            draft.replace(path)
+    except OSError as error:
+        raise StorageError(f"Cannot write to {folder}: {error.strerror}.") from None
+    return paths
+
+
 def publish(folder: Path, index: str, document: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
     """Writes `files`, and `document` with their checksums as `index`, in place of an earlier set.
 

@@ -10,54 +10,33 @@ from typing import Any
 
 from ..errors import InputError
 from ..results.analysis import Analysis
+from ..results.coverage import Coverage
 from ..results.hypothesis_scan import HypothesisScan
 from ..results.result import Result
-from .archive import pack, unpack
-from .diagnostic_tables import diagnostic_tables
-from .document import as_analysis, describe
-from .encoding import as_csv
-from .files import CHI2_TABLE, FORMAT, checksum, publish
-from .report import report
-from .scan_folder import TABLE, curves_of, folder_names, limits_csv, scan_of
+from .archive import unpack
+from .contents import Contents
+from .coverage import coverage_contents
+from .document import CURVES, INDEX, analysis_contents
+from .files import FORMAT, checksum
+from .scan_folder import scan_contents, scan_of
 
-INDEX, CURVES = "result.json", "curves.npz"
-
-
-def save(analysis: Analysis | Result, folder: str | Path, *, plots: bool = True) -> None:
-    """Writes result.json, a CSV for each result, the curves, the plots and report.html."""
-    analysis = as_analysis(analysis)
-    write(analysis, describe(analysis), Path(folder), plots=plots)
+Saved = Result | Analysis | HypothesisScan | Coverage
 
 
-def write(analysis: Analysis, document: dict[str, Any], folder: Path, *, plots: bool) -> None:
-    """`save`, for a caller that has already described the analysis."""
-    files = {document["results"][name]["table"]: as_csv(result.table()) for name, result in analysis.items()}
-    if document["chi2"]:
-        files[CHI2_TABLE] = as_csv(analysis.main.chi2.table(analysis.main.grid()))
-    files |= diagnostic_tables(document["diagnostics"])
-    if isinstance(analysis, HypothesisScan):
-        _save_each(analysis, folder)
-        files[TABLE] = limits_csv(analysis)
-    files[CURVES] = pack(curves_of(analysis) if isinstance(analysis, HypothesisScan) else analysis)
-    captions: dict[str, str] = {}
-    if plots:
-        # Matplotlib takes a second to import, which `load` should not pay.
-        from .plots import analysis_plots
-        from .scan_plots import scan_plots
+def save(analysis: Saved, folder: str | Path, *, plots: bool = True) -> None:
+    """Writes result.json, a CSV for each result, the curves, the plots and report.html.
 
-        pictures, captions = (
-            scan_plots(analysis) if isinstance(analysis, HypothesisScan) else analysis_plots(analysis)
-        )
-        files |= pictures
-    files["report.html"] = report(document, files, captions)
-    publish(folder, INDEX, document, files)
+    A coverage study gets coverage.json, coverage.csv and its plot.
+    """
+    contents_of(analysis).write(Path(folder), plots=plots)
 
 
-def _save_each(scan: HypothesisScan, folder: Path) -> None:
-    if not (scan.folder and scan.folder.resolve() == folder.resolve()):
-        for row, name in enumerate(folder_names(scan.places)):
-            if scan.table["folder"][row]:
-                save(scan.source(row), folder / name, plots=False)
+def contents_of(found: Saved) -> Contents:
+    if isinstance(found, HypothesisScan):
+        return scan_contents(found)
+    if isinstance(found, Coverage):
+        return coverage_contents(found)
+    return analysis_contents(Analysis({found.name: found}) if isinstance(found, Result) else found)
 
 
 def scan_in(source: Any) -> HypothesisScan | None:

@@ -2,35 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import cycle
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..likelihood import Spectrum
 from ..results.analysis import Analysis
 from ..results.coverage import Coverage
+from .contents import Plot
 from .curve_plots import chi2_figure, cl_figure, density_figure, epsilon_figure
-from .diagnostic_plots import diagnostic_figures
+from .diagnostic_plots import diagnostic_plots
 from .files import RESERVED, file_stems
 from .range_plots import exclusion_figure, unified_figure
 from .spectrum_plot import spectrum_figure
-from .style import COLOURS, canvas, entry, legend_above, literal, name_axis, render
+from .style import COLOURS, canvas, entry, legend_above, literal, name_axis
 
 
-def analysis_plots(analysis: Analysis) -> tuple[dict[str, bytes], dict[str, str]]:
-    """The files by name, and a caption for each PNG."""
-    drawings: dict[str, Callable[[], Figure]] = {}
-    captions = {}
-
-    def add(name: str, caption: str, drawing: Callable[[], Figure]) -> None:
-        drawings[name], captions[f"{name}.png"] = drawing, caption
-
+def analysis_plots(analysis: Analysis) -> Iterator[Plot]:
     for name, stem in file_stems(analysis, reserved=RESERVED).items():
         result = analysis[name]
         caption = "The share of each density above s" if result.is_combination else "Confidence levels"
-        add(
+        yield Plot(
             f"cl_{stem}" if len(analysis) > 1 else "cl",
             f"{caption} ({name}).",
             partial(exclusion_figure if result.rises_again else cl_figure, result, len(analysis) > 1),
@@ -44,32 +39,35 @@ def analysis_plots(analysis: Analysis) -> tuple[dict[str, bytes], dict[str, str]
         if any(result.cross_checks for result in observed):
             caption += " The cross-checks are normalised to one over s ≥ 0, as φ is."
         branch = " Only the first falling branch of CLs." if any(r.rises_again for r in observed) else ""
-        add("densities", caption + branch, partial(density_figure, observed))
+        yield Plot("densities", caption + branch, partial(density_figure, observed))
         caption = "χ² = −2 ln(f / max f) of each density f." + branch
         if observed[0].recommended:
             caption += " The thick line is the χ² for global fits, which chi2.csv holds."
-        add("chi2", caption, partial(chi2_figure, observed))
+        yield Plot("chi2", caption, partial(chi2_figure, observed))
     if both := [result for result in observed if result.knows("epsilon") and not result.is_combination]:
-        add("epsilon", "ε = φ/δ, the prior that turns δ into φ.", partial(epsilon_figure, both))
+        yield Plot("epsilon", "ε = φ/δ, the prior that turns δ into φ.", partial(epsilon_figure, both))
     if unified := [result for result in analysis.values() if result.curves.feldman_cousins]:
         caption = "The Feldman–Cousins p-value. An interval holds the values above its line."
-        add("feldman_cousins", caption, partial(unified_figure, unified))
-    spectra = analysis.fit.spectra if analysis.fit else []
+        yield Plot("feldman_cousins", caption, partial(unified_figure, unified))
+    yield from spectrum_plots(analysis.fit.spectra if analysis.fit else [])
+    yield from diagnostic_plots(analysis)
+
+
+def spectrum_plots(spectra: Sequence[Spectrum]) -> Iterator[Plot]:
     several = len({spectrum.channel for spectrum in spectra}) > 1
-    places = [" ".join(filter(None, [one.channel * several, one.projection])) for one in spectra]
-    stems = file_stems(places)
-    for place, spectrum in zip(places, spectra, strict=True):
+    names = [" ".join(filter(None, [one.channel * several, one.projection])) for one in spectra]
+    stems = file_stems(names)
+    for name, spectrum in zip(names, spectra, strict=True):
         caption = "The model" if spectrum.counts is None else "The data and the best fit"
         caption += f" in {spectrum.channel}" * several
         caption += f", projected onto {spectrum.projection}." if spectrum.projection else "."
-        add(f"fit_{stems[place]}" if place else "fit", caption, partial(spectrum_figure, spectrum, several))
-    for figure in diagnostic_figures(analysis):
-        add(*figure)
-    return render(drawings), captions
+        yield Plot(
+            f"fit_{stems[name]}" if name else "fit", caption, partial(spectrum_figure, spectrum, several)
+        )
 
 
-def coverage_plots(study: Coverage) -> dict[str, bytes]:
-    return render({"coverage": partial(_coverage_figure, study)})
+def coverage_plots(study: Coverage) -> Iterator[Plot]:
+    yield Plot("coverage", "The coverage of each method.", partial(_coverage_figure, study))
 
 
 def _coverage_figure(study: Coverage) -> Figure:

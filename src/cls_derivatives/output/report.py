@@ -13,21 +13,20 @@ import jinja2
 
 from .diagnostic_summary import sections
 from .labels import plain_label
-from .summary import measured, results_table
+from .summary import Table, measured
 
 
-def report(document: dict[str, Any], files: Mapping[str, bytes], captions: Mapping[str, str]) -> bytes:
-    figures = {name: (caption, base64.b64encode(files[name]).decode()) for name, caption in captions.items()}
+def report(document: dict[str, Any], summary: Table, pictures: Mapping[str, tuple[str, bytes]]) -> bytes:
+    """`pictures` holds each plot's caption and PNG, by its name."""
+    figures = {name: (caption, base64.b64encode(png).decode()) for name, (caption, png) in pictures.items()}
     poi = plain_label(next((result["poi"] for result in document["results"].values()), ""))
     checks = [
-        (section, [figures.pop(name) for name in captions if name.startswith(section.name)])
+        (section, [figures.pop(name) for name in pictures if name.startswith(section.name)])
         for section in sections(document["diagnostics"], poi)
     ]
     parameters = document["fit"]["parameters"] if document["fit"] else {}
     fitted = [["Parameter", "Best fit"], *([name, measured(**one)] for name, one in parameters.items())]
-    page = _template().render(
-        document, table=results_table(document), figures=figures.values(), checks=checks, fitted=fitted
-    )
+    page = _template().render(document, table=summary, figures=figures.values(), checks=checks, fitted=fitted)
     return page.encode(errors="replace")
 
 

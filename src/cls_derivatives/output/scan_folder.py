@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import json
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, StorageError
+from ..errors import InputError
 from ..results.analysis import Analysis
 from ..results.hypothesis_scan import BAND_COLUMNS, HypothesisScan
 from ..results.places import Place
+from .archive import pack
+from .contents import Contents, Plot
+from .document import CURVES, INDEX, analysis_contents, describe
 from .encoding import as_json, rows_as_csv
-from .files import file_stems
+from .files import file_stems, write_files
+from .scan_summary import scan_table
 
 TABLE = "limits.csv"
 #: Written before the first toy, so that a scan that was killed can be merged too.
@@ -45,7 +49,32 @@ def folder_names(places: Sequence[Place]) -> list[str]:
     return [f"hypotheses/{stem}" for stem in file_stems(spelt).values()]
 
 
-def described(scan: HypothesisScan) -> dict[str, Any]:
+def scan_contents(scan: HypothesisScan) -> Contents:
+    document = describe(scan, chi2=None, hypotheses=_described(scan))
+
+    def files() -> dict[str, bytes]:
+        curves = {str(row): result for row, result in enumerate(scan.curves) if result}
+        return {
+            TABLE: rows_as_csv([scan.table, *zip(*scan.table.values(), strict=True)]),
+            CURVES: pack(Analysis(curves, scan.title, scan.warnings, None, scan.toys, scan.provenance)),
+        }
+
+    def plots() -> Iterator[Plot]:
+        from .scan_plots import scan_plots
+
+        return scan_plots(scan)
+
+    def hypotheses(folder: Path) -> Iterator[tuple[str, Contents]]:
+        if not (scan.folder and scan.folder.resolve() == folder.resolve()):
+            for row, name in enumerate(folder_names(scan.places)):
+                if scan.table["folder"][row]:
+                    yield name, analysis_contents(scan.source(row))
+
+    summary = scan_table(document["hypotheses"])
+    return Contents(INDEX, document, scan.title, summary, files, plots, has_report=True, parts=hypotheses)
+
+
+def _described(scan: HypothesisScan) -> dict[str, Any]:
     return {
         "parameters": scan.parameters,
         "table": TABLE,
@@ -63,7 +92,7 @@ def described(scan: HypothesisScan) -> dict[str, Any]:
 def scan_of(
     entry: dict[str, Any], stored: Analysis, folder: Path, load: Callable[[Path], Analysis]
 ) -> HypothesisScan:
-    """From `described`, and the archive of `curves_of`."""
+    """From the entry `hypotheses` of result.json, and what curves.npz stores."""
     places = [Place(**place) for place in entry["places"]]
     names, texts = folder_names(places), (*_TEXTS, *entry["parameters"])
     return HypothesisScan(
@@ -80,22 +109,8 @@ def scan_of(
     )
 
 
-def curves_of(scan: HypothesisScan) -> Analysis:
-    curves = {str(row): result for row, result in enumerate(scan.curves) if result}
-    return Analysis(curves, scan.title, scan.warnings, None, scan.toys, scan.provenance)
-
-
-def limits_csv(scan: HypothesisScan) -> bytes:
-    return rows_as_csv([scan.table, *zip(*scan.table.values(), strict=True)])
-
-
 def write_list(folder: Path, places: Sequence[Place], facts: dict[str, Any]) -> None:
-    partial = folder / f".{LIST}.part"
-    try:
-        partial.write_bytes(as_json({"places": [asdict(place) for place in places]} | facts))
-        partial.replace(folder / LIST)
-    except OSError as error:
-        raise StorageError(f"Cannot write to {folder}: {error.strerror}.") from None
+    write_files(folder, {LIST: as_json({"places": [asdict(place) for place in places]} | facts)})
 
 
 def read_list(folder: Path) -> tuple[list[Place], dict[str, Any]]:

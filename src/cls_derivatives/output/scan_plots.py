@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,8 @@ from ..errors import InputError
 from ..results.chi2_map import Chi2Map
 from ..results.hypothesis_scan import BAND_COLUMNS, HypothesisScan
 from ..results.places import coordinates, triangulation, varied
-from .style import COLOURS, MARGINS, canvas, legend_above, literal, name_axis, render
+from .contents import Plot
+from .style import COLOURS, MARGINS, canvas, legend_above, literal, name_axis
 
 _GREEN, _YELLOW, _RED = "#607641", "#f5bb54", COLOURS[1]
 #: Light throughout, so that lines stand out against it.
@@ -34,20 +35,16 @@ _PALE = LinearSegmentedColormap.from_list("pale", ["#ffffd9", "#c7e9b4", "#7fcdb
 _CONTOURS = {2.30: "-", 5.99: "--"}
 
 
-def scan_plots(scan: HypothesisScan) -> tuple[dict[str, bytes], dict[str, str]]:
-    """The files by name, and a caption for each PNG."""
+def scan_plots(scan: HypothesisScan) -> Iterator[Plot]:
     plane = triangulation(coordinates(scan.places)) is not None
-    plots: dict[str, tuple[str, Callable[[], Figure]]] = {}
     if np.isfinite([scan.table["observed"], scan.table["expected"]]).any():
-        plots["limits"] = "Upper limits at 95% CL.", partial(_exclusion if plane else _brazil, scan)
+        yield Plot("limits", "Upper limits at 95% CL.", partial(_exclusion if plane else _brazil, scan))
     if scan.largest_excess:
-        plots["p0"] = "The local excess over the background.", partial(_excesses if plane else _p0, scan)
+        yield Plot("p0", "The local excess over the background.", partial(_excesses if plane else _p0, scan))
     if len(varied(scan.places)) == 1:
         with contextlib.suppress(InputError):
             caption = "χ² from its lowest point; the lines are at 2.30 and 5.99."
-            plots["chi2_map"] = caption, partial(_chi2_map, scan, scan.chi2)
-    files = render({name: drawing for name, (_, drawing) in plots.items()})
-    return files, {f"{name}.png": caption for name, (caption, _) in plots.items()}
+            yield Plot("chi2_map", caption, partial(_chi2_map, scan, scan.chi2))
 
 
 def _spans_decades(values: Floats, factor: float) -> bool:

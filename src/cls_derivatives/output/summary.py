@@ -33,10 +33,6 @@ def _digits(value: float, digits: int) -> str:
 
 def results_table(document: dict[str, Any]) -> Table:
     """A heading row, then a row for each figure, with a column for each result."""
-    if "hypotheses" in document:
-        from .scan_summary import scan_table
-
-        return scan_table(document["hypotheses"])
     from .diagnostic_summary import headlines
 
     columns = [

@@ -23,9 +23,10 @@ class FitSummary:
 
 
 @dataclass(eq=False)
-class Analysis(Mapping[str, Result]):
-    """Results by name (the test statistic, for toys), and what they have in common."""
+class Findings(Mapping[str, Result]):
+    """What result.json records, whether of one hypothesis (`Analysis`) or of many (`HypothesisScan`)."""
 
+    #: Those that hold for the whole; a scan has none.
     results: dict[str, Result]
     title: str = ""
     #: Of the whole analysis; each result has its own as well.
@@ -42,6 +43,19 @@ class Analysis(Mapping[str, Result]):
     def all_warnings(self) -> list[str]:
         own = [text for result in self.results.values() for text in result.warnings]
         return list(dict.fromkeys(self.warnings + own + self.diagnostics.warnings))
+
+    def __getitem__(self, name: str) -> Result:
+        return self.results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+
+class Analysis(Findings):
+    """The results of one hypothesis by name (the test statistic, for toys), and what they have in common."""
 
     @property
     def main(self) -> Result:
@@ -64,12 +78,3 @@ class Analysis(Mapping[str, Result]):
     def chi2_profile(self) -> Any:
         """The profile likelihood's χ², a vectorised function of s. NaN where there is no model."""
         return self.main.chi2_profile
-
-    def __getitem__(self, name: str) -> Result:
-        return self.results[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.results)
-
-    def __len__(self) -> int:
-        return len(self.results)

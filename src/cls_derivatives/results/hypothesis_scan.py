@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array, Floats
 from ..errors import InputError, available
-from .analysis import Analysis
+from .analysis import Analysis, Findings
 from .chi2_map import Chi2Map
 from .places import Place, coordinates
 from .recommended import RecommendedChi2
@@ -22,7 +22,7 @@ BAND_COLUMNS = {-2: "expected_m2", -1: "expected_m1", 0: "expected", 1: "expecte
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class HypothesisScan(Analysis):
+class HypothesisScan(Findings):
     """A table with a row a hypothesis, the largest excess, and the χ² map. `at` gives one hypothesis."""
 
     places: list[Place]
@@ -125,6 +125,10 @@ class HypothesisScan(Analysis):
         lines = [f"Scan of {self.poi} over {len(self.places)} values of {', '.join(self.parameters)}"]
         lines += [f"  largest excess: {self.largest_excess}"] if self.largest_excess else []
         return "\n".join(lines + [f"  warning: {text}" for text in self.warnings])
+
+
+# Programs written for version 0.1 may ask whether a scan is an `Analysis`, and are still told that it is.
+Analysis.register(HypothesisScan)
 
 
 def _same(wanted: dict[str, Any], place: Place) -> bool:

@@ -10,35 +10,22 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from ...results.analysis import Analysis
-    from ...results.coverage import Coverage
-    from ...results.result import Result
+    from ...output.folder import Saved
 
 Out = Annotated[Path, typer.Option("--out", metavar="FOLDER", help="Where the tables, plots and report go.")]
 
 
-def finish(analysis: Analysis | Result, out: Path, *, plots: bool = True) -> None:
-    from ...output.document import as_analysis, describe
-    from ...output.folder import write
+def finish(found: Saved, out: Path, *, plots: bool = True) -> None:
+    from ...output.contents import REPORT
+    from ...output.folder import contents_of
     from ...output.labels import plain_label
-    from ...output.summary import as_text, results_table
-
-    analysis = as_analysis(analysis)
-    document = describe(analysis)
-    # The numbers come first, so that a full disk does not lose them.
-    _show(plain_label(analysis.title), as_text(results_table(document)), document["warnings"])
-    write(analysis, document, out, plots=plots)
-    print(f"Written to {out}; open {out / 'report.html'}", file=sys.stderr)
-
-
-def finish_coverage(study: Coverage, out: Path, *, plots: bool = True) -> None:
-    from ...output.coverage import coverage_table, save_coverage
     from ...output.summary import as_text
 
-    title = f"Coverage of {study.cl * 100:g}% upper limits, {study.experiments:,} experiments at each value"
-    _show(title, as_text(coverage_table(study)), study.warnings)
-    save_coverage(study, out, plots=plots)
-    print(f"Written to {out}", file=sys.stderr)
+    contents = contents_of(found)
+    # The numbers come first, so that a full disk does not lose them.
+    _show(plain_label(contents.title), as_text(contents.summary), contents.document["warnings"])
+    contents.write(out, plots=plots)
+    print(f"Written to {out}" + f"; open {out / REPORT}" * contents.has_report, file=sys.stderr)
 
 
 def _show(title: str, table: str, warnings: Iterable[str]) -> None:

@@ -114,12 +114,11 @@ def coverage(
     """How often the upper limits from δ, φ and the profile likelihood cover the true s."""
     with _watching("Nothing was written."):
         from ..coverage import coverage
-        from .common import finish_coverage
 
         study = coverage(
             config, data=data, seed=seed, workers=workers, overrides=overrides or (), progress=True
         )
-        finish_coverage(study, out or Path("results") / f"{config.stem}-coverage")
+        finish(study, out or Path("results") / f"{config.stem}-coverage")
 
 
 @contextlib.contextmanager
