@@ -9,22 +9,23 @@ from zfit_models import counting
 from cls_derivatives.calculator.preparation import prepare
 from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.models.zfit_loop import processes
+from cls_derivatives.toys.make import Workers, make_toys
 
 
 def test_two_processes_make_the_toys_that_one_makes(monkeypatch):
     experiment = prepare(*counting(3, 3.0), engine="zfit")
-    engine, points, numbers = experiment.engine, np.array([0.0, 4.0]), np.arange(20)
+    engine, points = experiment.engine, np.array([0.0, 4.0])
     spec = experiment.spec(points, points[1:], reweight=True)
 
     def toys(cores):
         if engine.share_cores(cores) < cores:
             pytest.skip("there is no room for a second process")
-        return engine.toys(spec, stream_key(1), numbers, numbers % 2, True)
+        return make_toys(engine, spec, stream_key(1), range(20), Workers(cores))
 
-    monkeypatch.setattr(processes, "PATIENCE", 0.0)
+    monkeypatch.setattr(processes, "START_AFTER", 0.0)
     # The other process starts here, and gets no toys until it has imported TensorFlow.
-    toys(2)
-    alone = toys(1)
+    alone = toys(2)
+    assert not engine.processes.delegated
     assert alone.succeeded.all() and len(np.unique(alone.best_fit.round(3))) > 3
     for _ in range(1000):
         if engine.processes.trouble or engine.processes._free.qsize() == 2:

@@ -16,7 +16,6 @@ import numpy as np
 from ..arrays import Floats
 from ..checks.diagnostics import pulls
 from ..errors import InputError, SlowModelWarning
-from ..fitting.engine import Engine
 from ..fitting.experiment import Experiment
 from ..fitting.experiment.profile import profile_of
 from ..fitting.experiment.summary import slow_notice
@@ -28,8 +27,8 @@ from ..results.result import Result
 from ..search import Search
 from ..search.hypotheses import Sweep
 from ..toys.estimate import Estimate
-from ..toys.health import check_failures, failure_warnings, with_fractions
-from ..toys.make import HEALTH, Span, Workers, status_counts
+from ..toys.health import failure_warnings, with_fractions
+from ..toys.make import HEALTH, Span, Workers, make_toys, status_counts
 from ..toys.plan import GROUPS, Plan, Request, make_plan
 from ..toys.scan import Scan, check_run
 from ..toys.store import difference
@@ -92,18 +91,13 @@ class ToyCache:
         self._announced = False
 
     def health(self) -> dict[str, float]:
-        total = sum(
-            (Counter(scan.tally.health()) for scan in self._scans.values() if scan.tally.total), self._health
-        )
+        total = sum((Counter(scan.tally.health()) for scan in self._scans.values()), self._health)
         return with_fractions({name: total[name] for name in HEALTH})
 
     def plain_toys(self, poi: Any, s: float, tested: Floats, count: int, known: int) -> Toys:
         """`count` toys at s beyond the `known` ones; fewer, if some fits fail."""
         experiment = self._experiments.of(poi)
-        engine, (low, high) = (
-            experiment.engine,
-            (experiment.parameters.lower[0], experiment.parameters.upper[0]),
-        )
+        low, high = experiment.parameters.lower[0], experiment.parameters.upper[0]
         for value in (s, *tested):
             if not (low <= value <= high or (value == 0 and experiment.linear)):
                 raise InputError(
@@ -114,18 +108,12 @@ class ToyCache:
         # Toys at one s are one stream, whatever they are tested against; a failed toy is not drawn again.
         stream = f"{poi.name} {float(s)!r} {tested.tolist()}"
         first = max(known, self._drawn.get(stream, 0))
-        count -= first - known
-        size = max(1, int(0.2 / engine.cost(spec))) if engine.parallel else max(count, 1)
-        tasks = [(start, min(start + size, first + count)) for start in range(first, first + count, size)]
         key = stream_key(self.seed, PLAIN, *np.array([s + 0.0]).view(np.uint32).tolist())
-        parts = list(self._workers.suited_to(engine).map(_plain_block, (engine, spec, key), tasks))
-        toys = Toys(*map(np.concatenate, zip(Toys.empty(spec, np.zeros(0)), *parts, strict=True)))
+        toys = make_toys(experiment.engine, spec, key, range(first, known + count), self._workers)
         self._drawn[stream] = first + len(toys.status)
         health = dict(zip(HEALTH, status_counts(toys), strict=True))
         self._health.update(health)
-        if len(toys.status):
-            check_failures(health["failed"], health["total"])
-            self._experiments.say(failure_warnings(health))
+        self._experiments.say(failure_warnings(health))
         return toys.fitted()
 
     def pooled(
@@ -142,7 +130,7 @@ class ToyCache:
             self._announce(experiment, None, total)
             self._scans[key] = Scan(make_plan(experiment, request))
         scan = self._scans[key]
-        total = max(total, GROUPS * (len(scan.plan.spec.truth) if experiment.engine.parallel else 2))
+        total = max(total, GROUPS * (len(scan.plan.spec.truth) if experiment.engine.fast else 2))
         if scan.tally.total < total or key not in self._pooled:
             scan.run(experiment.engine, self.seed, total, self._workers, self._progress)
             best_fit = float(experiment.fit().record.best_fit[0])
@@ -207,11 +195,6 @@ class ToyCache:
                 scan.tally.cover(Span(*span))
 
     def _announce(self, experiment: Experiment, spec: ToySpec | None, toys: int | None) -> None:
-        if not experiment.engine.parallel and not self._announced:
+        if not experiment.engine.fast and not self._announced:
             self._announced = True
             warnings.warn(slow_notice(experiment, spec, toys), SlowModelWarning, stacklevel=2)
-
-
-def _plain_block(engine: Engine, spec: ToySpec, key: Floats, task: tuple[int, int]) -> Toys:
-    numbers = np.arange(*task)
-    return engine.toys(spec, key, numbers, np.zeros_like(numbers), True)

@@ -52,7 +52,7 @@ def _points(grid: Floats | Mesh) -> Floats:
 class CompiledEngine(Engine):
     """Holds only text and arrays, so it can be sent to workers that never import TensorFlow."""
 
-    name, parallel, nll_error = "compiled", True, 1e-10
+    name, nll_error = "compiled", 1e-10
     #: From the setup. By channel: see `Model`. Then the events expected in all.
     _grids: list[Floats | Mesh]
     _typical: list[Floats]

@@ -50,12 +50,18 @@ class Engine(ABC):
     """Generates and fits toys of one likelihood. `on(setup)` makes it ready to fit."""
 
     name: str
+    #: Whether a fit takes well under a second, so that thousands of them are affordable.
+    fast = True
     #: Whether copies can work side by side, in threads and on other machines.
-    parallel: bool
+    copyable = True
+    #: Whether s can go below the lower limit that the model gives it.
+    can_lower_bound = True
     #: An upper bound on the error of a precise fit's NLL.
     nll_error: float
     #: Why the model is not compiled.
     reason = ""
+    #: What a minimiser last raised, as a sentence for a message.
+    last_error = ""
     setup: FitSetup
 
     def __init__(self, likelihood: Likelihood) -> None:
@@ -100,7 +106,7 @@ class Engine(ABC):
         return engine
 
     def share_cores(self, cores: int) -> int:
-        """For an engine that is not `parallel`: how many threads may ask it for toys at once."""
+        """For an engine that is not `copyable`: how many threads may ask it for toys at once."""
         return 1
 
     @abstractmethod

@@ -123,7 +123,7 @@ class Search:
 
     def _metadata(self, experiment: Experiment) -> RunMetadata:
         notes = self.metadata.warnings + experiment.notes() + notes_on_defaults(experiment)
-        if not experiment.engine.parallel:
+        if not experiment.engine.fast:
             notice = slow_notice(experiment, None, self.toys or SLOW_TOYS, list(self.statistics) != ["R"])
             warnings.warn(notice, SlowModelWarning, stacklevel=2)
             notes.append(notice.partition(" Expect")[0])

@@ -10,11 +10,11 @@ from ..errors import FitError
 MOST_FAILED = 0.25
 
 
-def check_failures(failed: int, total: int) -> None:
-    if failed > MOST_FAILED * total:
+def check_failures(failed: int, total: int, detail: str = "", most: float = MOST_FAILED) -> None:
+    if failed > most * total:
         raise FitError(
             f"The fits to {_share(failed, total)} failed, even when retried. Check the minimiser, and give "
-            "limits or constraints to parameters that the data do not determine."
+            "limits or constraints to parameters that the data do not determine." + detail
         )
 
 

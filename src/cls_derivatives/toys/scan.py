@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,8 +16,8 @@ from ..results.profile import Profile
 from ..results.recommended import RecommendedChi2
 from ..results.result import LEVELS, Result
 from .estimate import Estimate, TooFewToys, failed_checks, unified_course
-from .health import check_failures, failure_warnings, with_fractions
-from .make import Tally, Workers, make_block, progress_bar
+from .health import failure_warnings, with_fractions
+from .make import Tally, Workers, make_block, progress_bar, run_blocks
 from .make.tally import POINTS
 from .plan import GROUPS, Plan
 from .statistics import UNIFIED
@@ -86,10 +85,9 @@ class Scan:
         estimator: str = "pooled",
     ) -> None:
         """Each round's size follows from the toys before it, so a resumed run takes the same course."""
-        workers = workers.suited_to(engine)
         if engine.needs_both_sides and not self.plan.spec.both_sides and _LOCAL_FITS not in self.warnings:
             self.warnings.append(_LOCAL_FITS)
-        if not engine.parallel and isinstance(goal, Precision):
+        if not engine.fast and isinstance(goal, Precision):
             goal = replace(goal, max_toys=min(goal.max_toys, SLOW_TOYS))
         with progress_bar(progress) as show:
             if not isinstance(goal, Precision):
@@ -254,11 +252,14 @@ class Scan:
         spans = self.tally.missing(seed, total, self.plan.block)
         if spans and self.stored and self.stored.target != total:
             self.stored.set_target(total)
-        with contextlib.closing(workers.map(make_block, (engine, self.plan), spans)) as blocks:
-            made = self.tally.total
-            for block in blocks:
-                (self.stored or self.tally).add(block)
-                made += block.span.stop - block.span.start
-                show(made, total)
-        health = self.tally.health()
-        check_failures(health["failed"], health["total"])
+        run_blocks(
+            make_block,
+            engine,
+            (self.plan,),
+            spans,
+            workers,
+            (self.stored or self.tally).add,
+            show=lambda made: show(made, total),
+            made=self.tally.total,
+            failed=self.tally.health()["failed"],
+        )

@@ -8,15 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ...arrays import Array, Floats
 from ...errors import FitError, InputError
+from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
 from ...fitting.spec import COVERAGE, Toys, ToySpec, no_priors, stream_key
-from ...toys.make import Workers
+from ...toys.make import Workers, make_columns, make_toys
 from ...toys.statistics import UNIFIED, depends_on_s, statistic_values, tie_width
 
 _EXPERIMENTS, _REFERENCE, _NESTED = range(3)
@@ -52,11 +54,11 @@ class Study:
             )
         rows = []
         threads = workers.suited_to(self.experiment.engine)
-        for row in threads.map(Study._at, (self,), enumerate(values)):
+        for row in threads.map(Study._at, (self, workers.shared_by(len(values))), enumerate(values)):
             rows.append(row)
             show(len(rows), len(values))
         coverage = {name: np.array([row[name].mean() for row in rows]) for name in rows[0]}
-        sizes = np.array([len(row["profile"]) for row in rows])
+        sizes = np.array([min(map(len, row.values())) for row in rows])
         error = {}
         for name, share in coverage.items():
             # Never a zero error; and shared reference toys misplace the threshold for all alike.
@@ -65,7 +67,7 @@ class Study:
             error[name] = np.sqrt(p * (1 - p) * (1 / sizes + shared))
         return coverage, error, int((self.experiments - sizes).sum())
 
-    def _at(self, point: tuple[int, float]) -> dict[str, Array]:
+    def _at(self, workers: Workers, point: tuple[int, float]) -> dict[str, Array]:
         index, s = point
         experiment = self.experiment
         top = min(2 * s + self.reach, experiment.parameters.upper[0])
@@ -75,10 +77,9 @@ class Study:
             spec = spec._replace(
                 priors=no_priors(), truth=np.array([np.r_[s, experiment.typical_values[1:]]])
             )
-        key, numbers = stream_key(self.seed, COVERAGE, _EXPERIMENTS, index), np.arange(self.experiments)
-        toys = experiment.engine.toys(spec, key, numbers, np.zeros_like(numbers), True)
-        numbers = numbers[toys.succeeded]
-        toys = toys.fitted()
+        key = stream_key(self.seed, COVERAGE, _EXPERIMENTS, index)
+        toys = make_toys(experiment.engine, spec, key, range(self.experiments), workers)
+        numbers, toys = np.flatnonzero(toys.succeeded), toys.fitted()
         column = int(np.searchsorted(tested, s))
         observed = {
             name: self._values(name, toys, tested)[:, column if depends_on_s(name) else 0]
@@ -86,7 +87,7 @@ class Study:
         }
         if self.nested:
             found = [
-                self._nested(spec, key, int(n), s, index, {k: v[[t]] for k, v in observed.items()})
+                self._nested(spec, key, int(n), s, index, {k: v[[t]] for k, v in observed.items()}, workers)
                 for t, n in enumerate(numbers)
             ]
             covered = {
@@ -95,33 +96,45 @@ class Study:
             }
         else:
             reference = stream_key(self.seed, COVERAGE, _REFERENCE, index)
-            covered = self._against(experiment, s, reference, _SHARED_TOYS * self.experiments, observed)
+            covered = self._against(
+                experiment, s, reference, _SHARED_TOYS * self.experiments, observed, workers
+            )
         return covered | {"profile": _share_above(tested, toys.profile, s) >= 1 - self.cl}
 
     def _nested(
-        self, spec: ToySpec, key: Array, number: int, s: float, index: int, observed: dict[str, Floats]
+        self,
+        spec: ToySpec,
+        key: Array,
+        number: int,
+        s: float,
+        index: int,
+        observed: dict[str, Floats],
+        workers: Workers,
     ) -> dict[str, Array]:
         own = self.experiment.with_engine(self.experiment.engine.with_toy_as_data(spec, key, number, 0))
         try:
-            return self._against(
-                own,
-                s,
-                stream_key(self.seed, COVERAGE, _NESTED, index, number),
-                _NESTED_TOYS - 1,
-                observed,
-            )
+            reference = stream_key(self.seed, COVERAGE, _NESTED, index, number)
+            return self._against(own, s, reference, _NESTED_TOYS - 1, observed, workers)
         except FitError:
             return {}
 
     def _against(
-        self, experiment: Experiment, s: float, key: Array, size: int, observed: dict[str, Floats]
+        self,
+        experiment: Experiment,
+        s: float,
+        key: Array,
+        size: int,
+        observed: dict[str, Floats],
+        workers: Workers,
     ) -> dict[str, Array]:
         """Whether each observed value leaves s allowed, by toys at s and at zero."""
         tested = np.array([s] if any(map(depends_on_s, self.statistics)) else [])
         spec = experiment.spec(np.array([0.0, s]), tested, reweight=False)
         # Without signal the two hypotheses are one, and so are their toys.
-        numbers = np.arange(size * (2 if s else 1))
-        toys = experiment.engine.toys(spec, key, numbers, numbers // size, True).fitted()
+        numbers = range(size * (2 if s else 1))
+        toys = make_columns(
+            partial(_point_by_point, size), experiment.engine, spec, key, numbers, workers
+        ).fitted()
         covered: dict[str, Array] = {}
         for name, value in observed.items():
             reference, edge = (
@@ -143,6 +156,11 @@ class Study:
 
     def _values(self, name: str, toys: Toys, tested: Floats) -> Floats:
         return statistic_values(name, toys, tested, self.experiment.step)
+
+
+def _point_by_point(size: int, engine: Engine, spec: ToySpec, key: Array, numbers: range) -> Toys:
+    index = np.arange(numbers.start, numbers.stop)
+    return engine.toys(spec, key, index, index // size, True)
 
 
 def _share_above(tested: Floats, profile: Floats, s: float) -> Floats:

@@ -34,7 +34,7 @@ def likelihood_scan(experiment: Experiment, s: Floats) -> CrossCheck:
 
 def profile_likelihood(experiment: Experiment, s: Floats) -> CrossCheck:
     s = fine_grid(s)
-    fitted = s if experiment.engine.parallel else np.unique(np.r_[s[::10], 0.0, s[-1]])
+    fitted = s if experiment.engine.fast else np.unique(np.r_[s[::10], 0.0, s[-1]])
     nll = experiment.fit(fitted).record.profile[0]
     known = np.isfinite(nll)
     s = s[s >= fitted[known][0]]

@@ -29,7 +29,7 @@ def marginal_posterior(experiment: Experiment, seed: int) -> CrossCheck:
             log[inside] = np.nan_to_num(-engine.nll(values[inside]), nan=-np.inf, neginf=-np.inf)
         return log
 
-    random, walkers = np.random.default_rng(seed), max(128 if engine.parallel else 16, 6 * len(steps))
+    random, walkers = np.random.default_rng(seed), max(128 if engine.fast else 16, 6 * len(steps))
     fit = experiment.fit()
     centre = (fit.best if fit.best[0] > 0 else fit.zero) / steps
     tries = centre + 0.3 * random.normal(size=(40 * walkers, len(steps)))
@@ -40,15 +40,15 @@ def marginal_posterior(experiment: Experiment, seed: int) -> CrossCheck:
     )
     moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
     sampler = emcee.EnsembleSampler(walkers, len(steps), log_posterior, moves=moves, vectorize=True)
-    state = sampler.run_mcmc(state, 200 + 30 * len(steps) if engine.parallel else 100, store=False)
-    most = min(_MOST_STEPS, _MOST_NUMBERS / walkers / len(steps)) if engine.parallel else 2000
+    state = sampler.run_mcmc(state, 200 + 30 * len(steps) if engine.fast else 100, store=False)
+    most = min(_MOST_STEPS, _MOST_NUMBERS / walkers / len(steps)) if engine.fast else 2000
     while True:
         state = sampler.run_mcmc(state, int(min(max(sampler.iteration // 2, 1000), most - sampler.iteration)))
         chain = sampler.get_chain()
         times = emcee.autocorr.integrated_time(chain[:, :32], tol=0)
         converged = bool(len(chain) > _LENGTHS * times.max())
         independent = chain[..., 0].size / times[0]
-        if (converged and (independent > _INDEPENDENT or not engine.parallel)) or len(chain) >= int(most):
+        if (converged and (independent > _INDEPENDENT or not engine.fast)) or len(chain) >= int(most):
             break
     s = chain[..., 0] * steps[0]
     # Stretches of the chain that are far longer than its memory are independent.

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,11 +20,11 @@ from ...fitting.spec import FAILED, ToySpec
 from ...likelihood import FLOOR, Constraints, formula
 from ...likelihood.formula import Evaluator
 from ...results.diagnostics import GoodnessOfFit
-from ...toys.health import check_failures
+from ...toys.make import make_columns
 from .sampling import Sampler, binomial_error, even_edges, histogram, spec_at
 
 #: Each toy passes through Python, so there are fewer than elsewhere.
-_MOST_TOYS, _BLOCK = 2000, 100
+_MOST_TOYS = 2000
 _MOST_BINS = 100
 
 
@@ -92,13 +94,12 @@ def goodness_of_fit(experiment: Experiment, sampler: Sampler) -> GoodnessOfFit:
     bins = bins_of(engine, best)[0]
     spec = spec_at(experiment.frequentist(), best[None], [])
     size = sampler.toys or min(sampler.size(engine, spec), _MOST_TOYS)
-    spans = [range(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK)]
-    rows = _rows(engine, bins, spec, sampler.key, [-1])
-    for block in sampler.workers.suited_to(engine).map(_rows, (engine, bins, spec, sampler.key), spans):
-        rows += block
-    check_failures(size + 1 - len(rows), size)
-    deviances, *rest = (np.array(column).T for column in zip(*rows, strict=True))
-    deviances = deviances + constraints_deviance(experiment.constraints, *rest)
+    made = make_columns(partial(_fitted_toys, bins), engine, spec, sampler.key, range(size), sampler.workers)
+    binned, *rest = (
+        np.concatenate([[of_data], of_toys[made.succeeded]]).T
+        for of_data, of_toys in zip(_row(bins, engine, best), made, strict=True)
+    )
+    deviances = binned + constraints_deviance(experiment.constraints, *rest)
     observed, toys = float(deviances[0]), deviances[1:]
     # The data count as one more toy, so that p is never zero.
     p = float(np.mean(deviances >= observed - 1e-5 * (1 + abs(observed))))
@@ -107,21 +108,30 @@ def goodness_of_fit(experiment: Experiment, sampler: Sampler) -> GoodnessOfFit:
     return GoodnessOfFit(p, error, observed, sum(own.count for own in bins), len(toys), shown)
 
 
-def _rows(
-    engine: Engine, bins: list[Bins], spec: ToySpec, key: Array, numbers: range | list[int]
-) -> list[tuple[float, Floats, Floats, Floats]]:
-    """For each toy that can be fitted: its bins' deviance, its fit, and its constraints' centres and counts.
+class _FittedToys(NamedTuple):
+    """A row a toy: the bins' deviance (NaN if the fit failed), the fit, and the constraints' data."""
 
-    A negative number stands for the data.
-    """
-    rows = []
-    for number in numbers:
-        own = engine if number < 0 else engine.with_toy_as_data(spec, key, number, 0)
-        if (values := _fitted(own)) is not None:
-            data, centres, counts = own.observed()
-            cells = _by_channel(engine.cells(values), [one.shares.shape[1] for one in bins])
-            rows.append((sum(map(Bins.deviance, bins, data, cells)), values, centres, counts))
-    return rows
+    deviance: Floats
+    values: Floats
+    centres: Floats
+    counts: Floats
+
+    @property
+    def succeeded(self) -> Array:
+        return ~np.isnan(self.deviance)
+
+
+def _fitted_toys(bins: list[Bins], engine: Engine, spec: ToySpec, key: Array, numbers: range) -> _FittedToys:
+    toys = (engine.with_toy_as_data(spec, key, number, 0) for number in numbers)
+    return _FittedToys(*map(np.array, zip(*(_row(bins, toy, _fitted(toy)) for toy in toys), strict=True)))
+
+
+def _row(bins: list[Bins], engine: Engine, values: Floats | None) -> tuple[float, Floats, Floats, Floats]:
+    data, centres, counts = engine.observed()
+    if values is None:
+        return np.nan, engine.setup.start, centres, counts
+    cells = _by_channel(engine.cells(values), [one.shares.shape[1] for one in bins])
+    return sum(map(Bins.deviance, bins, data, cells)), values, centres, counts
 
 
 def _fitted(engine: Engine) -> Floats | None:

@@ -76,7 +76,7 @@ def impacts(
     by_formulae = partial(_asymptotic_limit, near)
     find: Callable[[Experiment], _Found]
     find, toys, affordable = by_formulae, 0, 0
-    if experiment.engine.parallel:
+    if experiment.engine.fast:
         find, toys, affordable = _by_toys(experiment, statistic, sampler, len(wanted))
     rows: dict[int, Impact] = {}
     if affordable < len(wanted):

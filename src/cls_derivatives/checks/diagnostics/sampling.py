@@ -14,8 +14,7 @@ from ...fitting.experiment import Experiment
 from ...fitting.spec import Toys, ToySpec, stream_key
 from ...results.diagnostics import Histogram, Number
 from ...results.result import BANDS
-from ...toys.health import check_failures
-from ...toys.make import Workers
+from ...toys.make import Workers, make_toys
 from ...toys.statistics import statistic_values, tie_width
 
 #: Sets these streams of random numbers apart from those in `fitting.spec`.
@@ -48,28 +47,18 @@ class Sampler:
         return stream_key(self.seed, _STREAM, *self.stream)
 
     def size(self, engine: Engine, spec: ToySpec) -> int:
-        fewest = _FEWEST if engine.parallel else _FEWEST_SLOW
+        fewest = _FEWEST if engine.fast else _FEWEST_SLOW
         return self.toys or int(np.clip(round(_SECONDS / engine.cost(spec), -3), fewest, _MOST))
 
     def sample(self, engine: Engine, spec: ToySpec) -> Toys:
         """Equally many toys at each of the spec's points, in turn, without those whose fits failed."""
         points = len(spec.truth)
         size = -(-self.size(engine, spec) // points) * points
-        block = int(np.clip(0.15 / engine.cost(spec), 8, 8192))
-        spans = [(start, min(start + block, size)) for start in range(0, size, block)]
-        blocks = list(self.workers.suited_to(engine).map(_block, (engine, spec, self.key), spans))
-        check_failures(size - sum(len(toys.status) for toys in blocks), size)
-        return Toys(*map(np.concatenate, zip(*blocks, strict=True)))
+        return make_toys(engine, spec, self.key, range(size), self.workers).fitted()
 
     def sample_at(self, experiment: Experiment, truth: Floats, tested: list[float]) -> Toys:
         """Plain toys in the experiment's ensemble, made with these parameter values."""
         return self.sample(experiment.engine, spec_at(experiment, truth[None], tested))
-
-
-def _block(engine: Engine, spec: ToySpec, key: Array, span: tuple[int, int]) -> Toys:
-    numbers = np.arange(*span)
-    toys = engine.toys(spec, key, numbers, numbers % len(spec.truth), True)
-    return toys._replace(weight_slope=np.zeros((len(numbers), 0))).fitted()
 
 
 def spec_at(experiment: Experiment, truth: Floats, tested: list[float], reweight: bool = False) -> ToySpec:

@@ -181,7 +181,7 @@ class Experiment:
 
     def below_bound(self) -> Experiment:
         """The same experiment with s free down to s_min, whatever its own lower limit, if possible."""
-        if not (self.linear and self.engine.parallel):
+        if not (self.linear and self.engine.can_lower_bound):
             return self
         return self.with_engine(self.engine.with_lowest_s(-np.inf))
 

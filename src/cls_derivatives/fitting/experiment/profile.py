@@ -31,7 +31,7 @@ def profile_of(experiment: Experiment, scanned: Floats, lower: float) -> Profile
     below = -far_beyond(-scanned[0]) if scanned[0] < 0 else scanned[:0]
     s = np.r_[scanned, experiment.best_fit[0], below, far_beyond(scanned[-1]), experiment.response.winding]
     s = np.unique(np.clip(s, max(min(0.999 * lower, scanned[0]), s.min()), upper))
-    profile = Profile.sampled(nll, s, halvings=8 if engine.parallel else 0)
+    profile = Profile.sampled(nll, s, halvings=8 if engine.fast else 0)
     if profile is None:
         return None
     # Hypotheses may differ in their Poisson constraints, which must cost nothing at their centres.

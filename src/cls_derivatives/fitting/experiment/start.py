@@ -128,7 +128,7 @@ def _scattered_fits(engine: Engine, first: Fit, loose: list[int]) -> list[Fit]:
     """From other start values, in case there are several minima."""
     setup, random, fits = engine.setup, np.random.default_rng(2), []
     lower, upper = engine.parameters.lower, engine.parameters.upper
-    tries = (64 if loose else 8) if engine.parallel else 8 * bool(loose)
+    tries = (64 if loose else 8) if engine.fast else 8 * bool(loose)
     for n in range(tries if len(setup.start) > 1 else 0):
         start = first.zero + 2 * setup.steps * random.normal(size=len(setup.start))
         # A peak of unknown position may be anywhere between its limits.

@@ -32,7 +32,7 @@ def fit_summary(experiment: Experiment) -> FitSummary:
         curvature = _curvature(engine, values, np.diag(steps)[inside])
         if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 1e-10:
             errors[inside] = steps[inside] * np.sqrt(np.diag(np.linalg.inv(curvature)))
-    if np.isnan(errors[0]) and engine.parallel and not experiment.blind and 0 in inside:
+    if np.isnan(errors[0]) and engine.fast and not experiment.blind and 0 in inside:
         errors[0] = _profile_error(experiment, values[0])
     rows = zip(engine.parameters.names, values, errors, strict=True)
     return FitSummary({name: (float(v), float(e) if np.isfinite(e) else None) for name, v, e in rows})

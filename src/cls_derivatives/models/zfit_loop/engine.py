@@ -8,7 +8,6 @@ import functools
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
 import numpy as np
@@ -49,7 +48,8 @@ class ZfitLoop(Engine):
     A custom minimiser gets every toy's free fit, and its verdict counts.
     """
 
-    name, parallel, nll_error = "zfit", False, 1e-7
+    name, nll_error = "zfit", 1e-7
+    fast = copyable = can_lower_bound = False
 
     def __init__(self, translation: Translation, minimizer: Any, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
@@ -60,7 +60,7 @@ class ZfitLoop(Engine):
         self._means = Evaluator(
             [m.mean for m in constraints.measurements] + [mean for mean, _ in constraints.counts]
         )
-        self._last_error, self._tuning = "", self._toy.tuning
+        self._tuning = self._toy.tuning
         self._data, self._centres = translation.data, self._toy.centres.numpy()
         self.processes = Processes()
         with self._restoring():
@@ -112,28 +112,18 @@ class ZfitLoop(Engine):
             return Fit(record, *self._analyse(tested, record, 0, False, self.setup.starts))
 
     def toys(self, spec: ToySpec, key: Array, numbers: Array, points: Array, precise: bool) -> Toys:
-        def make(first: int) -> Toys:
-            part = slice(first, first + size)
-            task = (self.setup, self._centres, spec, key, numbers[part], points[part])
-            return self.processes.run(task, lambda own: self._toys(*own[2:]), self._packed)
-
-        if self.processes.count == 1 or not len(numbers):
-            return self._toys(spec, key, numbers, points)
-        size = max(1, int(1 / self.cost(spec)))
-        pool = ThreadPoolExecutor(self.processes.count)
-        try:
-            parts = list(pool.map(make, range(0, len(numbers), size)))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        task = (self.setup, self._centres, spec, key, numbers, points)
+        toys: Toys = self.processes.run(task, lambda: self._toys(spec, key, numbers, points), self._packed)
         if self.processes.trouble:
             text = f"The model runs on the slow zfit loop without its other cores: {self.processes.trouble}."
             warnings.warn(text, SlowModelWarning, stacklevel=2)
-        return Toys(*map(np.concatenate, zip(*parts, strict=True)))
+        return toys
 
     def share_cores(self, cores: int) -> int:
         """A custom minimiser may keep a state from one toy to the next, so it stays in this process."""
-        self.processes.count = 1 if self._custom else affordable(cores)
-        return self.processes.count
+        usable = 1 if self._custom else affordable(cores)
+        self.processes.count = max(self.processes.count, usable)
+        return usable
 
     def _packed(self) -> bytes:
         translation, values = self._translation, self.setup.start + 0.1 * self.setup.steps
@@ -151,11 +141,6 @@ class ZfitLoop(Engine):
                 if spec.reweight:
                     toys.weight[t], toys.weight_slope[t] = factor * self._weights(spec, values)
                 self._analyse(spec.tested, toys, t, self._custom, starts)
-                if t == 19 and np.all(toys.status[:20] & FAILED):
-                    raise FitError(
-                        "The fits to the first 20 toys all failed, even when retried. Check the minimiser."
-                        + self._last_error
-                    )
         return toys
 
     def with_toy_as_data(self, spec: ToySpec, key: Array, number: int, point: int) -> Self:
@@ -351,7 +336,7 @@ class ZfitLoop(Engine):
                 if result.converged:
                     return np.r_[start[:first], [result.params[p]["value"] for p in floating[first:]]]
             except Exception as error:  # a minimiser may signal failure with any exception
-                self._last_error = f" Its last error was: {error!r}"
+                self.last_error = f" The minimiser's last error was: {error!r}"
         return None
 
 

@@ -20,7 +20,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 #: Processes start once this one has spent so many seconds on toys.
-PATIENCE = 15.0
+START_AFTER = 15.0
 _BYTES_EACH = 1.5e9
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS"), "1")
 
@@ -33,7 +33,7 @@ def affordable(cores: int) -> int:
 
 
 class Processes:
-    """Hands each task to whichever is free: this process, or one of `count` - 1 others."""
+    """Lends each thread of `Workers` whichever is free: this process, or one of `count` - 1 others."""
 
     def __init__(self) -> None:
         self.count = 1
@@ -45,8 +45,8 @@ class Processes:
         self._children: list[subprocess.Popen[bytes]] = []
         weakref.finalize(self, _end, self._children)
 
-    def run(self, task: Any, here: Callable[[Any], Any], packed: Callable[[], bytes]) -> Any:
-        """`packed` gives a function that makes another process's `here`."""
+    def run(self, task: Any, here: Callable[[], Any], packed: Callable[[], bytes]) -> Any:
+        """`here` does the task itself. `packed` gives what makes another process's worker function."""
         while (other := self._free.get()) is not None:
             try:
                 other.send(task)
@@ -58,10 +58,10 @@ class Processes:
             self._free.put(other)
             return outcome
         try:
-            if self._spent >= PATIENCE and self._started < self.count:
+            if self._spent >= START_AFTER and self._started < self.count:
                 self._start(packed)
             began = time.perf_counter()
-            outcome = here(task)
+            outcome = here()
             self._spent += time.perf_counter() - began
             return outcome
         finally:

@@ -14,7 +14,7 @@ from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
 from ...fitting.hypotheses import drawing_as
 from ...fitting.spec import Toys, ToySpec, stream_key
-from ...toys.make import Workers
+from ...toys.make import Workers, make_columns, precise_toys
 from ...toys.store.records import TITLE, Reader, Record, encode
 
 FILE_NAME = "background.clstoys"
@@ -31,6 +31,13 @@ class Excesses(NamedTuple):
     z: Floats
     #: The NLL without signal. It is the same at every hypothesis only if the toys are.
     nll: Floats
+
+    @property
+    def succeeded(self) -> Array:
+        return ~np.isnan(self.z)
+
+    def followed_by(self, other: Excesses) -> Excesses:
+        return Excesses(np.r_[self.z, other.z], np.r_[self.nll, other.nll])
 
     def matches(self, other: Excesses) -> bool:
         gap = np.abs(self.nll[: len(other.nll)] - other.nll[: len(self.nll)])
@@ -56,12 +63,8 @@ class Background:
         stored = read(folder).get(self._seed) if folder and not fresh else None
         if stored and stored.matches(found) and _alike(stored.z[: len(found.z)], found.z):
             found = stored
-        if found.matches(self._probes):
-            size = int(np.clip(0.2 / engine.cost(spec), 1, 1 << 16))
-            tasks = [(i, min(i + size, self._count)) for i in range(len(found.z) - 1, self._count, size)]
-            shared = engine, spec, stream_key(self._seed, _STREAM)
-            if parts := list(workers.suited_to(engine).map(_block, shared, tasks)):
-                found = Excesses(*map(np.concatenate, zip(found, *parts, strict=True)))
+        if found.matches(self._probes) and (missing := range(len(found.z) - 1, self._count)):
+            found = found.followed_by(self._made(engine, spec, missing, workers))
         if folder and found is not stored:
             write(folder, {self._seed: found})
         return {self._seed: found}
@@ -77,8 +80,12 @@ class Background:
 
     def _first(self, experiment: Experiment, engine: Engine, spec: ToySpec) -> Excesses:
         data = Excesses(*np.full((2, 1), np.nan)) if experiment.blind else _of(engine.fit(np.zeros(0)).record)
-        toys = _block(engine, spec, stream_key(self._seed, _STREAM), (0, min(_PROBES, self._count)))
-        return Excesses(*map(np.concatenate, zip(data, toys, strict=True)))
+        return data.followed_by(self._made(engine, spec, range(min(_PROBES, self._count)), Workers(1)))
+
+    def _made(self, engine: Engine, spec: ToySpec, numbers: range, workers: Workers) -> Excesses:
+        # Failed toys are kept: they still count with their excess at the other hypotheses.
+        key = stream_key(self._seed, _STREAM)
+        return make_columns(_block, engine, spec, key, numbers, workers, most_failed=1.0)
 
 
 def read(folder: Path) -> dict[int, Excesses]:
@@ -107,9 +114,8 @@ def _spec(experiment: Experiment) -> ToySpec:
     return experiment.spec(np.zeros(1), np.zeros(0), reweight=False)
 
 
-def _block(engine: Engine, spec: ToySpec, key: Array, span: tuple[int, int]) -> Excesses:
-    numbers = np.arange(*span)
-    return _of(engine.toys(spec, key, numbers, np.zeros_like(numbers), True))
+def _block(engine: Engine, spec: ToySpec, key: Array, numbers: range) -> Excesses:
+    return _of(precise_toys(engine, spec, key, numbers))
 
 
 def _of(toys: Toys) -> Excesses:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import operator
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,7 +28,6 @@ from .. import RunMetadata, Search
 from .background import Background
 from .hypothesis import Hypothesis
 from .look_elsewhere import Outcome, concluded
-from .side_by_side import SideBySide
 
 #: 1% on each limit, and nothing asked of δ.
 SCAN_PRECISION = Precision(0.01, math.inf)
@@ -78,10 +78,10 @@ class Sweep:
             paths = [path and path / name for name in names]
             if path:
                 write_list(path, places, facts)
-            threads = SideBySide(workers, len(places))
-            tasks = self._tasks(hypotheses, paths, seed, threads, reference)
+            # Whole hypotheses go to threads. That keeps every core busy, also while results are written.
+            tasks = self._tasks(hypotheses, paths, seed, workers.shared_by(len(places)), reference)
             with (
-                contextlib.closing(threads.each(tasks)) as made,
+                contextlib.closing(Workers(workers.count).map(operator.call, (), tasks)) as made,
                 progress_bar(progress, "hypotheses") as show,
             ):
                 return concluded(places, _counted(made, len(places), show), path, **facts)
@@ -97,7 +97,7 @@ class Sweep:
         """For each hypothesis, what gives its outcome in another thread."""
         background, announced = None, set()
         with contextlib.suppress(*_FAILURES):
-            if reference and (experiment := reference()).engine.parallel:
+            if reference and (experiment := reference()).engine.copyable:
                 background = Background(experiment, seed, self._global_toys(experiment))
         for done, (hypothesis, path) in enumerate(zip(hypotheses, paths, strict=True)):
             try:
@@ -110,7 +110,7 @@ class Sweep:
             title = f"{metadata.title}, {hypothesis.place}" if metadata.title else str(hypothesis.place)
             metadata = replace(metadata, title=title, provenance=provenance)
             task = partial(self._outcome, experiment, metadata, background, path, seed, workers)
-            if experiment.engine.parallel:
+            if experiment.engine.copyable:
                 yield task
             else:
                 if experiment.engine.reason not in announced:
@@ -153,7 +153,7 @@ class Sweep:
         return row, None
 
     def _global_toys(self, experiment: Experiment) -> int:
-        if experiment.blind or not (experiment.engine.parallel or self.global_toys):
+        if experiment.blind or not (experiment.engine.fast or self.global_toys):
             return min(_FEW_GLOBAL_TOYS, self.search.toys or _FEW_GLOBAL_TOYS)
         if self.global_toys or self.search.toys:
             return self.global_toys or min(self.search.toys or 0, 10 * _GLOBAL_TOYS)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Floats
+from ...fitting.spec import FAILED
 from ..plan import GROUPS
 
 # Rows of a statistic's sums; the columns are the scan's points. "Passing" is being as
@@ -43,6 +44,10 @@ class Block:
     sums: dict[str, Floats]
     #: A row a toy: point, status, best_fit and R.
     toys: dict[str, Array]
+
+    @property
+    def succeeded(self) -> Array:
+        return self.toys["status"] & FAILED == 0
 
 
 class Tally:
@@ -85,7 +90,8 @@ class Tally:
         return sorted({seed for seed, _ in self.spans})
 
     def health(self) -> dict[str, int]:
-        return dict(zip(HEALTH, map(int, self.sums[FITS].sum(axis=0)), strict=True))
+        counts = self.sums[FITS].sum(axis=0) if self.sums else np.zeros(len(HEALTH))
+        return dict(zip(HEALTH, map(int, counts), strict=True))
 
     def missing(self, seed: int, total: int, block: int) -> list[Span]:
         """The blocks that make this seed's first `total` toys complete, in the order of making."""

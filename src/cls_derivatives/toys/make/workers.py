@@ -9,9 +9,10 @@ import itertools
 import logging
 import os
 import platform
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,6 +23,8 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 _CONNECT_SECONDS = 15
 _SILENT_SECONDS = 60.0
+#: In a pool's threads, `ended` is set once nobody waits for their tasks, as on Ctrl-C.
+_THREAD = threading.local()
 
 
 def available_cores() -> int:
@@ -38,27 +41,44 @@ class Workers:
 
     def suited_to(self, engine: Engine) -> Workers:
         """These workers; or local ones, for an engine that cannot be sent elsewhere."""
-        return self if engine.parallel else Workers(engine.share_cores(self.count))
+        return self if engine.copyable else Workers(engine.share_cores(self.count))
+
+    def shared_by(self, tasks: int) -> Workers:
+        """For each of so many tasks that run side by side, and make toys of their own."""
+        return Workers(max(self.count // tasks, 1), self.scheduler)
 
     def map(
         self, function: Callable[..., Outcome], shared: tuple[Any, ...], tasks: Iterable[Task]
     ) -> Generator[Outcome, None, None]:
-        """function(*shared, task) for each task. The order makes sums independent of the workers."""
-        if self.scheduler is not None:
-            yield from self._on_cluster(function, shared, tasks)
-        elif self.count == 1:
+        """function(*shared, task) for each task. The order makes sums independent of the workers.
+
+        Tasks are taken only a few ahead, so memory stays flat. A map within a task ends with the outer one.
+        """
+        run = self._in_threads if self.scheduler is None else self._on_cluster
+        with contextlib.closing(run(function, shared, tasks)) as outcomes:
+            for outcome in outcomes:
+                yield outcome
+                if hasattr(_THREAD, "ended") and _THREAD.ended.is_set():
+                    raise CancelledError
+
+    def _in_threads(
+        self, function: Callable[..., Outcome], shared: tuple[Any, ...], tasks: Iterable[Task]
+    ) -> Generator[Outcome, None, None]:
+        if self.count == 1:
             yield from (function(*shared, task) for task in tasks)
-        else:
-            pool = ThreadPoolExecutor(self.count)
-            try:
-                futures = (pool.submit(function, *shared, task) for task in tasks)
-                yield from (future.result() for future in _ahead(futures, lambda: 3 * self.count))
-            finally:
-                pool.shutdown(cancel_futures=True)
+            return
+        ended = threading.Event()
+        pool = ThreadPoolExecutor(self.count, initializer=setattr, initargs=(_THREAD, "ended", ended))
+        try:
+            futures = (pool.submit(function, *shared, task) for task in tasks)
+            yield from (future.result() for future in _ahead(futures, lambda: 3 * self.count))
+        finally:
+            ended.set()
+            pool.shutdown(cancel_futures=True)
 
     def _on_cluster(
         self, function: Callable[..., Outcome], shared: tuple[Any, ...], tasks: Iterable[Task]
-    ) -> Iterator[Outcome]:
+    ) -> Generator[Outcome, None, None]:
         try:
             import distributed
         except ImportError:
@@ -129,11 +149,11 @@ def _awaited(future: Any) -> Any:
 
 
 def _ahead(futures: Iterable[Any], window: Callable[[], int]) -> Iterator[Any]:
-    """The futures in order, each only once a window of later ones has been started."""
+    """The futures in order, each once it is done or a window of later ones has been started."""
     pending: deque[Any] = deque()
     for future in futures:
         pending.append(future)
-        while len(pending) >= window():
+        while pending and (len(pending) >= window() or pending[0].done()):
             yield pending.popleft()
     while pending:
         yield pending.popleft()

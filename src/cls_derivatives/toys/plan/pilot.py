@@ -42,7 +42,7 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
     if winding:
         winding[0] = np.union1d(np.linspace(bottom, 0, 20), winding[0])
     top = min(max([top_of_scan(experiment, request.reach), *request.include]), upper) if not winding else 0
-    quick, moving = experiment.engine.parallel, any(map(depends_on_s, request.statistics))
+    quick, moving = experiment.engine.fast, any(map(depends_on_s, request.statistics))
     spacing, extensions, depth = _SPACING, 4 if quick and not winding else 0, 1.0
     follows_fit = (moving or experiment.profiled) and len(experiment.parameters.names) > 1
     smoothed = winding or request.points or experiment.blind or not (quick and experiment.linear)
@@ -119,11 +119,9 @@ def _subdivided(low: float, high: float) -> Floats:
 
 def _pilot(experiment: Experiment, spec: ToySpec) -> Toys:
     engine, points = experiment.engine, len(spec.truth)
-    size = points * max(
-        int(np.clip(1.0 / engine.cost(spec), 256 if engine.parallel else 0, 8192)) // points, 2
-    )
+    size = points * max(int(np.clip(1.0 / engine.cost(spec), 256 if engine.fast else 0, 8192)) // points, 2)
     toys = engine.toys(spec, stream_key(0, PILOT), np.arange(size), np.arange(size) % points, True)
-    check_failures(int(np.count_nonzero(toys.status & FAILED)), size)
+    check_failures(int(np.count_nonzero(toys.status & FAILED)), size, engine.last_error)
     return toys
 
 
@@ -189,9 +187,9 @@ def _distinct(values: Floats, nll_error: float) -> Floats:
 def _can_go_below(experiment: Experiment, lowest: float, depth: float) -> bool:
     """Whether toys at `depth` times the lowest s have fewer events still. Their fits keep to the limit."""
     if experiment.linear or experiment.continued:
-        return experiment.engine.parallel
+        return experiment.engine.fast
     events = experiment.response.events(lowest * np.geomspace(1, depth, 8))
-    return experiment.engine.parallel and bool(np.isfinite(events).all() and np.all(np.diff(events) < 0))
+    return experiment.engine.fast and bool(np.isfinite(events).all() and np.all(np.diff(events) < 0))
 
 
 def _lacks_deficits(experiment: Experiment, plan: Plan, pilot: Toys, depth: float) -> bool:

@@ -43,7 +43,7 @@ class Road:
         self.drifts = False
         #: The last two rows of `Priors.drift`.
         self.limits = np.zeros((2, 0))
-        if lengths.sum() > _LONG and len(experiment.priors.drawn) and experiment.engine.parallel:
+        if lengths.sum() > _LONG and len(experiment.priors.drawn) and experiment.engine.fast:
             lengths = self._with_wide_priors(truth, lengths)
         self._distance = np.r_[0.0, np.cumsum(lengths)]
         self._distance -= self._distance[np.searchsorted(fine, 0.0)]
