@@ -6,6 +6,7 @@ from .comparison import judge
 from .searches import Nuisance, Search
 
 SAME_SIDE = Nuisance("variation", up=0.882, down=0.882, interpolation="normsys")
+CASE_38 = Nuisance("variation", up=0.9, down=0.9, interpolation="lnN", written="variations")
 FOUND = {
     "a yield that goes as the root of the parameter": (
         Search((90,), (1.0,), (100.0,), law="root", minimum=0.0),
@@ -22,6 +23,10 @@ FOUND = {
     "a fit that goes over to another minimum at a negative signal": (
         Search((31,), (1.0,), (0.0,), (43.6,), SAME_SIDE, ensemble="frequentist"),
         "workspace",
+    ),
+    "case 38, whose fits flip between mirror minima": (
+        Search((260,), (1.0,), (0.0,), (250.0,), CASE_38, None, "frequentist", ("qtilde",), start=30.0),
+        "datacard",
     ),
     "a step in δ, which made ripples beside it": (
         Search((3,), (1.0,), (0.5,), (1.35,), Nuisance("poisson"), ensemble="frequentist"),

@@ -146,7 +146,11 @@ class Experiment:
         truth = self._path(s)
         nearby = truth.copy()
         if reweight and not self.linear:
-            nearby = self._path(s + self.response.nudges(s, self.profile_step))
+            nudges = self.response.nudges(s, self.profile_step)
+            nearby = self._path(s + nudges)
+            if self.profiled and len(self.engine.setup.starts.parameter):
+                truth, change = self._along_path(truth, nearby, self._path(s + 2 * nudges))
+                nearby = truth + change
         elif reweight:
             # With a billion events, the change of the NLL must still stand out from its rounding.
             rounding = 1e-13 * float(self.engine.cells(truth[0]).sum())
@@ -154,14 +158,25 @@ class Experiment:
             nearby[:, 0] += nudge
             if self.profiled:
                 # Upwards only, since a point may lie at s_min; second order all the same.
-                one, two = (self._path(s + n * h) for n in (1, 2))
-                nearby = truth + nudge / h * _first_difference(truth, one, two, self.engine.setup.steps)
+                truth, change = self._along_path(truth, *(self._path(s + n * h) for n in (1, 2)))
+                nearby = truth + nudge / h * change
         linear = self.linear and not self.profiled
         frequentist = self.ensemble == "frequentist"
         spec = ToySpec(
             truth, nearby, np.array(tested, dtype=float), self.priors, frequentist, reweight, linear
         )
         return spec._replace(both_sides=self.engine.needs_both_sides)
+
+    def _along_path(self, here: Floats, one: Floats, two: Floats) -> tuple[Floats, Floats]:
+        """A fit and its first difference within one minimum, from three evenly spaced fits."""
+        differences = np.array([one - here, two - one, (two - here) / 2])
+        sizes = np.linalg.norm(differences / self.engine.setup.steps, axis=2)
+        least = differences[sizes.argmin(axis=0), np.arange(len(here))]
+        jumps = sizes.max(axis=0) > 5 * sizes.min(axis=0) + 0.05
+        # Where only the first fit lies elsewhere, the slope of the other two is not its own.
+        start, alone = here.copy(), jumps & (sizes.argmin(axis=0) == 1)
+        start[alone, 1:] = np.clip(one - least, self.parameters.lower, self.parameters.upper)[alone, 1:]
+        return start, np.where(jumps[:, None], least, (4 * one - 3 * here - two) / 2)
 
     def is_typical(self, s: Floats) -> bool:
         """Whether toys made at the data's nuisance values also stand for other outcomes without signal.
@@ -282,12 +297,3 @@ class Experiment:
             worst = s[~np.isfinite(fit.record.profile[0])][-1]
             raise InputError(f"No toys can be made at {self.poi} = {worst:g}: the density is negative there.")
         return fit.path.copy()
-
-
-def _first_difference(here: Floats, one: Floats, two: Floats, steps: Floats) -> Floats:
-    """From three evenly spaced fits at each point. A jump to another minimum is left out."""
-    differences = np.array([one - here, two - one, (two - here) / 2])
-    sizes = np.linalg.norm(differences / steps, axis=2)
-    least = differences[sizes.argmin(axis=0), np.arange(len(here))]
-    jumps = sizes.max(axis=0) > 5 * sizes.min(axis=0) + 0.05
-    return np.where(jumps[:, None], least, (4 * one - 3 * here - two) / 2)
