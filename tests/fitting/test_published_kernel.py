@@ -14,6 +14,8 @@ from scipy.optimize import LinearConstraint, minimize
 from cls_derivatives.fitting.compiled import CompiledEngine
 from cls_derivatives.fitting.experiment import Experiment
 from cls_derivatives.fitting.spec import stream_key
+from cls_derivatives.inputs.config.expression import Expression
+from cls_derivatives.likelihood import formula as f
 from cls_derivatives.likelihood import templates as binned
 from cls_derivatives.models.published import read_model
 from cls_derivatives.models.published.likelihood import likelihood_of
@@ -60,8 +62,9 @@ def generated(seed):
     def rows(count, owners):
         return rng.integers(1, size, count), rng.integers(0, owners, count)
 
-    left = np.r_[0, size, rng.integers(1, size), size + np.arange(2, 8)]
-    right = np.r_[0, rng.integers(1, size), size + 1, size, size, size, size, size, size]
+    a, b, c, d = map(f.parameter, rng.integers(1, size, 4).tolist())
+    text = "sqrt(log(exp(abs(a - (2 + b)) * 2 / (1 + a)) + 1)) ^ b"
+    factors = f.parameter(0), f.parameter(0), Expression(text).formula({"a": a, "b": b}), c, d
     return binned.BinnedModel(
         binned.Channels(tuple("abc"), first_bin, (None,) * 3),
         binned.Samples(
@@ -77,10 +80,7 @@ def generated(seed):
         rng.choice([-np.inf, 1e-9], bins),
         rng.uniform(10, 20, cells),
         rng.uniform(0, 1, cells),
-        binned.Formulas(np.array([0, 1, 2, 8, 3, 4, 6, 7, 5]), left, right, np.r_[2.0, np.zeros(8)]),
-        binned.Factors(
-            np.r_[0, 0, size + 8, rng.integers(1, size, 2)], np.r_[0, 2, 4, rng.integers(0, 6, 2)]
-        ),
+        binned.Factors(factors, np.r_[0, 2, 4, rng.integers(0, 6, 2)]),
         binned.LogNormals(*rows(16, 6), *rng.uniform(0.8, 1.3, (2, 16)), rng.integers(0, 2, 16)),
         binned.Morphs(*rows(20, cells), *rng.normal(0, 0.2, (2, 20)), rng.choice([1.0, 1.4], 20)),
         binned.CellFactors(*rows(6, cells)),
@@ -119,6 +119,17 @@ def test_generated_models_equal_the_reference(seed):
     assert_equals_reference(
         generated(seed), lambda p: np.random.default_rng(seed).uniform(0.4, 1.6, (3, len(p.start)))
     )
+
+
+def test_the_input_of_a_factor_may_be_any_formula():
+    model = pickle.loads(pickle.dumps(generated(3)))
+    likelihood = likelihood_of(model)
+    (term,) = likelihood.terms
+    inputs = [f.apply("exp", term.inputs[0] / 2) - 1, *term.inputs[1:]]
+    engine = CompiledEngine(replace(likelihood, terms=[replace(term, inputs=inputs)]))
+    values = np.ones(len(engine.parameters.names))
+    wanted = model.expected(np.r_[np.expm1(0.5), model.parameters.start[1:]])
+    np.testing.assert_allclose(engine.cells(values), wanted, rtol=1e-11)
 
 
 @pytest.mark.parametrize("name", ["sbottom_A", "shape", "shapeN", "abcd", "simplified"])

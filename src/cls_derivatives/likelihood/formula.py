@@ -22,6 +22,8 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "mul": np.multiply,
     "inverse": lambda a: np.divide(1.0, a),
+    # Only for templates' factors, where it must hold at zero and below. All else uses `power`, below.
+    "pow": np.power,
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,
@@ -58,6 +60,9 @@ class Formula:
     args: tuple[Formula, ...]
     data: Any
     pointwise: bool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return node, (self.op, self.args, self.data)
 
     def __add__(self, other: Term) -> Formula:
         return _add(self, constant(other))

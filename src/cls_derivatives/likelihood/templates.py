@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from ..arrays import Array, Floats
+from .formula import Evaluator, Formula
 
 
 class Constraint(IntEnum):
@@ -23,18 +24,6 @@ class Interpolation(IntEnum):
 
     POLYNOMIAL = 0  # pyhf's code 4
     SMOOTH_KAPPA = 1  # Combine's
-
-
-class Operation(IntEnum):
-    CONSTANT = 0
-    ADD = 1
-    SUBTRACT = 2
-    MULTIPLY = 3
-    DIVIDE = 4
-    POWER = 5
-    EXP = 6
-    LOG = 7
-    ABS = 8
 
 
 class Channels(NamedTuple):
@@ -81,22 +70,10 @@ class Parameters(NamedTuple):
     tau: Floats
 
 
-class Formulas(NamedTuple):
-    """Row k appends one value to the P parameters, at the index P + k.
-
-    `left` and `right` index earlier values. EXP, LOG and ABS use `left` only, CONSTANT `constant` only.
-    """
-
-    operation: Array
-    left: Array
-    right: Array
-    constant: Floats
-
-
 class Factors(NamedTuple):
-    """Multiplies a sample by a `value`: the index of a parameter or of a formula."""
+    """Multiplies a sample by a `value`, which is a parameter or a formula of parameters."""
 
-    value: Array
+    value: tuple[Formula, ...]
     sample: Array
 
 
@@ -170,7 +147,6 @@ class BinnedModel:
     bin_floor: Floats
     nominal: Floats
     errors: Floats
-    formulas: Formulas
     factors: Factors
     log_normals: LogNormals
     morphs: Morphs
@@ -196,7 +172,7 @@ class BinnedModel:
     def scales(self, values: Floats) -> Floats:
         """Each sample's overall factor."""
         scales, rows = np.ones(len(self.samples.name)), self.log_normals
-        np.multiply.at(scales, self.factors.sample, with_formulas(values, self.formulas)[self.factors.value])
+        np.multiply.at(scales, self.factors.sample, Evaluator(self.factors.value)(values))
         np.multiply.at(
             scales, rows.sample, log_normal(values[rows.parameter], rows.up, rows.down, rows.interpolation)
         )
@@ -276,25 +252,3 @@ def polynomial_coefficients(up: Floats, down: Floats) -> Floats:
     high, low = np.log(up), np.log(down)
     targets = [up - 1, up * high, up * high**2, down - 1, -down * low, down * low**2]
     return np.asarray(np.linalg.solve(conditions, targets).T, dtype=float)
-
-
-_BINARY = {
-    Operation.ADD: np.add,
-    Operation.SUBTRACT: np.subtract,
-    Operation.MULTIPLY: np.multiply,
-    Operation.DIVIDE: np.divide,
-    Operation.POWER: np.power,
-}
-_UNARY = {Operation.EXP: np.exp, Operation.LOG: np.log, Operation.ABS: np.abs}
-
-
-def with_formulas(values: Floats, formulas: Formulas) -> Floats:
-    """The parameters' values, followed by those of the formulas."""
-    known = np.concatenate([values, formulas.constant])
-    with np.errstate(all="ignore"):
-        for row, (operation, left, right, _) in enumerate(zip(*formulas, strict=True), len(values)):
-            if operation in _BINARY:
-                known[row] = _BINARY[operation](known[left], known[right])
-            elif operation in _UNARY:
-                known[row] = _UNARY[operation](known[left])
-    return known

@@ -59,7 +59,8 @@ class Templates:
 
     #: Its parameters' own settings and constraints are not used: those of the likelihood are.
     model: BinnedModel
-    #: For each parameter of `model`: one of the likelihood's, a multiple of one, or a constant.
+    #: For each parameter of `model`: one of the likelihood's, or a constant. One that appears only in
+    #: `factors` may be any formula.
     inputs: list[Formula]
     #: Flags for the bins that a blind analysis has emptied.
     hidden: Array | None = None

@@ -7,8 +7,20 @@ import math
 from ...arrays import Floats
 from ...compiler.jit import inlined, part, routine
 from ...compiler.lanes import WIDTH, if_less, least, load, most, product, spread, store, total
-from ...likelihood.templates import Operation
-from .tables import BASIS, EVEN, EVEN_BEND, EVEN_SLOPE, INNER, INSIDE, NIL, ODD, ODD_SLOPE, Scratch, Tables
+from .tables import (
+    BASIS,
+    EVEN,
+    EVEN_BEND,
+    EVEN_SLOPE,
+    INNER,
+    INSIDE,
+    NIL,
+    ODD,
+    ODD_SLOPE,
+    OPERATIONS,
+    Scratch,
+    Tables,
+)
 
 # Columns of Scratch.by_sample: the product of its log-normals, its scale, 1 / the sum of its clipped shape.
 LOG_NORMAL, SCALE, PER_AREA = range(3)
@@ -18,7 +30,7 @@ SHAPE, GAIN, FACTORS, UNSCALED = range(4)
 RAW, POOLED, PULL, LIVE = range(4)
 # Where a log-normal's polynomial has its coefficients, after those of ODD and EVEN.
 A1, A2, A3, A4, A5, A6 = range(2 * WIDTH, 8 * WIDTH, WIDTH)
-_CONSTANT, _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _POWER, _EXP, _LOG, _ABS = map(int, Operation)
+_CONSTANT, _ADD, _MULTIPLY, _POWER, _INVERSE, _SQRT, _EXP, _LOG, _ABS = range(len(OPERATIONS))
 
 
 @inlined
@@ -66,15 +78,16 @@ def _formulas(tables: Tables, work: Scratch) -> None:
 @inlined
 def _operate(operation: int, a: float, b: float) -> tuple[float, float, float]:
     """The result, and its derivatives with respect to a and b."""
-    if operation == _ADD or operation == _SUBTRACT:  # noqa: SIM109  compiled code has no `in`
-        sign = 1.0 if operation == _ADD else -1.0
-        return a + sign * b, 1.0, sign
+    if operation == _ADD:
+        return a + b, 1.0, 1.0
     if operation == _MULTIPLY:
         return a * b, b, a
-    if operation == _DIVIDE:
-        return a / b, 1 / b, -a / (b * b)
     if operation == _POWER:
         return a**b, b * a ** (b - 1), a**b * math.log(a) if a != 0 else 0.0
+    if operation == _INVERSE:
+        return 1 / a, -1 / (a * a), 0.0
+    if operation == _SQRT:
+        return math.sqrt(a), 0.5 / math.sqrt(a), 0.0
     if operation == _EXP:
         return math.exp(a), math.exp(a), 0.0
     if operation == _LOG:

@@ -7,19 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array
-from ...likelihood.templates import BinnedModel, Constraint, Operation
+from ...likelihood.formula import parameters_of
+from ...likelihood.templates import BinnedModel, Constraint
 from ..kernels.layout import Layout
-
-_UNARY = (Operation.EXP, Operation.LOG, Operation.ABS)
-
-
-def inputs_of_values(model: BinnedModel) -> list[list[int]]:
-    """For each parameter and each formula, the floating parameters that it depends on."""
-    inputs = [[] if fixed else [i] for i, fixed in enumerate(model.parameters.fixed)]
-    for operation, left, right, _ in zip(*model.formulas, strict=True):
-        used = () if operation == Operation.CONSTANT else (left,) if operation in _UNARY else (left, right)
-        inputs.append(sorted({i for value in used for i in inputs[value]}))
-    return inputs
 
 
 def arrange(model: BinnedModel, bins: Array, channel: int, dense: list[int]) -> tuple[Array, Layout]:
@@ -52,9 +42,9 @@ def arrange(model: BinnedModel, bins: Array, channel: int, dense: list[int]) -> 
 def _samples_moved(model: BinnedModel) -> tuple[Array, Array]:
     """Flags by sample and parameter: whether it changes the scale, and whether the shape."""
     scaled, morphed = np.zeros((2, len(model.samples.name), len(model.parameters.name)), dtype=bool)
-    inputs, logs, morphs = inputs_of_values(model), model.log_normals, model.morphs
+    logs, morphs = model.log_normals, model.morphs
     for value, sample in zip(*model.factors, strict=True):
-        scaled[sample, inputs[value]] = True
+        scaled[sample, parameters_of(value)] = True
     acts = (logs.up != 1) | (logs.down != 1)
     scaled[logs.sample[acts], logs.parameter[acts]] = True
     acts = (morphs.up != 0) | (morphs.down != 0)

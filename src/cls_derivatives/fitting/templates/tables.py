@@ -13,10 +13,10 @@ import numpy as np
 
 from ...arrays import Array, Floats
 from ...compiler.lanes import WIDTH
+from ...likelihood.formula import Formula, in_order, parameter
 from ...likelihood.templates import BinnedModel, Constraint, Interpolation, polynomial_coefficients
 from ..kernels.layout import Layout, padded
 from ..memory import zeros
-from .slots import inputs_of_values
 
 # Where the functions of four parameters lie in their part of `basis`, and a block's coefficients in its row.
 # PUSH and BEND are sums over blocks: the derivative of the NLL with respect to the morphs' EVEN, and
@@ -25,6 +25,8 @@ ODD, EVEN, ODD_SLOPE, EVEN_SLOPE, EVEN_BEND, INNER, INSIDE, PUSH, BEND, BASIS = 
 # The entries of `chain` that stand for the derivatives 0 and 1.
 NIL, UNIT = 0, 1
 SEEN = 1021
+#: The operations that factors may use. The routine knows each by its index here.
+OPERATIONS = ("constant", "add", "mul", "pow", "inverse", "sqrt", "exp", "log", "abs")
 
 
 class Tables(NamedTuple):
@@ -106,7 +108,13 @@ class Scratch(NamedTuple):
 
 
 def known_values(model: BinnedModel, order: Array) -> Floats:
-    return np.r_[model.parameters.start[order], np.zeros(WIDTH), model.formulas.constant]
+    constants = [step.data if step.op == "constant" else 0.0 for step in _steps(model)]
+    return np.r_[model.parameters.start[order], np.zeros(WIDTH), constants]
+
+
+def _steps(model: BinnedModel) -> list[Formula]:
+    """The operations that compute the factors, each after its operands."""
+    return [part for part in in_order(model.factors.value) if part.op != "parameter"]
 
 
 def scratch(tables: Tables, known: Floats, layout: Layout) -> Scratch:
@@ -129,7 +137,8 @@ def scratch(tables: Tables, known: Floats, layout: Layout) -> Scratch:
 class _Packer:
     def __init__(self, model: BinnedModel, order: Array, layout: Layout) -> None:
         self.model, self.wide, self.at = model, layout.wide, layout.offsets
-        formulas = len(order) + WIDTH + np.arange(len(model.formulas.operation))
+        self.steps = _steps(model)
+        formulas = len(order) + WIDTH + np.arange(len(self.steps))
         #: The place in `known` of each parameter and formula.
         self.place = np.r_[np.argsort(order), formulas]
         self.first_bin = model.channels.first_bin[model.samples.channel]
@@ -142,20 +151,28 @@ class _Packer:
 
     def formulas(self) -> tuple[Array, ...]:
         """The formulas, their links, and the slopes of the factors."""
-        model, inputs = self.model, inputs_of_values(self.model)
-        size, (operation, left, right, _) = len(model.parameters.name), model.formulas
+        model, size = self.model, len(self.model.parameters.name)
+        index = {part: k for k, part in enumerate([*map(parameter, range(size)), *self.steps])}
+        # For each parameter and step, the floating parameters that it depends on.
+        inputs = [[] if fixed else [i] for i, fixed in enumerate(model.parameters.fixed)]
         chain = {(i, i): UNIT for i in range(size)}
-        links: list[list[int]] = []
-        for value, operands in enumerate(zip(left.tolist(), right.tolist(), strict=True), size):
+        rows, links = [], list[list[int]]()
+        for value, step in enumerate(self.steps, size):
+            operands = [index[arg] for arg in step.args]
+            inputs.append(sorted({i for operand in operands for i in inputs[operand]}))
+            # The routine always reads two operands, and ignores those that an operation lacks.
+            left, right, *_ = *operands, value, value
+            rows.append([OPERATIONS.index(step.op), *self.place[[value, left, right]]])
             for i in inputs[value]:
-                chain[value, i] = 2 + len(links)
-                links.append([chain.get((operand, i), NIL) for operand in operands])
+                links.append([chain.get((operand, i), NIL) for operand in (left, right)])
+                chain[value, i] = 1 + len(links)
         first_factor, by_sample = _split(model.factors.sample, len(self.first_bin))
-        values, sample = (column[by_sample] for column in model.factors)
+        values = np.array([index[value] for value in model.factors.value], dtype=np.int64)[by_sample]
+        sample = model.factors.sample[by_sample]
         slopes = _table([(k, chain[v, i], i) for k, v in enumerate(values.tolist()) for i in inputs[v]], 3)
         owner = sample[slopes[:, 0]]
         return (
-            np.column_stack([operation, self.place[size:], self.place[left], self.place[right]]),
+            _table(rows, 4),
             np.cumsum([0, *map(len, inputs[size:])]),
             _table(links, 2),
             first_factor,

@@ -7,14 +7,18 @@ import math
 import operator
 import re
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 from ...errors import InputError, available
+from ...likelihood.formula import Formula, apply, constant
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 
-ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+Operators = dict[type, Callable[[Any, Any], Any]]
+ARITHMETIC: Operators = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -44,6 +48,15 @@ _TOKEN = re.compile(
 _OF_FORMULAS = (ast.BinOp, ast.UnaryOp, ast.Call, ast.Name, ast.Constant, ast.Load, ast.USub, ast.UAdd)
 _OF_CUTS = (ast.BoolOp, ast.boolop, ast.Compare, ast.Subscript, ast.Not, ast.Invert, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
+
+#: What `Expression.formula` has in place of NumPy. A branch would need a third operand in compiled code.
+_FORMULAS = SimpleNamespace(
+    **{name: partial(apply, name) for name in ("sqrt", "exp", "log", "abs")},
+    power=partial(apply, "pow"),
+    minimum=lambda a, b: (a + b - apply("abs", a - b)) * 0.5,
+    maximum=lambda a, b: (a + b + apply("abs", a - b)) * 0.5,
+    asarray=lambda number, dtype: constant(number),
+)
 
 
 class Expression:
@@ -141,24 +154,35 @@ class Expression:
         before, after = source[: node.col_offset].rstrip(), source[node.end_col_offset :].lstrip()
         return not (before.endswith(b"(") and after.startswith(b")"))
 
+    def is_arithmetic(self, functions: Collection[str]) -> bool:
+        """Whether it holds only numbers, names, + - * / ** and these functions."""
+        return not any(
+            not isinstance(node, (*_OF_FORMULAS, *ARITHMETIC))
+            or (isinstance(node, ast.Call) and function_of(node) not in (*functions, "pi"))
+            or (isinstance(node, ast.Constant) and not isinstance(node.value, int | float))
+            for node in ast.walk(self.tree)
+        )
+
     def require_arithmetic(self) -> None:
         """Refuses what only a cut may hold."""
-        for node in ast.walk(self.tree):
-            if (
-                not isinstance(node, (*_OF_FORMULAS, *ARITHMETIC))
-                or (isinstance(node, ast.Call) and function_of(node) not in (*SMOOTH, "pi"))
-                or (isinstance(node, ast.Constant) and not isinstance(node.value, int | float))
-            ):
-                raise self.refuse(f"a formula of parameters may use + - * / ** and {', '.join(SMOOTH)}")
+        if not self.is_arithmetic(SMOOTH):
+            raise self.refuse(f"a formula of parameters may use + - * / ** and {', '.join(SMOOTH)}")
 
-    def compute(self, values: Mapping[str, Any], library: Any) -> Any:
+    def formula(self, values: Mapping[str, Formula]) -> Formula:
+        """With a formula in place of each name."""
+        if not self.is_arithmetic(vars(_FORMULAS)):
+            raise InputError(f"a formula may use + - * / ^ and {', '.join(self._offered)}")
+        formula: Formula = self.compute(values, _FORMULAS, ARITHMETIC | {ast.Pow: _FORMULAS.power})
+        return formula
+
+    def compute(self, values: Mapping[str, Any], library: Any, operators: Operators = ARITHMETIC) -> Any:
         """An arithmetic formula's value, with NumPy or a library that has its functions."""
 
         def value(node: Any) -> Any:
             if isinstance(node, ast.Name):
                 return values[node.id]
             if isinstance(node, ast.BinOp):
-                return ARITHMETIC[type(node.op)](value(node.left), value(node.right))
+                return operators[type(node.op)](value(node.left), value(node.right))
             if isinstance(node, ast.UnaryOp):
                 return -value(node.operand) if isinstance(node.op, ast.USub) else value(node.operand)
             if isinstance(node, ast.Call) and node.args:

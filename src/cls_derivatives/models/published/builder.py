@@ -22,8 +22,7 @@ MAX_ENTRIES = 5_000_000
 UNBOUNDED = (-math.inf, math.inf)
 
 _FLAGS = {"fixed", "logarithmic", "renormalised"}
-_INDICES = {"parameter", "value", "sample", "cell", "bin", "channel", "first_cell", "left", "right"}
-_INDICES |= {"constraint", "interpolation", "operation"}
+_INDICES = {"parameter", "sample", "cell", "bin", "channel", "first_cell", "constraint", "interpolation"}
 
 
 class Parameter(NamedTuple):
@@ -46,7 +45,7 @@ def unit_gaussian(name: str, bound: float = math.inf) -> Parameter:
 
 
 class Builder:
-    """Samples belong to the channel added last. Formula k has the index -1 - k until the model is packed."""
+    """Samples belong to the channel added last."""
 
     def __init__(self, source: Source) -> None:
         self.source = source
@@ -134,23 +133,15 @@ class Builder:
         moved = (up != 0) | (down != 0)
         self.add(binned.Morphs, parameter, cells[moved], up[moved], down[moved], width)
 
-    def formula(self, operation: binned.Operation, left: int = 0, right: int = 0, constant: float = 0) -> int:
-        self.add(binned.Formulas, operation, left, right, constant)
-        return -len(self._rows[binned.Formulas])
-
     def pack(self, poi: int) -> BinnedModel:
         """The model so far, unchecked."""
-
-        def placed(indices: Array) -> Array:
-            return np.where(indices < 0, len(self.parameters) - 1 - indices, indices)
 
         def table(kind: Any) -> Any:
             return _table(kind, self._rows[kind])
 
         names, counts, edges, floors = zip(*self._channels, strict=True)
         sizes = [len(count) for count in counts]
-        samples, formulas = _table(binned.Samples, self._samples), table(binned.Formulas)
-        factors = table(binned.Factors)
+        samples = _table(binned.Samples, self._samples)
         return BinnedModel(
             channels=binned.Channels(names, np.cumsum([0, *sizes]), edges),
             samples=samples._replace(first_cell=np.append(samples.first_cell, self._cells)),
@@ -160,8 +151,7 @@ class Builder:
             bin_floor=np.repeat(floors, sizes),
             nominal=np.concatenate(self._nominal),
             errors=np.concatenate(self._errors),
-            formulas=formulas._replace(left=placed(formulas.left), right=placed(formulas.right)),
-            factors=factors._replace(value=placed(factors.value)),
+            factors=table(binned.Factors),
             log_normals=table(binned.LogNormals),
             morphs=table(binned.Morphs),
             cell_factors=table(binned.CellFactors),
@@ -200,7 +190,7 @@ def _place(model: BinnedModel, index: int) -> str:
 def _table(kind: Any, rows: list[Any]) -> Any:
     def column(name: str, values: tuple[Any, ...]) -> Any:
         dtype = bool if name in _FLAGS else np.int64 if name in _INDICES else float
-        return values if name == "name" else np.array(values, dtype=dtype)
+        return values if name in ("name", "value") else np.array(values, dtype=dtype)
 
     columns = zip(*rows, strict=True) if rows else [()] * len(kind._fields)
     return kind(*map(column, kind._fields, columns))

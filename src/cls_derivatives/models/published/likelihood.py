@@ -65,7 +65,9 @@ def _parameters(model: BinnedModel) -> Parameters:
         defaults[rows.name[i]] = float(lower[i]), float(upper[i])
         lower[i], upper[i] = bounds
     of_bins = np.r_[model.cell_factors.parameter, model.shifts.parameter, model.pooled_errors.parameter]
-    of_samples = np.r_[model.factors.value, model.log_normals.parameter, model.morphs.parameter]
+    of_samples = np.r_[
+        f.parameters_of(*model.factors.value), model.log_normals.parameter, model.morphs.parameter
+    ]
     return Parameters(
         list(rows.name),
         rows.start,

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import available
+from ...likelihood import formula
 from ...likelihood.templates import BinnedModel, Factors, Shifts
 from .builder import Builder, Parameter, unit_gaussian
 from .sources import Source
@@ -46,7 +47,7 @@ def read_simplified(document: dict[Any, Any], path: Source) -> BinnedModel:
 
     poi = model.parameter(Parameter("mu", 1.0, lower=0.0))
     model.channel("regions", counts)
-    model.add(Factors, poi, model.sample("signal", signal)[0])
+    model.add(Factors, formula.parameter(poi), model.sample("signal", signal)[0])
     _, cells = model.sample("background", background)
     for number, direction in enumerate(directions.T):
         if (moved := direction != 0).any():

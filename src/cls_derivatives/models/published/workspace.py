@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array, Floats
+from ...likelihood import formula
 from ...likelihood.templates import BinnedModel, CellFactors, Constraint, Factors, Interpolation, LogNormals
 from .builder import UNBOUNDED, Builder, Parameter
 from .sources import Source
@@ -121,7 +122,7 @@ def _add_modifier(model: Builder, name: str, uses: list[_Use], settings: dict[st
         elif use.kind in _PER_BIN:
             model.add(CellFactors, first + offsets.get(use.channel, 0) + np.arange(len(use.cells)), use.cells)
         else:
-            model.add(Factors, first, use.sample)
+            model.add(Factors, formula.parameter(first), use.sample)
 
 
 def _defaults(model: Builder, name: str, uses: list[_Use]) -> tuple[dict[str, Any], dict[str, int]]:

@@ -44,7 +44,7 @@ def read_datacard(path: Path, mass: float | None) -> BinnedModel:
         ]
         acting = {entry.line.position for _, entries in present for entry in entries if entry.acts}
         parameters = Parameters(card, model, mass, acting)
-        poi, options = parameters.value(POI), options_of(card)
+        poi, options = parameters.index(POI), options_of(card)
         columns: dict[str, list[tuple[Column, list[_Entry]]]] = defaultdict(list)
         for column, entries in present:
             columns[column.channel].append((column, entries))
@@ -133,7 +133,7 @@ class _Channel:
 
     def _add_log_normal(self, line: Line, sample: int, up: float, down: float) -> None:
         if (up, down) != (1, 1):
-            parameter = self._parameters.value(line.words[0])
+            parameter = self._parameters.index(line.words[0])
             self._model.add(LogNormals, parameter, sample, up, down, Interpolation.SMOOTH_KAPPA)
 
     def _is_morph(self, entry: _Entry, process: str) -> bool:
@@ -220,7 +220,7 @@ class _Channel:
                 * (_log_ratio(side / kappa, values) if logarithmic else scale * (side / kappa - values))
                 for side, kappa in zip(sides, kappas, strict=True)
             )
-            self._model.morph(self._parameters.value(name), cells, up, down, smooth_within / strength)
+            self._model.morph(self._parameters.index(name), cells, up, down, smooth_within / strength)
             # Combine drops a change of the total below 0.1%.
             if np.abs(kappas - 1).max() >= 1e-3:
                 self._add_log_normal(line, sample, *kappas**strength)

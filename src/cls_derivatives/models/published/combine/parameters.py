@@ -9,8 +9,9 @@ from collections import defaultdict
 from fnmatch import fnmatchcase
 
 from ....errors import InputError, available
-from ....inputs.config.expression import Expression, function_of
-from ....likelihood.templates import Constraint, Operation
+from ....inputs.config.expression import Expression
+from ....likelihood.formula import Formula, constant, parameter
+from ....likelihood.templates import Constraint
 from ..builder import MAX_ENTRIES, UNBOUNDED, Builder, Parameter, unit_gaussian
 from .card import SYSTEMATICS, Card, Line
 
@@ -18,19 +19,11 @@ POI = "r"
 #: Formulas that use formulas.
 MAX_NESTING = 100
 
-_OPERATORS = {
-    ast.Add: Operation.ADD,
-    ast.Sub: Operation.SUBTRACT,
-    ast.Mult: Operation.MULTIPLY,
-    ast.Div: Operation.DIVIDE,
-    ast.Pow: Operation.POWER,
-}
-_FUNCTIONS = {"exp": Operation.EXP, "log": Operation.LOG, "abs": Operation.ABS, "power": Operation.POWER}
 _OFFERED = ("pow", "sqrt", "exp", "log", "abs", "min", "max")
 
 
 class Parameters:
-    """Knows every name in a card, and adds a parameter or formula to the model at its first use.
+    """Knows every name in a card, and adds a parameter to the model at its first use.
 
     `acting` has the positions of the systematics that change some yield.
     """
@@ -42,7 +35,8 @@ class Parameters:
         self._model, self._mass = model, mass
         self._rows = {POI: Parameter(POI, 1.0, lower=0.0)}
         self._formulas: dict[str, Line] = {}
-        self._values: dict[str, int] = {}
+        self._indices: dict[str, int] = {}
+        self._values: dict[str, Formula] = {}
         #: For the parameters whose range the card does not state.
         self._widest: dict[str, tuple[float, float]] = {}
         idle = []
@@ -195,16 +189,21 @@ class Parameters:
             self._rows[name] = self._rows[name]._replace(fixed=True)
         return {other.words[0] for other in free + constrained}
 
-    def value(self, name: str, users: tuple[str, ...] = ()) -> int:
-        """The index of a parameter or formula. `users` are the formulas that wait for it."""
+    def index(self, name: str) -> int:
+        """Of a parameter in the model."""
+        if name not in self._indices:
+            self._indices[name] = self._model.parameter(self._rows[name], self._widest.get(name))
+        return self._indices[name]
+
+    def value(self, name: str, users: tuple[str, ...] = ()) -> Formula:
+        """A parameter or a formula. `users` are the formulas that wait for it."""
+        if name in self._rows:
+            return parameter(self.index(name))
         if name not in self._values:
-            if name in self._rows:
-                self._values[name] = self._model.parameter(self._rows[name], self._widest.get(name))
-            else:
-                self._values[name] = self._formula(self._formulas[name], (*users, name))
+            self._values[name] = self._formula(self._formulas[name], (*users, name))
         return self._values[name]
 
-    def _formula(self, line: Line, users: tuple[str, ...]) -> int:
+    def _formula(self, line: Line, users: tuple[str, ...]) -> Formula:
         if users[-1] in users[:-1] or len(users) > MAX_NESTING:
             raise line.refuse(
                 f"formulas use each other in a circle, or deeper than the limit of {MAX_NESTING}"
@@ -212,56 +211,29 @@ class Parameters:
         arguments = {}
         for position, name in enumerate(line.words[5].split(",")):
             if name in self._rows or name in self._formulas:
-                index = self.value(name, users)
+                value = self.value(name, users)
             elif name == "MH" and self._mass is not None:
-                index, self.used_mass = self._model.formula(Operation.CONSTANT, constant=self._mass), True
+                value, self.used_mass = constant(self._mass), True
             else:
                 hint = "Give the mass with --mass" if name == "MH" else available(name, self._rows)
                 raise line.refuse(f"there is no parameter '{name}'. {hint}")
-            arguments[name] = arguments[f"@{position}"] = index
+            arguments[name] = arguments[f"@{position}"] = value
         try:
             expression = Expression(re.sub(r"@\d+", r"`\g<0>`", line.words[4].strip("\"'")), _OFFERED)
             if unknown := [name for name in expression.names if name not in arguments]:
                 raise InputError(f"'{unknown[0]}' is not among the formula's arguments")
-            return _steps(expression.tree, arguments, self._model)
+            _refuse_whole_divisions(expression.tree)
+            return expression.formula(arguments)
         except InputError as error:
             raise line.refuse(str(error).replace("`@", "@")) from None
 
 
-def _steps(node: ast.AST, arguments: dict[str, int], model: Builder) -> int:
-    """Adds the formulas that compute a syntax tree, and gives the index of its value."""
-    step = model.formula
-
-    def constant(value: float) -> int:
-        return step(Operation.CONSTANT, constant=value)
-
-    if isinstance(node, ast.Name):
-        return arguments[node.id]
-    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
-        return constant(node.value)
-    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
-        operand = _steps(node.operand, arguments, model)
-        return step(Operation.SUBTRACT, constant(0), operand) if isinstance(node.op, ast.USub) else operand
-    if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-        if isinstance(node.op, ast.Div) and all(map(_is_whole, (node.left, node.right))):
+def _refuse_whole_divisions(tree: ast.AST) -> None:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div) and _is_whole(node):
             raise InputError(
                 f"C++ would round the division {ast.unparse(node)}; write it with a decimal point"
             )
-        left, right = _steps(node.left, arguments, model), _steps(node.right, arguments, model)
-        return step(_OPERATORS[type(node.op)], left, right)
-    if isinstance(node, ast.Call):
-        function, values = function_of(node), [_steps(argument, arguments, model) for argument in node.args]
-        if function in _FUNCTIONS:
-            return step(_FUNCTIONS[function], *values)
-        if function == "pi":
-            return constant(math.pi)
-        if function == "sqrt":
-            return step(Operation.POWER, values[0], constant(0.5))
-        if function in ("minimum", "maximum"):
-            gap = step(Operation.ABS, step(Operation.SUBTRACT, *values))
-            side = Operation.ADD if function == "maximum" else Operation.SUBTRACT
-            return step(Operation.MULTIPLY, step(side, step(Operation.ADD, *values), gap), constant(0.5))
-    raise InputError(f"a formula may use + - * / ^ and {', '.join(_OFFERED)}")
 
 
 def _is_whole(node: ast.AST) -> bool:
