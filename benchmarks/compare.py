@@ -27,7 +27,7 @@ from cls_derivatives.fitting.experiment import Experiment
 from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.toys.make.workers import Workers, available_cores
 from cls_derivatives.toys.plan import Request, make_plan
-from cls_derivatives.toys.scan import Scan
+from cls_derivatives.toys.scan import ToyScan
 
 TWO_BINS = """
 poi: mu
@@ -61,7 +61,7 @@ def rate(
 def pooled_rate(model: Experiment, statistic: str, workers: int = 1, **options) -> float:
     """Whole toys: drawn, weighted at every s, fitted and counted."""
     plan = make_plan(model, Request([statistic]))
-    return rate(lambda toys: Scan(plan).run(model.engine, 1, toys, Workers(workers)), **options)
+    return rate(lambda toys: ToyScan(plan).run(model.engine, 1, toys, Workers(workers)), **options)
 
 
 def plain_rate(model: Experiment, s: float, precise: bool = True) -> float:
@@ -93,14 +93,14 @@ def pyhf_rate() -> float:
     return 400 / (time.process_time() - start)
 
 
-def time_to(model: Experiment, goal: Precision) -> tuple[float, Scan]:
+def time_to(model: Experiment, goal: Precision) -> tuple[float, ToyScan]:
     start = time.process_time()
-    scan = Scan(make_plan(model, Request()))
+    scan = ToyScan(make_plan(model, Request()))
     scan.run(model.engine, 1, goal, Workers(1))
     return time.process_time() - start, scan
 
 
-def plain_toys_needed(scan: Scan) -> tuple[float, float]:
+def plain_toys_needed(scan: ToyScan) -> tuple[float, float]:
     """For a 1% limit, and for δ to 1% of its peak by central differences: from binomial errors.
 
     The limit is granted just two points and the background. δ gets points half an event apart, over

@@ -12,7 +12,7 @@ from cls_derivatives.likelihood import Channel, Constraints, Likelihood, Paramet
 from cls_derivatives.likelihood import formula as f
 from cls_derivatives.likelihood.settings import Settings
 from cls_derivatives.search import RunMetadata, Search
-from cls_derivatives.search.hypotheses import Hypothesis, Place, Sweep, grid_of
+from cls_derivatives.search.hypotheses import Hypothesis, HypothesisSearch, Place, grid_of
 from cls_derivatives.toys.make import Workers
 
 EVENTS = np.r_[np.linspace(0.01, 0.99, 30), np.linspace(0.48, 0.52, 5)]
@@ -43,8 +43,8 @@ def scan(folder=None, toys=2000, seed=1, workers=None, theory=None, global_toys=
         )
         for at in grid_of(axes)
     ]
-    sweep = Sweep(Search(toys=toys, folder=folder, fresh=fresh), global_toys)
-    found = sweep.run(hypotheses, seed, workers or Workers(1), reference=experiment)
+    repeated = HypothesisSearch(Search(toys=toys, folder=folder, fresh=fresh), global_toys)
+    found = repeated.run(hypotheses, seed, workers or Workers(1), reference=experiment)
     if folder:
         save(found, folder, plots=False)
     return found

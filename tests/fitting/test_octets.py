@@ -14,7 +14,7 @@ from cls_derivatives.toys.make.blocks import make_block
 from cls_derivatives.toys.make.tally import Span
 from cls_derivatives.toys.make.workers import Workers
 from cls_derivatives.toys.plan import Request, make_plan
-from cls_derivatives.toys.scan import Scan
+from cls_derivatives.toys.scan import ToyScan
 from cls_derivatives.toys.statistics import STATISTICS, UNIFIED
 
 QUICK = ("excess", "deficit", "hybrid", "bounded", "two peaks", "parabola", "fraction", "bins beside events")
@@ -52,7 +52,7 @@ def strays(plan, found, exact):
     for name, (_, observed) in plan.observed.items():
         ours, theirs = plan.values(name, found) - observed, plan.values(name, exact) - observed
         wrong = ((ours > 0) != (theirs > 0)) & (np.abs(theirs) > FIT_TOLERANCE)
-        weight = exact.without_helpers(plan.spec.helpers).weight[:, : len(plan.s)]
+        weight = exact.without_importance_points(plan.spec.importance_points).weight[:, : len(plan.s)]
         shares.append(np.nansum(wrong * (weight + weight[:, [plan.zero]]), axis=0).max())
     return max(shares)
 
@@ -111,7 +111,7 @@ def test_weights_are_those_of_the_whole_likelihood(name):
     assert np.all(np.abs(found.weight - exact.weight).mean(axis=0) < WEIGHT_ERROR)
     assert np.all(np.abs(found.weight_slope - exact.weight_slope).mean(axis=0) * plan.step < SLOPE_ERROR)
     # Far tails of the background decide a significance.
-    zero = plan.spec.helpers + plan.zero
+    zero = plan.spec.importance_points + plan.zero
     seen = exact.weight[:, zero] > 1e-20
     np.testing.assert_allclose(found.weight[seen, zero], exact.weight[seen, zero], rtol=30 * WEIGHT_ERROR)
 
@@ -128,11 +128,11 @@ def test_a_toy_is_the_same_in_any_company(name):
 @pytest.mark.parametrize("name", [*QUICK, "clean tail"])
 def test_bands_that_all_but_tie_are_counted_from_precise_fits(name):
     engine, plan = planned(name)
-    assert plan.delicate == (name == "clean tail")
+    assert plan.needs_precise_fits == (name == "clean tail")
     ours, theirs = (
         make_block(engine, own, Span(1, 0, 0, 200)) for own in (plan, replace(plan, discrete=True))
     )
-    assert np.array_equal(ours.toys["R"], theirs.toys["R"]) == plan.delicate
+    assert np.array_equal(ours.toys["R"], theirs.toys["R"]) == plan.needs_precise_fits
 
 
 def test_the_pilot_notices_where_short_cuts_put_toys_on_the_wrong_side():
@@ -143,14 +143,14 @@ def test_the_pilot_notices_where_short_cuts_put_toys_on_the_wrong_side():
         strays(plan, toys(model.engine, plan.spec_for_counting), toys(model.engine, plan.spec, precise=True))
         > 1
     )
-    assert plan.delicate
+    assert plan.needs_precise_fits
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize("name", MODELS)
 def test_limits_and_bands_move_by_a_small_part_of_their_errors(name):
     engine, plan = planned(name)
-    scans = Scan(plan), Scan(plan)
+    scans = ToyScan(plan), ToyScan(plan)
     for scan, own in zip(scans, (engine, one_by_one(engine)), strict=True):
         scan.run(own, 1, 20_000 if name == "many events" else 300_000, Workers())
     shifts = []

@@ -24,7 +24,7 @@ from cls_derivatives.models.published import read_model
 from cls_derivatives.models.published.likelihood import likelihood_of
 from cls_derivatives.toys.make import Workers
 from cls_derivatives.toys.plan import Plan, Request, make_plan
-from cls_derivatives.toys.scan import Scan
+from cls_derivatives.toys.scan import ToyScan
 
 
 def workspace(folder, observed, *samples):
@@ -230,7 +230,7 @@ def test_toys_from_local_fits_resume_but_do_not_pool(tmp_path):
     del facts["both_sides"]
     older = Plan.unpack(facts, arrays)
     assert not older.matches(plan)
-    scan = Scan(older)
+    scan = ToyScan(older)
     scan.run(experiment.engine, 1, 100, Workers(1))
     assert any("--fresh" in warning for warning in scan.warnings)
 

@@ -296,7 +296,7 @@ def test_weights_are_right_where_the_density_is_cut_at_zero():
     s_min = -np.min(30 * exponential(x, -0.2, 10) * exponential(y, -1, 1) / peak)
     assert experiment.s_min == pytest.approx(s_min, rel=1e-4)
     points, size = np.array([4 * s_min, 2 * s_min, 0.0, 2.0]), 200_000
-    spec = experiment.spec(points, np.zeros(0), reweight=True)._replace(helpers=2)
+    spec = experiment.spec(points, np.zeros(0), reweight=True)._replace(importance_points=2)
     toys = experiment.engine.toys(spec, stream_key(3), np.arange(size), np.arange(size) % 4, False)
     assert toys.succeeded.all() and toys.best_fit.min() == pytest.approx(s_min, rel=2e-3)
     assert np.all(np.abs(toys.weight.mean(axis=0) - 1) < 3.5 * toys.weight.std(axis=0) / np.sqrt(size))

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from cls_derivatives.results.places import simplices
 from cls_derivatives.search.hypotheses import Place
-from cls_derivatives.search.hypotheses.background import Background, Excesses
+from cls_derivatives.search.hypotheses.background import BackgroundToys, Excesses
 from cls_derivatives.search.hypotheses.look_elsewhere import LookElsewhere, euler_characteristic
 from cls_derivatives.toys.make import Workers
 
@@ -66,7 +66,7 @@ def test_the_euler_characteristic_counts_regions_less_holes():
 
 def test_every_hypothesis_fits_the_same_toys():
     """Far from both peaks' grids, the reference's toys are still drawn event for event."""
-    background = Background(experiment(0.9, 0.01), 1, 500)
+    background = BackgroundToys(experiment(0.9, 0.01), 1, 500)
     one, near, far = (background.fitted(experiment(M), None, False, Workers(1))[1] for M in (0.3, 0.301, 0.8))
     assert np.allclose(one.nll, far.nll, rtol=0, atol=1e-9) and one.nll.std() > 5
     assert np.abs(one.z - near.z).max() < 0.1 < np.abs(one.z - far.z).mean()

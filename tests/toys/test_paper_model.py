@@ -18,7 +18,7 @@ from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.toys.estimate.curves import Estimate
 from cls_derivatives.toys.make.workers import Workers
 from cls_derivatives.toys.plan import Request, make_plan
-from cls_derivatives.toys.scan import Scan
+from cls_derivatives.toys.scan import ToyScan
 
 S = np.array(REFERENCE["s"])
 TABLE_1 = {
@@ -91,7 +91,7 @@ def test_delta_follows_the_bend_at_the_mode_of_an_asymmetric_constraint(ensemble
     model, s = experiment("sys", f"ensemble={ensemble}"), np.arange(5.0, 12.1, 0.5)
     found = []
     for seed, include in enumerate(([], [*s, 3.0, 4.0, 13.0, 14.0])):
-        scan = Scan(make_plan(model, Request(["Q", "qtilde"], include)))
+        scan = ToyScan(make_plan(model, Request(["Q", "qtilde"], include)))
         scan.run(model.engine, seed, 60_000, Workers())
         found.append(scan.results())
     for name, result in found[0].items():
@@ -152,7 +152,7 @@ def test_errors_match_the_scatter_over_seeds(statistic, ensemble, toys):
     plan, s = make_plan(model, Request([statistic])), np.array([-5.0, 3.0, 10.0, 22.0])
     values, errors = [], []
     for seed in range(20):
-        scan = Scan(plan)
+        scan = ToyScan(plan)
         scan.run(model.engine, seed, toys, Workers(1))
         result = scan.results()[statistic]
         limits = [result.limit(), result.limit(0.9, "clsb"), result.limit(band=0)]
@@ -169,7 +169,7 @@ def test_errors_match_the_scatter_over_seeds(statistic, ensemble, toys):
 )
 def test_pooled_estimator_agrees_with_the_plain_one(statistic, ensemble):
     model = experiment("sys_deficit", f"ensemble={ensemble}")
-    scan = Scan(make_plan(model, Request([statistic])))
+    scan = ToyScan(make_plan(model, Request([statistic])))
     scan.run(model.engine, 1, 200_000, Workers(1))
     pooled, plain = (
         Estimate(scan.plan, scan.tally, statistic, name).levels()["clsb"][0] for name in ("pooled", "plain")

@@ -24,7 +24,7 @@ from ..models.tracing.blinding import Blind
 from ..results.analysis import Analysis
 from ..results.result import Result
 from ..search import Search
-from ..search.hypotheses import Sweep
+from ..search.hypotheses import HypothesisSearch
 from ..toys.make import Workers
 from ..toys.statistics import tie_width
 from .hypotheses import Hypotheses
@@ -134,7 +134,9 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         search = Search([statistics] if isinstance(statistics, str) else statistics, toys, **options)
         if hypotheses is not None:
             models = Hypotheses(self._experiments, getattr(poi, "parameter", poi), hypotheses)
-            return self._cache.sweep(models, Sweep(search, global_toys, models.labels), theory)
+            return self._cache.scan_hypotheses(
+                models, HypothesisSearch(search, global_toys, models.labels), theory
+            )
         return self._cache.analyse(self.experiment(poi), search)
 
     def derived_result(self, test: Any, reach: float = 1e-3) -> Result:

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import ClsWarning, InputError
 from ..fitting.experiment import ENSEMBLES, Experiment, experiment_of
-from ..likelihood import Components, Likelihood, Part, formula
+from ..likelihood import POI, Components, Likelihood, Part, formula
 from ..likelihood.formula import NotCompilable
 from ..models.building.build import components_of
 from ..models.building.vetoes import Vetoes
@@ -167,5 +167,5 @@ def trial_values(translation: Translation, experiment: Experiment) -> list[Float
         len(experiment.parameters.names),
     )
     shifts = np.random.default_rng(3).uniform(-1, 1, (2, size))
-    shifts[:, 0] = (1.0, 3.0)
+    shifts[:, POI] = (1.0, 3.0)
     return list(np.clip(setup.start + setup.steps * shifts, parameters.lower[:size], parameters.upper[:size]))

@@ -20,17 +20,18 @@ from ..fitting.experiment import Experiment
 from ..fitting.experiment.profile import profile_of
 from ..fitting.experiment.summary import slow_notice
 from ..fitting.spec import PLAIN, Toys, ToySpec, stream_key
+from ..likelihood import POI
 from ..results.analysis import Analysis
 from ..results.diagnostics import Diagnostics
 from ..results.profile import Profile
 from ..results.result import Result
 from ..search import Search
-from ..search.hypotheses import Sweep
+from ..search.hypotheses import HypothesisSearch
 from ..toys.estimate import Estimate
 from ..toys.health import failure_warnings, with_fractions
 from ..toys.make import HEALTH, Span, Workers, make_toys, status_counts
 from ..toys.plan import GROUPS, Plan, Request, make_plan
-from ..toys.scan import Scan, check_run
+from ..toys.scan import ToyScan, check_run
 from ..toys.store import difference
 from .hypotheses import Hypotheses
 from .preparation import Experiments
@@ -43,7 +44,7 @@ _FORMAT = 2
 class Pooled:
     """A finished scan with one statistic."""
 
-    scan: Scan
+    scan: ToyScan
     notes: list[str]
     best_fit: float
     profile: Profile | None
@@ -84,7 +85,7 @@ class ToyCache:
         check_run(seed, None)
         self.seed = secrets.randbits(32) if seed is None else int(seed)
         self._experiments, self._workers, self._progress = experiments, workers, progress
-        self._scans: dict[str, Scan] = {}
+        self._scans: dict[str, ToyScan] = {}
         self._pooled: dict[str, Pooled] = {}
         self._health: Counter[str] = Counter()
         self._drawn: dict[str, int] = {}
@@ -97,7 +98,7 @@ class ToyCache:
     def plain_toys(self, poi: Any, s: float, tested: Floats, count: int, known: int) -> Toys:
         """`count` toys at s beyond the `known` ones; fewer, if some fits fail."""
         experiment = self._experiments.of(poi)
-        low, high = experiment.parameters.lower[0], experiment.parameters.upper[0]
+        low, high = experiment.parameters.lower[POI], experiment.parameters.upper[POI]
         for value in (s, *tested):
             if not (low <= value <= high or (value == 0 and experiment.linear)):
                 raise InputError(
@@ -121,14 +122,14 @@ class ToyCache:
     ) -> Pooled:
         experiment = self._experiments.of(poi, any_origin=False)
         # Under q, fits that stop at the user's lower limit are part of the statistic's definition.
-        lift = statistic != "q" or bool(experiment.parameters.lower[0] >= 0)
+        lift = statistic != "q" or bool(experiment.parameters.lower[POI] >= 0)
         statistic = "qtilde" if statistic == "q" and lift else statistic
         request = Request([statistic], [float(value) for value in include], reach=reach, lift=lift)
         key = json.dumps([poi.name, asdict(request)])
         experiment = experiment.below_bound() if lift else experiment
         if key not in self._scans:
             self._announce(experiment, None, total)
-            self._scans[key] = Scan(make_plan(experiment, request))
+            self._scans[key] = ToyScan(make_plan(experiment, request))
         scan = self._scans[key]
         total = max(total, GROUPS * (len(scan.plan.spec.truth) if experiment.engine.fast else 2))
         if scan.tally.total < total or key not in self._pooled:
@@ -146,9 +147,11 @@ class ToyCache:
         self._experiments.say(analysis.all_warnings)
         return analysis
 
-    def sweep(self, models: Hypotheses, sweep: Sweep, theory: Callable[..., Any] | None) -> Analysis:
-        with models.prepared(sweep.search.metadata, theory) as hypotheses:
-            scan = sweep.run(hypotheses, self.seed, self._workers, self._progress, models.reference)
+    def scan_hypotheses(
+        self, models: Hypotheses, repeated: HypothesisSearch, theory: Callable[..., Any] | None
+    ) -> Analysis:
+        with models.prepared(repeated.search.metadata, theory) as hypotheses:
+            scan = repeated.run(hypotheses, self.seed, self._workers, self._progress, models.reference)
         self._experiments.say(scan.warnings)
         return scan
 
@@ -187,7 +190,7 @@ class ToyCache:
                 raise InputError(f"The toys in {source} were made with {gap}.")
         self._drawn, self._health = json.loads(packed["drawn"]), Counter(packed["health"])
         for stored in packed["scans"]:
-            scan = self._scans[stored["key"]] = Scan(
+            scan = self._scans[stored["key"]] = ToyScan(
                 Plan.unpack(json.loads(stored["plan"]), stored["arrays"])
             )
             scan.tally.sums = {name: np.array(sums) for name, sums in stored["sums"].items()}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..checks.crosschecks.coverage import Study
+from ..checks.crosschecks.coverage import CoverageStudy
 from ..errors import InputError
 from ..results.coverage import Coverage
 from ..toys.make import Workers, progress_bar
@@ -44,7 +44,9 @@ def coverage(
     wanted = settings.coverage
     reach = reach_without_signal(experiment)
     values = np.array(wanted.values or np.linspace(0, 0.6 * reach, wanted.points), dtype=float)
-    study = Study(experiment, settings.statistics, wanted.cl, wanted.experiments, wanted.truth, seed, reach)
+    study = CoverageStudy(
+        experiment, settings.statistics, wanted.cl, wanted.experiments, wanted.truth, seed, reach
+    )
     with progress_bar(progress, "true values") as show:
         shares, errors, lost = study.run(values, pool, show)
         labels = {"profile": "Integrated profile likelihood"}

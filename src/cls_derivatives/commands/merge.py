@@ -20,7 +20,7 @@ from ..results.places import Place, united
 from ..search import RunMetadata
 from ..search.hypotheses import background
 from ..search.hypotheses.look_elsewhere import Outcome, concluded
-from ..toys.scan import Scan
+from ..toys.scan import ToyScan
 from ..toys.statistics import UNIFIED
 from ..toys.store import FILE_NAME, Record, ToyFile, difference, locked
 
@@ -118,7 +118,7 @@ def _toy_file(folder: Path) -> Path:
     return path
 
 
-def _pooled(paths: list[Path], out: Path | None) -> tuple[ToyFile, Scan]:
+def _pooled(paths: list[Path], out: Path | None) -> tuple[ToyFile, ToyScan]:
     first, scan = _pool(paths)
     if out:
         out.mkdir(exist_ok=True)
@@ -126,9 +126,9 @@ def _pooled(paths: list[Path], out: Path | None) -> tuple[ToyFile, Scan]:
     return first, scan
 
 
-def _pool(paths: list[Path]) -> tuple[ToyFile, Scan]:
+def _pool(paths: list[Path]) -> tuple[ToyFile, ToyScan]:
     first = ToyFile.open(paths[0])
-    scan = Scan(first.plan)
+    scan = ToyScan(first.plan)
     owners: dict[int, Path] = {}
     for stored in itertools.chain([first], map(ToyFile.open, paths[1:])):
         gap = difference(first.fingerprint, stored.fingerprint)
@@ -154,7 +154,7 @@ def _pool(paths: list[Path]) -> tuple[ToyFile, Scan]:
     return first, scan
 
 
-def _store(paths: list[Path], first: ToyFile, scan: Scan, target: Path) -> None:
+def _store(paths: list[Path], first: ToyFile, scan: ToyScan, target: Path) -> None:
     if target.exists():
         if len(paths) == 1 and target.samefile(paths[0]):
             return

@@ -23,7 +23,7 @@ from ..models.published.regularising import regularised
 from ..output.scan_folder import folder_names
 from ..results.analysis import Analysis
 from ..search import RunMetadata, Search
-from ..search.hypotheses import SCAN_PRECISION, Hypothesis, Place, Sweep, grid_of
+from ..search.hypotheses import SCAN_PRECISION, Hypothesis, HypothesisSearch, Place, grid_of
 from ..toys.make import Workers
 from ..toys.scan import Precision
 from ..toys.store import FILE_NAME, Folder, ToyFile, difference
@@ -91,8 +91,10 @@ class ReadModels:
             )
             for (place, own), name in zip(cases, folder_names([place for place, _ in cases]), strict=True)
         ]
-        sweep = Sweep(replace(search, precision=precision, metadata=self.metadata), config.global_toys)
-        return sweep.run(hypotheses, self.seed, self.workers, self.progress)
+        repeated = HypothesisSearch(
+            replace(search, precision=precision, metadata=self.metadata), config.global_toys
+        )
+        return repeated.run(hypotheses, self.seed, self.workers, self.progress)
 
     def _prepared(self, resumed: Path | None) -> tuple[Experiment, RunMetadata]:
         """Toys in `resumed` that were made before default bounds gave way keep the model that they had."""

@@ -75,7 +75,7 @@ class ToySpec(NamedTuple):
     linear: bool
     #: This many of the first points lie below s_min, with the density cut at zero. They only supply
     #: toys with deficits too deep for any possible s to make.
-    helpers: int = 0
+    importance_points: int = 0
     #: If not empty, only a toy's side of the observed statistic must be exact, and its value may be rough.
     #: For each statistic; each tested s, then zero; each kind of toy; and each reference: the rise of the NLL
     #: at which the statistic is the observed one, or minus infinity. At zero, the slope stands for OVER_ZERO.
@@ -118,10 +118,12 @@ class Toys(NamedTuple):
     def select(self, which: Array | slice) -> Toys:
         return Toys(*(column[which] for column in self))
 
-    def without_helpers(self, helpers: int) -> Toys:
-        """With columns and numbers for the points of the curves only; a helper's number is negative."""
-        weight, slope = (np.ascontiguousarray(w[:, helpers:]) for w in (self.weight, self.weight_slope))
-        return self._replace(point=self.point - helpers, weight=weight, weight_slope=slope)
+    def without_importance_points(self, importance_points: int) -> Toys:
+        """With columns and numbers for the points of the curves only; the others get negative numbers."""
+        weight, slope = (
+            np.ascontiguousarray(w[:, importance_points:]) for w in (self.weight, self.weight_slope)
+        )
+        return self._replace(point=self.point - importance_points, weight=weight, weight_slope=slope)
 
     @property
     def succeeded(self) -> Array:

@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..inputs.curves.scan import Key, Scan
+from ..inputs.curves.scan import Key, PublishedPoints
 from .curves.curve import Curve, Curves
 from .curves.fit import REPLICAS, Fit, fit_cls, fit_cls_above, fit_clsb, random_shifts
 from .curves.plateau import cls_plateau, clsb_plateau
@@ -21,7 +21,7 @@ _LABELS = {"cls": "CLs", "clsb": "CLs+b", "clb": "CLb"}
 _MOST_DRAWN = 2000
 
 
-def derive_scan(scan: Scan, source: str, seed: int = 0) -> Result:
+def derive_scan(scan: PublishedPoints, source: str, seed: int = 0) -> Result:
     """Fits every curve of the scan. `source` names it in messages."""
     warnings = list(scan.warnings)
     raw = _completed(

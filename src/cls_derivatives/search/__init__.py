@@ -1,4 +1,4 @@
-"""The one road from a fitted experiment to its analysis."""
+"""The steps from a fitted experiment to its analysis."""
 
 from .metadata import RunMetadata
 from .steps import Search

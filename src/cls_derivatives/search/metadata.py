@@ -12,7 +12,7 @@ from ..results.analysis import Analysis, FitSummary, Spectrum
 from ..results.diagnostics import Diagnostics
 from ..results.profile import Profile
 from ..results.result import LEVELS, CrossCheck, Limit
-from ..toys.scan import Scan
+from ..toys.scan import ToyScan
 
 
 @dataclass
@@ -32,7 +32,7 @@ class RunMetadata:
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     profile: Profile | None = None
 
-    def analysis(self, scan: Scan, require_limit: bool = True, unified: Scan | None = None) -> Analysis:
+    def analysis(self, scan: ToyScan, require_limit: bool = True, unified: ToyScan | None = None) -> Analysis:
         """With `require_limit`, raises a `RangeError` rather than give a result without its main limit."""
         results = {
             name: replace(result, poi=self.label or result.poi, cross_checks=dict(self.cross_checks))

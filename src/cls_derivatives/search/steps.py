@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from ..checks.crosschecks.selection import cross_checks
-from ..checks.diagnostics import Wanted, pulls
+from ..checks.diagnostics import DiagnosticOptions, pulls
 from ..errors import InputError, SlowModelWarning
 from ..fitting.experiment import Experiment
 from ..fitting.experiment.profile import profile_of
@@ -18,7 +18,7 @@ from ..results.analysis import Analysis
 from ..results.diagnostics import Diagnostics
 from ..toys.make import Workers
 from ..toys.plan import Request, make_plan
-from ..toys.scan import SLOW_TOYS, Precision, Scan, check_run
+from ..toys.scan import SLOW_TOYS, Precision, ToyScan, check_run
 from ..toys.statistics import UNIFIED
 from ..toys.store import Folder, locked
 from .default_bounds import notes_on_defaults
@@ -55,13 +55,13 @@ class Search:
     diagnostic_toys: int | None = None
 
     def __post_init__(self) -> None:
-        Wanted(self.diagnostics, self.inject, self.diagnostic_toys)
+        DiagnosticOptions(self.diagnostics, self.inject, self.diagnostic_toys)
         check_run(None, self.toys)
         if self.estimator not in ("pooled", "plain"):
             raise InputError(f"The estimator is 'pooled' or 'plain', not '{self.estimator}'.")
 
     def run(self, experiment: Experiment, seed: int, workers: Workers, progress: bool = False) -> Analysis:
-        wanted = Wanted(self.diagnostics, self.inject, self.diagnostic_toys)
+        wanted = DiagnosticOptions(self.diagnostics, self.inject, self.diagnostic_toys)
         wanted.check(experiment)
         with locked(self.folder or None) as folder:
             metadata = self._metadata(experiment)
@@ -84,22 +84,22 @@ class Search:
                 scan.stored.set_context(context | {"diagnostics": asdict(analysis.diagnostics)})
             return analysis
 
-    def open(self, experiment: Experiment, seed: int, folder: Folder | None) -> Scan:
+    def open(self, experiment: Experiment, seed: int, folder: Folder | None) -> ToyScan:
         """A new scan, or the one that the folder holds."""
         shares = self._wants_intervals(experiment) and experiment.frequentist() is experiment
         statistics = [*self.statistics, *[UNIFIED] * shares]
         request = Request(statistics, [float(s) for s in self.include], self.points)
         if folder is None:
-            return Scan(make_plan(experiment, request))
+            return ToyScan(make_plan(experiment, request))
         fingerprint = experiment.fingerprint() | {"scan": asdict(request)}
         stored = folder.toys(fingerprint, seed, lambda: make_plan(experiment, request), self.fresh)
-        return Scan(stored.plan, stored)
+        return ToyScan(stored.plan, stored)
 
     def _wants_intervals(self, experiment: Experiment) -> bool:
         return (
             self.feldman_cousins
             and not experiment.blind
-            and not (len(experiment.response.winding) or experiment.response.dip)
+            and not (len(experiment.response.non_monotonic_grid) or experiment.response.dip)
         )
 
     def _unified(
@@ -107,10 +107,10 @@ class Search:
         experiment: Experiment,
         seed: int,
         folder: Folder | None,
-        scan: Scan,
+        scan: ToyScan,
         workers: Workers,
         bar: bool,
-    ) -> Scan | None:
+    ) -> ToyScan | None:
         """Unified intervals need frequentist toys. Beside hybrid ones they get as many of their own."""
         if not self._wants_intervals(experiment) or UNIFIED in scan.plan.edges:
             return None

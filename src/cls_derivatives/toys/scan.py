@@ -67,7 +67,7 @@ _LOCAL_FITS = (
 )
 
 
-class Scan:
+class ToyScan:
     """The toys of one plan; with `stored`, they go to disk as they are made."""
 
     def __init__(self, plan: Plan, stored: ToyFile | None = None) -> None:
@@ -84,7 +84,7 @@ class Scan:
         progress: bool = False,
         estimator: str = "pooled",
     ) -> None:
-        """Each round's size follows from the toys before it, so a resumed run takes the same course."""
+        """Each round's size follows from the toys before it, so a resumed run makes the same rounds."""
         if engine.needs_both_sides and not self.plan.spec.both_sides and _LOCAL_FITS not in self.warnings:
             self.warnings.append(_LOCAL_FITS)
         if not engine.fast and isinstance(goal, Precision):
@@ -139,7 +139,7 @@ class Scan:
             return []
         return [_error_of_delta(result) / goal.delta, min(_error_of_rise(result) / goal.delta, affordable)]
 
-    def results(self, estimator: str = "pooled", unified: Scan | None = None) -> dict[str, Result]:
+    def results(self, estimator: str = "pooled", unified: ToyScan | None = None) -> dict[str, Result]:
         """Unified intervals come from the scan `unified`, or else from this one if it has their statistic."""
         if not self.tally.total:
             raise TooFewToys("There are no toys yet.")

@@ -18,6 +18,7 @@ from ...errors import FitError, InputError
 from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
 from ...fitting.spec import COVERAGE, Toys, ToySpec, no_priors, stream_key
+from ...likelihood import POI, with_poi
 from ...toys.make import Workers, make_columns, make_toys
 from ...toys.statistics import UNIFIED, depends_on_s, statistic_values, tie_width
 
@@ -28,7 +29,7 @@ _PROFILE_POINTS = 30
 
 
 @dataclass(frozen=True)
-class Study:
+class CoverageStudy:
     experiment: Experiment
     statistics: Sequence[str]
     cl: float
@@ -48,13 +49,13 @@ class Study:
         self, values: Floats, workers: Workers, show: Callable[[int, int], None]
     ) -> tuple[dict[str, Floats], dict[str, Floats], int]:
         """Coverage and its error by method, and the number of pseudo-experiments lost to failed fits."""
-        if np.any(values < 0) or np.any(values > self.experiment.parameters.upper[0]):
+        if np.any(values < 0) or np.any(values > self.experiment.parameters.upper[POI]):
             raise InputError(
                 f"True values must lie between 0 and the upper limit of '{self.experiment.poi}'."
             )
         rows = []
         threads = workers.suited_to(self.experiment.engine)
-        for row in threads.map(Study._at, (self, workers.shared_by(len(values))), enumerate(values)):
+        for row in threads.map(CoverageStudy._at, (self, workers.shared_by(len(values))), enumerate(values)):
             rows.append(row)
             show(len(rows), len(values))
         coverage = {name: np.array([row[name].mean() for row in rows]) for name in rows[0]}
@@ -70,13 +71,11 @@ class Study:
     def _at(self, workers: Workers, point: tuple[int, float]) -> dict[str, Array]:
         index, s = point
         experiment = self.experiment
-        top = min(2 * s + self.reach, experiment.parameters.upper[0])
+        top = min(2 * s + self.reach, experiment.parameters.upper[POI])
         tested = np.unique(np.r_[np.linspace(0, top, _PROFILE_POINTS), s])
         spec = experiment.spec(np.array([s]), tested, reweight=False)
         if self.truth == "fixed" and len(spec.priors.drawn):
-            spec = spec._replace(
-                priors=no_priors(), truth=np.array([np.r_[s, experiment.typical_values[1:]]])
-            )
+            spec = spec._replace(priors=no_priors(), truth=with_poi(experiment.typical_values, s)[None])
         key = stream_key(self.seed, COVERAGE, _EXPERIMENTS, index)
         toys = make_toys(experiment.engine, spec, key, range(self.experiments), workers)
         numbers, toys = np.flatnonzero(toys.succeeded), toys.fitted()

@@ -10,6 +10,7 @@ from scipy.special import log_ndtr, ndtri
 
 from ...arrays import Floats
 from ...fitting.experiment import Experiment
+from ...likelihood import POI
 from ...results.curves.curve import Curve
 from ...results.result import BANDS, LEVELS, CrossCheck, Limit, Result
 from ...toys.statistics import statistic_values
@@ -25,7 +26,7 @@ def likelihood_scan(experiment: Experiment, s: Floats) -> CrossCheck:
     """With the nuisance parameters fixed at the best fit."""
     s = fine_grid(s)
     values = np.tile(experiment.best_fit, (len(s), 1))
-    values[:, 0] = s
+    values[:, POI] = s
     allowed = np.array(
         [x >= 0 or experiment.engine.cells(v).min() >= 0 for x, v in zip(s, values, strict=True)]
     )

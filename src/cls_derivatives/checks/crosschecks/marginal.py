@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...fitting.experiment import Experiment
+from ...likelihood import POI, with_poi
 from ...results.result import LEVELS, CrossCheck, Limit
 
 #: The chain must be this many autocorrelation times long, and hold this many independent samples.
@@ -17,7 +18,7 @@ _MOST_STEPS, _MOST_NUMBERS = 40_000, 4e7
 def marginal_posterior(experiment: Experiment, seed: int) -> CrossCheck:
     """Constraints act as priors; a parameter without one has a flat prior within its limits."""
     engine, steps = experiment.engine, experiment.engine.setup.steps
-    lower, upper = np.r_[0.0, engine.parameters.lower[1:]], engine.parameters.upper
+    lower, upper = with_poi(engine.parameters.lower, 0.0), engine.parameters.upper
 
     def log_posterior(pulls: Floats) -> Floats:
         values = pulls * steps
@@ -31,7 +32,7 @@ def marginal_posterior(experiment: Experiment, seed: int) -> CrossCheck:
 
     random, walkers = np.random.default_rng(seed), max(128 if engine.fast else 16, 6 * len(steps))
     fit = experiment.fit()
-    centre = (fit.best if fit.best[0] > 0 else fit.zero) / steps
+    centre = (fit.best if fit.best[POI] > 0 else fit.zero) / steps
     tries = centre + 0.3 * random.normal(size=(40 * walkers, len(steps)))
     tries = np.minimum(np.where(tries < lower / steps, 2 * lower / steps - tries, tries), upper / steps)
     state = emcee.State(
@@ -47,12 +48,12 @@ def marginal_posterior(experiment: Experiment, seed: int) -> CrossCheck:
         chain = sampler.get_chain()
         times = emcee.autocorr.integrated_time(chain[:, :32], tol=0)
         converged = bool(len(chain) > _LENGTHS * times.max())
-        independent = chain[..., 0].size / times[0]
+        independent = chain[..., POI].size / times[POI]
         if (converged and (independent > _INDEPENDENT or not engine.fast)) or len(chain) >= int(most):
             break
-    s = chain[..., 0] * steps[0]
+    s = chain[..., POI] * steps[POI]
     # Stretches of the chain that are far longer than its memory are independent.
-    stretches = np.array_split(s, int(np.clip(len(s) / (8 * times[0]), 5, 40)))
+    stretches = np.array_split(s, int(np.clip(len(s) / (8 * times[POI]), 5, 40)))
     errors = np.std([np.quantile(part, LEVELS) for part in stretches], axis=0, ddof=1) / np.sqrt(
         len(stretches)
     )

@@ -12,6 +12,7 @@ from ...arrays import Floats
 from ...fitting.experiment import Experiment
 from ...fitting.experiment.priors import pulls
 from ...fitting.spec import Toys
+from ...likelihood import POI
 from ...results.diagnostics import SignalNeeded, Significance
 from ...results.result import BANDS
 from ...toys.statistics import tie_width
@@ -40,7 +41,7 @@ def significances(experiment: Experiment, s: float, sampler: Sampler) -> list[Si
 
 def signal_needed(experiment: Experiment, sigmas: float, sampler: Sampler) -> SignalNeeded:
     """None if no signal within the POI's limits is enough."""
-    unknown, upper = SignalNeeded(sigmas, None, None), experiment.parameters.upper[0]
+    unknown, upper = SignalNeeded(sigmas, None, None), experiment.parameters.upper[POI]
     guess = _asymptotic_signal(experiment, sigmas)
     roots, weight = _background(experiment, guess, sigmas, sampler.branch(0))
     outcomes = np.unique(np.quantile(roots, np.linspace(0, 1, 4000), method="inverted_cdf"))
@@ -85,7 +86,7 @@ def _tails(bars: Floats, values: Floats, weight: Floats) -> Floats:
 
 def _asymptotic_signal(experiment: Experiment, sigmas: float) -> float:
     """To a percent or so; or the largest signal tried, if none is enough."""
-    upper = experiment.parameters.upper[0]
+    upper = experiment.parameters.upper[POI]
     s, low, high = min(sigmas * experiment.step, upper) if experiment.linear else experiment.step, 0.0, np.inf
     for _ in range(25):
         ratio = sigmas / max(asimov_discovery(experiment, s)[0], 0.1)
@@ -113,7 +114,7 @@ def _background(experiment: Experiment, s: float, sigmas: float, sampler: Sample
 
     def along(shares: Floats) -> Floats:
         values = null + np.minimum(shares, 1.0)[:, None] * (target - null)
-        values[:, 0] = np.minimum(shares * target[0], experiment.parameters.upper[0])
+        values[:, POI] = np.minimum(shares * target[POI], experiment.parameters.upper[POI])
         return np.asarray(values)
 
     shares, distance, here = [0.0], [0.0], expectation.position(null)

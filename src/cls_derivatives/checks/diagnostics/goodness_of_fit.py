@@ -17,7 +17,7 @@ from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
 from ...fitting.experiment.start import failed_fit
 from ...fitting.spec import FAILED, ToySpec
-from ...likelihood import FLOOR, Constraints, formula
+from ...likelihood import FLOOR, POI, Constraints, formula
 from ...likelihood.formula import Evaluator
 from ...results.diagnostics import GoodnessOfFit
 from ...toys.make import make_columns
@@ -136,7 +136,7 @@ def _row(bins: list[Bins], engine: Engine, values: Floats | None) -> tuple[float
 
 def _fitted(engine: Engine) -> Floats | None:
     fit = engine.fit(np.zeros(0))
-    return None if fit.record.status[0] & FAILED else (fit.zero if fit.best[0] < 0 else fit.best).copy()
+    return None if fit.record.status[0] & FAILED else (fit.zero if fit.best[POI] < 0 else fit.best).copy()
 
 
 def constraints_deviance(constraints: Constraints, values: Floats, centres: Floats, counts: Floats) -> Floats:

@@ -14,10 +14,11 @@ from scipy.optimize import brentq
 from ...arrays import Floats
 from ...errors import FitError, InputError
 from ...fitting.experiment import Experiment
+from ...likelihood import NUISANCES, POI
 from ...results.diagnostics import Impact, Impacts, Pull
 from ...toys.estimate import Estimate
 from ...toys.plan import GROUPS, Plan, Request, make_plan
-from ...toys.scan import Scan
+from ...toys.scan import ToyScan
 from ..crosschecks.likelihoods import asymptotic
 from .pulls import is_at_limit
 from .sampling import Sampler, number
@@ -52,13 +53,13 @@ def impacts(
     experiment: Experiment, statistic: str, pulls: list[Pull], near: float, sampler: Sampler
 ) -> Impacts:
     """`near` is roughly the limit. Toys go to as many parameters as is affordable, the weightiest first."""
-    best = np.r_[experiment.best_fit[0], [pull.value for pull in pulls]]
+    best = np.r_[experiment.best_fit[POI], [pull.value for pull in pulls]]
     errors = np.array([np.nan] + [pull.error for pull in pulls], dtype=float)
     lower, upper = experiment.parameters.lower, experiment.parameters.upper
     for i in np.flatnonzero(is_at_limit(experiment, best)[1:]) + 1:
         errors[i] = _away_from_limit(experiment, int(i), best[i])
     ends = np.clip([best - errors, best + errors], lower, upper).T
-    wanted = [i for i in range(1, len(best)) if np.isfinite(errors[i])]
+    wanted = [i for i in range(len(best))[NUISANCES] if np.isfinite(errors[i])]
 
     def limit_with(held: dict[int, float], find: Callable[[Experiment], _Found]) -> _Found:
         try:
@@ -86,7 +87,7 @@ def impacts(
         wanted = sorted(wanted, key=lambda i: -rows[i].size)[:affordable]
     nominal = find(experiment)
     rows |= {i: impact(i, "toys", find, nominal) for i in wanted}
-    constrained = {i: best[i] for i in experiment.expectation.constrained if i}
+    constrained = {i: best[i] for i in experiment.expectation.constrained if i != POI}
     statistical = limit_with(constrained, find) if constrained else nominal
     figures = [number(x) for one in (nominal, statistical) for x in (one.value, one.error)]
     ranked = sorted(rows.values(), key=lambda row: (row.method != "toys", -row.size))
@@ -96,7 +97,7 @@ def impacts(
 def _asymptotic_limit(near: float, variant: Experiment) -> _Found:
     """From a few fits round the limit, which follow it if it is not `near`."""
     for _ in range(4):
-        s = np.unique(np.minimum(near * np.array([0.7, 1.0, 1.4]), variant.parameters.upper[0]))
+        s = np.unique(np.minimum(near * np.array([0.7, 1.0, 1.4]), variant.parameters.upper[POI]))
         limits = {(x.cl, x.band): x.value for x in asymptotic(variant, s).limits}
         found = limits.get((CL, 0 if variant.blind else None), np.inf)
         if 0.5 * near <= found <= s[-1]:
@@ -145,7 +146,7 @@ def _by_toys(
         return plan
 
     def find(variant: Experiment) -> _Found:
-        scan, band = Scan(planned(variant)), 0 if variant.blind else None
+        scan, band = ToyScan(planned(variant)), 0 if variant.blind else None
         scan.run(variant.engine, sampler.seed, toys, sampler.workers)
         result = Estimate(scan.plan, scan.tally, statistic).result(expected=variant.blind)
         limit = result.limit(CL, band=band)

@@ -14,7 +14,7 @@ from ...results.diagnostics import InjectedLimit, Injection
 from ...results.result import BANDS, LEVELS
 from ...toys.plan import Request
 from ...toys.plan.extent import top_of_scan
-from ...toys.plan.points import Road, with_reach_into_priors
+from ...toys.plan.points import Segment, with_shifted_priors
 from ...toys.statistics import depends_on_s, tie_width
 from .discovery import signal_needed, significances
 from .sampling import Sampler, band_outcomes, ordered, shares_up_to, spec_at, with_error
@@ -36,13 +36,13 @@ def _limits(
 ) -> tuple[list[InjectedLimit], int]:
     """At each s, CLs of the outcomes that lie at the bands' quantiles when the signal is `injected`."""
     typical, engine = expecting_signal(experiment, injected), experiment.engine
-    road = Road.between(typical, 0.0, top_of_scan(typical, 1e-3))
-    s = np.union1d(road.points(_SPACING, Request(statistics, [injected]), []), [0.0, injected])
+    segment = Segment.between(typical, 0.0, top_of_scan(typical, 1e-3))
+    s = np.union1d(segment.points(_SPACING, Request(statistics, [injected]), []), [0.0, injected])
     s = np.union1d(s, np.concatenate([_between(*pair) for pair in pairwise(s[3:])]))
     s = np.r_[0.0, s[max(int(np.searchsorted(s, injected)) - _MOST_BELOW, 1) :]]
     tested = s if any(map(depends_on_s, statistics)) else s[:0]
     spec = spec_at(experiment, typical.spec(s, tested, False).truth, list(tested), reweight=True)
-    toys = sampler.sample(engine, with_reach_into_priors(typical, spec, road))
+    toys = sampler.sample(engine, with_shifted_priors(typical, spec, segment))
     true, limits = toys.weight[:, np.searchsorted(s, injected)], []
     for name in statistics:
         values = ordered(experiment, name, toys, s)

@@ -11,7 +11,7 @@ from scipy.special import chdtrc, gammainc, gammaincc, ndtri
 from ...arrays import Floats
 from ...fitting.compiled import CompiledEngine
 from ...fitting.experiment import Experiment
-from ...likelihood import FLOOR
+from ...likelihood import FLOOR, POI
 from .goodness_of_fit import bins_of, constraints_deviance
 
 _POOR_FIT = 1e-3
@@ -24,7 +24,7 @@ def poor_fit(experiment: Experiment) -> list[str]:
     if experiment.blind:
         return []
     fit = experiment.fit()
-    p = quick_p_value(experiment, fit.best if fit.best[0] >= 0 else fit.zero)
+    p = quick_p_value(experiment, fit.best if fit.best[POI] >= 0 else fit.zero)
     if not p < _POOR_FIT:
         return []
     shown = f"= {p:.1g}" if p > 1e-12 else "< 1e-12"

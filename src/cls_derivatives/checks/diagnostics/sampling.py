@@ -12,6 +12,7 @@ from ...arrays import Array, Floats
 from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
 from ...fitting.spec import Toys, ToySpec, stream_key
+from ...likelihood import POI
 from ...results.diagnostics import Histogram, Number
 from ...results.result import BANDS
 from ...toys.make import Workers, make_toys
@@ -64,7 +65,7 @@ class Sampler:
 def spec_at(experiment: Experiment, truth: Floats, tested: list[float], reweight: bool = False) -> ToySpec:
     """For toys at each row of `truth`. Their weights' slopes mean nothing."""
     truth, nearby = np.array(truth, dtype=float), np.array(truth, dtype=float)
-    nearby[:, 0] += 1e-5 * experiment.step
+    nearby[:, POI] += 1e-5 * experiment.step
     linear, frequentist = experiment.linear and not experiment.profiled, experiment.ensemble == "frequentist"
     return ToySpec(
         truth, nearby, np.array(tested, dtype=float), experiment.priors, frequentist, reweight, linear

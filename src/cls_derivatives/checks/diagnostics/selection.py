@@ -10,6 +10,7 @@ from typing import Any
 
 from ...errors import FitError, InputError
 from ...fitting.experiment import Experiment
+from ...likelihood import POI
 from ...results.diagnostics import Diagnostics
 from ...results.result import Result
 from ...toys.make import Workers, progress_bar
@@ -28,7 +29,7 @@ _POOR_FIT = 0.01
 
 
 @dataclass(frozen=True)
-class Wanted:
+class DiagnosticOptions:
     """The diagnostics that cost toys."""
 
     names: Sequence[str] = ()
@@ -51,7 +52,7 @@ class Wanted:
 
     def check(self, experiment: Experiment) -> None:
         """Refuses, before any toy is made, what cannot be done."""
-        if self.inject is not None and self.inject > (upper := experiment.parameters.upper[0]):
+        if self.inject is not None and self.inject > (upper := experiment.parameters.upper[POI]):
             raise InputError(
                 f"inject is {self.inject:g}, above the upper limit of '{experiment.poi}', {upper:g}."
             )
@@ -70,7 +71,7 @@ class Wanted:
             return replace(known, warnings=known.warnings + poor_fit(experiment))
         statistics, first = list(results), next(iter(results.values()))
         injected = [] if self.inject is None else [float(self.inject)]
-        upper = float(experiment.parameters.upper[0])
+        upper = float(experiment.parameters.upper[POI])
         typical = _limit(first, 0) or min(2 * experiment.step, upper)
         limit = typical if experiment.blind else _limit(first, None) or typical
         signals = [min(float(f"{typical * share:.2g}"), upper) for share in (0.0, 0.5, 1.0)]
@@ -87,7 +88,7 @@ class Wanted:
             for done, name in enumerate(asked):
                 show(done, len(asked))
                 try:
-                    if name != "goodness_of_fit" and len(experiment.response.winding):
+                    if name != "goodness_of_fit" and len(experiment.response.non_monotonic_grid):
                         raise InputError(f"It needs a signal that only rises with {experiment.poi}.")
                     found[name] = verbs[name](
                         Sampler(seed, workers, self.toys).branch(list(verbs).index(name))

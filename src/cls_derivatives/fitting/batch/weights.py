@@ -21,7 +21,7 @@ _NEGLIGIBLE = -600.0
 
 @routine
 def set_cuts(model: Model, spec: ToySpec, octet: Octet, toy: ToyMemory) -> None:
-    for k in range(spec.helpers):
+    for k in range(spec.importance_points):
         for side in range(2):
             values = spec.nearby[k] if side else spec.truth[k]
             octet.basis.cuts[k, side] = gain_by_cut(model, values, octet.toys[0], toy)

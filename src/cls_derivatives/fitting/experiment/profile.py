@@ -29,7 +29,13 @@ def profile_of(experiment: Experiment, scanned: Floats, lower: float) -> Profile
     # A signal that is not linear may have no meaning beyond its parameter's limit.
     upper = np.inf if experiment.linear else experiment.parameters.upper[0]
     below = -far_beyond(-scanned[0]) if scanned[0] < 0 else scanned[:0]
-    s = np.r_[scanned, experiment.best_fit[0], below, far_beyond(scanned[-1]), experiment.response.winding]
+    s = np.r_[
+        scanned,
+        experiment.best_fit[0],
+        below,
+        far_beyond(scanned[-1]),
+        experiment.response.non_monotonic_grid,
+    ]
     s = np.unique(np.clip(s, max(min(0.999 * lower, scanned[0]), s.min()), upper))
     profile = Profile.sampled(nll, s, halvings=8 if engine.fast else 0)
     if profile is None:

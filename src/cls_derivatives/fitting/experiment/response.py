@@ -131,7 +131,7 @@ class Response:
         return (self.events(s + h) - self.events(below)) / (s + h - below)
 
     @cached_property
-    def winding(self) -> Floats:
+    def non_monotonic_grid(self) -> Floats:
         """Values of s that follow a signal which falls again, until it settles. Empty if it only rises."""
         if self._linear:
             return np.zeros(0)

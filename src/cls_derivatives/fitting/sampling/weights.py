@@ -277,7 +277,7 @@ def _general(model: Model, spec: ToySpec, values: Floats, data: Data, memory: To
             nll = memory.means[0 if drifts else 1]
             log = stretch - nll if math.isfinite(nll) else -math.inf
             # Otherwise the density is that of a fit, and so nowhere negative.
-            if k < spec.helpers or (len(drawn) > 0 and (other[0] < 0 or model.signed)):
+            if k < spec.importance_points or (len(drawn) > 0 and (other[0] < 0 or model.signed)):
                 log -= gain_by_cut(model, other, data, memory)
             here, beside = log if side == 0 else here, log
         top = max(here, beside)

@@ -37,7 +37,7 @@ class Precision(Section):
     max_toys: PositiveCount = 20_000_000
 
 
-class Scan(Section):
+class ScanRange(Section):
     """The values of the parameter of interest. What is left out is found from the model."""
 
     min: Number | None = None
@@ -62,7 +62,7 @@ class Coverage(Section):
     truth: Literal["ensemble", "fixed"] = "ensemble"
 
 
-class Channel(Section):
+class ChannelConfig(Section):
     """One data set and its model."""
 
     observable: Observable | None = None
@@ -104,7 +104,7 @@ class Config(Section):
     """The total. Without it, toys are made until the precision is reached."""
     precision: Precision = Field(default_factory=Precision)
     estimator: Literal["pooled", "plain"] = "pooled"
-    scan: Scan = Field(default_factory=Scan)
+    scan: ScanRange = Field(default_factory=ScanRange)
     engine: Literal["auto", "compiled", "zfit"] = "auto"
     workers: PositiveCount | None = None
     scheduler: str | None = None
@@ -132,7 +132,7 @@ class Config(Section):
     data: Observed | None = None
     components: Annotated[dict[str, Component], Field(min_length=1)] | None = None
     """The model of a single channel."""
-    channels: Annotated[dict[str, Channel], Field(min_length=1)] | None = None
+    channels: Annotated[dict[str, ChannelConfig], Field(min_length=1)] | None = None
     """Several channels, fitted together."""
     parameters: dict[str, ParameterEntry] = Field(default_factory=dict)
     constraints: dict[str, Constraint] = Field(default_factory=dict)
@@ -180,19 +180,21 @@ class Config(Section):
         """The keys that were set, from which it can be checked again."""
         return self.model_dump(exclude_unset=True, by_alias=True, context={"whole": True})
 
-    def all_channels(self) -> dict[str, Channel]:
+    def all_channels(self) -> dict[str, ChannelConfig]:
         """The channels of either form, with what they inherit filled in."""
-        channels = {MAIN: Channel(components=self.components)} if self.components else self.channels or {}
+        channels = (
+            {MAIN: ChannelConfig(components=self.components)} if self.components else self.channels or {}
+        )
         return {name: self._filled(channel) for name, channel in channels.items()}
 
-    def _filled(self, channel: Channel) -> Channel:
+    def _filled(self, channel: ChannelConfig) -> ChannelConfig:
         holder = channel if channel.observable or channel.observables else self
         keys = {"observable": holder.observable, "observables": holder.observables}
         filled = channel.model_copy(update=keys | {"data": self._data_of(channel)})
         filled.likelihood = channel.likelihood or ("binned" if filled.is_binned else self.likelihood)
         return filled
 
-    def _data_of(self, channel: Channel) -> Observed | None:
+    def _data_of(self, channel: ChannelConfig) -> Observed | None:
         own, shared = channel.data, self.data
         if own is None or shared is None or own.counts is not None:
             return own or shared
@@ -256,7 +258,7 @@ class Config(Section):
             check_published(self)
             return self
         check_hypotheses(self)
-        holders: list[Config | Channel] = [self, *(self.channels or {}).values()]
+        holders: list[Config | ChannelConfig] = [self, *(self.channels or {}).values()]
         for holder in holders:
             if holder.observable and holder.observables:
                 raise ValueError("give 'observable' or 'observables', not both.")

@@ -45,7 +45,7 @@ class Series:
 
 
 @dataclass
-class Scan:
+class PublishedPoints:
     """The published points of one search, as they were in the file."""
 
     series: dict[Key, Series]
@@ -60,7 +60,7 @@ def find_scan(
     table: str | None = None,
     columns: Choices | None = None,
     kind: str | None = None,
-) -> Scan:
+) -> PublishedPoints:
     """The one scan in these tables. The options settle what the names leave open."""
     if kind not in (None, "cls", "clsb"):
         raise InputError(f"The kind of a curve is 'cls' or 'clsb', not '{kind}'.")
@@ -91,7 +91,7 @@ def find_scan(
             )
         scans = [_scan(t, source, {}, None, chosen=True, whole=False) for t in parts]
         series = {key: one for scan in scans for key, one in scan.series.items()}
-        return Scan(series, scans[0].poi, [text for scan in scans for text in scan.warnings])
+        return PublishedPoints(series, scans[0].poi, [text for scan in scans for text in scan.warnings])
     return _scan(named[0], source, columns or {}, kind)
 
 
@@ -188,7 +188,7 @@ def _is_likelihood(source: str, how: str) -> InputError:
 
 def _scan(
     table: Table, source: str, choices: Choices, kind: str | None, chosen: bool = False, whole: bool = True
-) -> Scan:
+) -> PublishedPoints:
     if table.holds:
         raise _is_likelihood(source, "it is")
     if unknown := [name for name in choices if name != "s" and name not in ROLES]:
@@ -233,7 +233,7 @@ def _scan(
             f"{source} does not say what its curve is; it was read as CLs. If it is CLs+b, give --kind clsb."
         )
     name = s_column.name if s_column.name.lower() not in ("", "?", "x", "poivalues") else "s"
-    return Scan(series, table.poi or name, warnings, dict(table.details))
+    return PublishedPoints(series, table.poi or name, warnings, dict(table.details))
 
 
 def _roles(table: Table, source: str, choices: Choices, s_column: Column | None) -> dict[Role, Column]:

@@ -16,7 +16,7 @@ from ...errors import InputError
 from ..config.components import Convolution, Histogram, Kde, Product, Sum, Template, walk
 from ..config.fields import MAX_BINS
 from ..config.observables import check_source
-from ..config.settings import Blind, Channel, Config
+from ..config.settings import Blind, ChannelConfig, Config
 from ..config.shapes import Part
 from ..config.sources import Observable, Source
 from .axes import Axis
@@ -45,7 +45,7 @@ class ChannelReader:
         self,
         config: Config,
         name: str,
-        channel: Channel,
+        channel: ChannelConfig,
         hidden: Blind,
         provenance: dict[str, Any],
         warnings: list[str],

@@ -16,10 +16,10 @@ from ...inputs.events.axes import Axis
 from ...inputs.events.blinding import common, hidden_bins, hidden_cells, hidden_events, widened
 from ...inputs.events.channels import PLOT_BINS
 from ...inputs.events.inputs import Inputs, require_overlap
-from .channels import Channel, evaluating
+from .channels import ZfitChannel, evaluating
 from .checks import check_channels
 from .losses import is_binned, loss_of, weights_of
-from .parameters import Parameters
+from .parameters import ZfitParameters
 from .shapes import ChannelBuilder
 from .spectra import ZfitComponents
 from .user_loss import call_loss_function
@@ -31,7 +31,7 @@ class BuiltModel:
     poi: Any
     poi_label: str
     #: Those that can be drawn.
-    channels: list[Channel]
+    channels: list[ZfitChannel]
     warnings: list[str]
     provenance: dict[str, Any]
     #: True hides the channels that depend on the POI. Windows, by zfit's name of the observable, hide the
@@ -67,7 +67,7 @@ def _depends(model: Any, poi: str) -> bool:
     return any(parameter.name == poi for parameter in model.get_params(floating=None, is_yield=None))
 
 
-def _blind(given: Blind, channels: list[Channel]) -> Blind:
+def _blind(given: Blind, channels: list[ZfitChannel]) -> Blind:
     if isinstance(given, bool):
         return given
     axes = [axis for channel in channels for axis in channel.axes]
@@ -75,23 +75,25 @@ def _blind(given: Blind, channels: list[Channel]) -> Blind:
     return {name: common([w for obs, w in cut if obs == name] or [window]) for name, window in given.items()}
 
 
-def _from_components(config: Config, inputs: Inputs) -> tuple[Any, list[Channel]]:
+def _from_components(config: Config, inputs: Inputs) -> tuple[Any, list[ZfitChannel]]:
     channels, data = [], []
     with evaluating({}):
-        parameters = Parameters(config.definitions())
+        parameters = ZfitParameters(config.definitions())
         for name, given in config.all_channels().items():
             own = inputs.channels[name]
             builder = ChannelBuilder(config, name, own, parameters)
             model = builder.model()
             channels.append(
-                Channel(given.label or name, own.axes, model, own.observed, model.is_extended, own.weights)
+                ZfitChannel(
+                    given.label or name, own.axes, model, own.observed, model.is_extended, own.weights
+                )
             )
             data.append(builder.data())
         models = [channel.model for channel in channels]
         return loss_of(models, data, channels[0].is_extended, parameters.constraints), channels
 
 
-def _from_function(config: Config, inputs: Inputs) -> tuple[Any, list[Channel]]:
+def _from_function(config: Config, inputs: Inputs) -> tuple[Any, list[ZfitChannel]]:
     loss = call_loss_function(config, inputs)
     for name, window in config.blind.items() if isinstance(config.blind, dict) else ():
         spaces = [model.space.with_obs(name) for model in loss.model or () if name in model.obs]
@@ -112,7 +114,7 @@ def channels_of(
     observable: Observable | dict[str, Observable] | None = None,
     poi: str | None = None,
     unread: Sequence[int] = (),
-) -> list[Channel]:
+) -> list[ZfitChannel]:
     """The channels of any loss that can be drawn, without what `blind` hides.
 
     `observable` may give the plots their bins and label. Without `poi`, every channel may have signal.
@@ -133,7 +135,9 @@ def channels_of(
             weights = None if weights is None else weights[seen]
         closed = blind and (i in unread or (not any(windows) and (poi is None or _depends(model, poi))))
         name = "main" if len(loss.model) == 1 else f"channel {i + 1}"
-        channels.append(Channel(name, axes, model, None if closed else observed, loss.is_extended, weights))
+        channels.append(
+            ZfitChannel(name, axes, model, None if closed else observed, loss.is_extended, weights)
+        )
     return channels
 
 

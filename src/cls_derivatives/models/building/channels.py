@@ -20,7 +20,7 @@ _SUMS = (zfit.pdf.SumPDF, zfit.pdf.BinnedSumPDF)
 
 
 @dataclass(frozen=True)
-class Channel:
+class ZfitChannel:
     """A model with its data."""
 
     name: str

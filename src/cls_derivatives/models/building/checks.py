@@ -8,11 +8,11 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import InputError
-from .channels import Channel, evaluating
+from .channels import ZfitChannel, evaluating
 from .templates import TemplatePDF
 
 
-def check_channels(channels: list[Channel], floating: list[Any], poi: Any) -> None:
+def check_channels(channels: list[ZfitChannel], floating: list[Any], poi: Any) -> None:
     """Refuses undefined or negative shapes, and observations that no parameter values allow."""
     with evaluating({}):
         unexplained = [_check_start(channel) for channel in channels]
@@ -32,11 +32,11 @@ def check_channels(channels: list[Channel], floating: list[Any], poi: Any) -> No
                 _check_observed(channel, places[_total_at_data(channel)[places] <= 0])
 
 
-def _has_negative_bins(channel: Channel) -> bool:
+def _has_negative_bins(channel: ZfitChannel) -> bool:
     return channel.is_binned and any(values.min() < 0 for values in channel.expected().values())
 
 
-def _check_total(channel: Channel, where: str) -> None:
+def _check_total(channel: ZfitChannel, where: str) -> None:
     parts = np.array(list(channel.expected().values()))
     total = parts.sum(axis=0)
     for i in np.flatnonzero(total < -1e-12 * np.abs(parts).sum(axis=0))[:1]:
@@ -46,7 +46,7 @@ def _check_total(channel: Channel, where: str) -> None:
         )
 
 
-def _bin(channel: Channel, i: int) -> str:
+def _bin(channel: ZfitChannel, i: int) -> str:
     sizes = [len(axis.edges) - 1 for axis in channel.axes]
     spans = [
         f"{axis.name + ' ' if len(sizes) > 1 else ''}{axis.edges[k]:g} to {axis.edges[k + 1]:g}"
@@ -61,11 +61,11 @@ def _nudged(parameter: Any, is_poi: bool) -> float:
     return value + step if parameter.upper is None or value + step <= float(parameter.upper) else value - step
 
 
-def _total_at_data(channel: Channel) -> Floats:
+def _total_at_data(channel: ZfitChannel) -> Floats:
     return np.sum(list(channel.expected(None if channel.is_binned else channel.observed).values()), axis=0)
 
 
-def _check_start(channel: Channel) -> Any:
+def _check_start(channel: ZfitChannel) -> Any:
     """The observed events or bins where the start values expect nothing."""
     (low, high), count = channel.axes[0].window, (502, 102, 32)[len(channel.axes) - 1]
     grids = np.meshgrid(*(np.linspace(*axis.window, count)[1:-1] for axis in channel.axes))
@@ -93,7 +93,7 @@ def _check_start(channel: Channel) -> Any:
     return np.flatnonzero(nothing & (seen > 0) if channel.is_binned else nothing)
 
 
-def _check_observed(channel: Channel, places: Any) -> None:
+def _check_observed(channel: ZfitChannel, places: Any) -> None:
     if not places.size or channel.observed is None:
         return
     i = int(places[0])

@@ -25,7 +25,7 @@ def composed(name: str, inputs: Sequence[Any], function: Callable[[list[Any]], A
     )
 
 
-class Parameters:
+class ZfitParameters:
     def __init__(self, definitions: Definitions) -> None:
         self.by_name: dict[str, Any] = {}
         self.constraints: list[Any] = []

@@ -23,7 +23,7 @@ from ...inputs.events.axes import Axis
 from ...inputs.events.channels import ChannelInputs
 from ...inputs.events.histograms import Binned
 from .convolution import smeared
-from .parameters import Parameters, composed
+from .parameters import ZfitParameters, composed
 from .pdfs import IntervalsPDF, PerEventGauss, Product
 from .simulated import PiecewisePDF, continued, shares_of_bins, smoothed
 from .templates import Morph, TemplatePDF, area_of, binned_space, volumes_of
@@ -36,7 +36,7 @@ def _space(axes: Sequence[Axis]) -> Any:
 
 
 class ChannelBuilder:
-    def __init__(self, config: Config, name: str, inputs: ChannelInputs, parameters: Parameters) -> None:
+    def __init__(self, config: Config, name: str, inputs: ChannelInputs, parameters: ZfitParameters) -> None:
         self._channel, self._inputs, self._parameters = config.all_channels()[name], inputs, parameters
         self._name, self._at, self._axes = name, config.prefix(name), inputs.axes
         self._stem = f"{name}_" if config.channels else ""

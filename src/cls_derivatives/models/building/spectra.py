@@ -16,7 +16,7 @@ from ..tracing.reach import Reach
 from ..tracing.regions import in_terms_of
 from ..tracing.shapes import Shapes, conditions_of
 from ..tracing.tracing import Tracer
-from .channels import Channel, evaluating
+from .channels import ZfitChannel, evaluating
 from .pdfs import goes_event_by_event
 
 #: By the number of observables: the points of a curve, and the panels over each other observable.
@@ -26,7 +26,7 @@ _POINTS, _PANELS = (400, 400, 200), (0, 64, 12)
 class ZfitComponents:
     """The `Components` of a loss. Its channels are made only when they are asked for."""
 
-    def __init__(self, channels: Callable[[], Sequence[Channel]]) -> None:
+    def __init__(self, channels: Callable[[], Sequence[ZfitChannel]]) -> None:
         self._channels = functools.cache(channels)
 
     def spectra(self, values: Mapping[str, float]) -> list[Spectrum]:
@@ -39,12 +39,14 @@ class ZfitComponents:
             }
 
 
-def _at(channels: Sequence[Channel], values: Mapping[str, float]) -> contextlib.AbstractContextManager[None]:
+def _at(
+    channels: Sequence[ZfitChannel], values: Mapping[str, float]
+) -> contextlib.AbstractContextManager[None]:
     parameters = [p for channel in channels for p in channel.model.get_params(floating=None, is_yield=None)]
     return evaluating({p: float(values[p.name]) for p in parameters if p.name in values})
 
 
-def spectra(channels: Sequence[Channel], values: Mapping[str, float]) -> list[Spectrum]:
+def spectra(channels: Sequence[ZfitChannel], values: Mapping[str, float]) -> list[Spectrum]:
     """Every observable of every channel, with the named parameters at these values for the while."""
     found = []
     with _at(channels, values):
@@ -57,7 +59,7 @@ def spectra(channels: Sequence[Channel], values: Mapping[str, float]) -> list[Sp
     return found
 
 
-def _spectrum(channel: Channel, k: int) -> Spectrum:
+def _spectrum(channel: ZfitChannel, k: int) -> Spectrum:
     """The projection onto one observable. If only others have blind windows, it is of what lies outside."""
     axis, x = channel.axes[k], None
     edges, windows = axis.edges, [None if axis.hidden else other.hidden for other in channel.axes]
@@ -86,12 +88,12 @@ def _spectrum(channel: Channel, k: int) -> Spectrum:
     )
 
 
-def _summed(channel: Channel, k: int, bins: Floats) -> Floats:
+def _summed(channel: ZfitChannel, k: int, bins: Floats) -> Floats:
     sizes = [len(axis.edges) - 1 for axis in channel.axes]
     return np.moveaxis(bins.reshape(sizes), k, 0).reshape(sizes[k], -1).sum(axis=1)
 
 
-def _counts(channel: Channel, k: int) -> tuple[Floats | None, Floats | None]:
+def _counts(channel: ZfitChannel, k: int) -> tuple[Floats | None, Floats | None]:
     """And their variances, if the events have weights."""
     observed, weights = channel.observed, channel.weights
     if observed is None:
@@ -103,7 +105,7 @@ def _counts(channel: Channel, k: int) -> tuple[Floats | None, Floats | None]:
     return np.histogram(x, edges, weights=weights)[0].astype(float), variances
 
 
-def _projected(channel: Channel, k: int, x: Floats, windows: list) -> dict[str, Floats]:
+def _projected(channel: ZfitChannel, k: int, x: Floats, windows: list) -> dict[str, Floats]:
     nodes, weights = np.polynomial.legendre.leggauss(4)
     lines, volume = [], np.ones(())
     for n, axis in enumerate(channel.axes):
@@ -131,7 +133,7 @@ def _projected(channel: Channel, k: int, x: Floats, windows: list) -> dict[str, 
     return found
 
 
-def _densities(channel: Channel, x: Floats) -> dict[str, Floats]:
+def _densities(channel: ZfitChannel, x: Floats) -> dict[str, Floats]:
     """Each component's at the rows of x, in any unit. By its formula, where zfit would take minutes."""
     if not goes_event_by_event(channel.model):
         return channel.expected(x)

@@ -2,6 +2,6 @@
 
 from ...results.places import Place
 from .hypothesis import Hypothesis, grid_of
-from .steps import SCAN_PRECISION, Sweep
+from .steps import SCAN_PRECISION, HypothesisSearch
 
-__all__ = ["SCAN_PRECISION", "Hypothesis", "Place", "Sweep", "grid_of"]
+__all__ = ["SCAN_PRECISION", "Hypothesis", "HypothesisSearch", "Place", "grid_of"]

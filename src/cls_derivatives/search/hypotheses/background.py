@@ -14,6 +14,7 @@ from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
 from ...fitting.hypotheses import drawing_as
 from ...fitting.spec import Toys, ToySpec, stream_key
+from ...likelihood import NUISANCES
 from ...toys.make import Workers, make_columns, precise_toys
 from ...toys.store.records import TITLE, Reader, Record, encode
 
@@ -46,12 +47,14 @@ class Excesses(NamedTuple):
         return bool(not gap[0] > 0.01 and known.any() and np.mean(gap[1:][known] > 0.01) < 0.04)
 
 
-class Background:
+class BackgroundToys:
     """The toys of a reference experiment, which other hypotheses draw again number for number."""
 
     def __init__(self, reference: Experiment, seed: int, count: int) -> None:
         self._engine, self._seed, self._count = reference.engine, seed, count
-        self._truth = dict(zip(reference.parameters.names[1:], _spec(reference).truth[0, 1:], strict=True))
+        self._truth = dict(
+            zip(reference.parameters.names[NUISANCES], _spec(reference).truth[0, NUISANCES], strict=True)
+        )
         self._probes = self._first(reference, *self._prepared(reference))
 
     def fitted(

@@ -25,7 +25,7 @@ from ...toys.make import Workers, progress_bar
 from ...toys.scan import SLOW_TOYS, Precision
 from ...toys.store import OtherToys, locked
 from .. import RunMetadata, Search
-from .background import Background
+from .background import BackgroundToys
 from .hypothesis import Hypothesis
 from .look_elsewhere import Outcome, concluded
 
@@ -38,7 +38,7 @@ _FAILURES = (ValueError, ArithmeticError, FitError)
 
 
 @dataclass(frozen=True)
-class Sweep:
+class HypothesisSearch:
     """`search`, at each hypothesis. Its folder, title and provenance are the scan's."""
 
     search: Search
@@ -98,11 +98,11 @@ class Sweep:
         background, announced = None, set()
         with contextlib.suppress(*_FAILURES):
             if reference and (experiment := reference()).engine.copyable:
-                background = Background(experiment, seed, self._global_toys(experiment))
+                background = BackgroundToys(experiment, seed, self._global_toys(experiment))
         for done, (hypothesis, path) in enumerate(zip(hypotheses, paths, strict=True)):
             try:
                 experiment, metadata = hypothesis.prepare()
-                background = background or Background(experiment, seed, self._global_toys(experiment))
+                background = background or BackgroundToys(experiment, seed, self._global_toys(experiment))
             except _FAILURES as error:
                 yield _known((Row.failed(error), None))
                 continue
@@ -129,7 +129,7 @@ class Sweep:
         self,
         experiment: Experiment,
         metadata: RunMetadata,
-        background: Background,
+        background: BackgroundToys,
         path: Path | None,
         seed: int,
         workers: Workers,

@@ -13,7 +13,7 @@ from ...results.curves.curve import Curve
 from ..plan import Plan
 
 
-class Axis:
+class SignalAxis:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         #: The signal's size at each point, which is s itself where it is linear; and its slope.

@@ -19,7 +19,7 @@ from ..make.tally import ABOVE, BACKGROUND, BELOW, NEXT, PREVIOUS, SLOPE, TIED, 
 from ..plan import Plan
 from ..statistics import depends_on_s
 from . import bands
-from .axis import Axis
+from .axis import SignalAxis
 from .regression import regressed
 
 #: A point whose ln CL is less certain than this ends the measured part of a curve.
@@ -37,12 +37,12 @@ class TooFewToys(InputError):
 class Estimate:
     """One statistic's curves. Arrays have a row for all toys, then one without each group.
 
-    Slopes are with respect to the signal's size; see `Axis`.
+    Slopes are with respect to the signal's size; see `SignalAxis`.
     """
 
     def __init__(self, plan: Plan, tally: Tally, statistic: str, estimator: str = "pooled") -> None:
         self._plan, self._statistic, self._moving = plan, statistic, depends_on_s(statistic)
-        self._total, self._estimator, self._axis = tally.total, estimator, Axis(plan)
+        self._total, self._estimator, self._axis = tally.total, estimator, SignalAxis(plan)
         used = tally.sums[counts.FITS][:, 0] > 0
         self._inflation = float(np.sqrt(max(used.sum() - 1, 0)))
         self._sums, self._points = (_jackknife(tally.sums[name][used]) for name in (statistic, counts.POINTS))
@@ -94,7 +94,9 @@ class Estimate:
     def _bands(self) -> dict[int, tuple[Floats, Floats]]:
         """By band, -ln CLs and -ln CLs+b."""
         shares = bands.distributions(self._plan, self._statistic, self._sums)
-        log_clsb, log_clb, doubt = np.swapaxes([bands.expected_levels(*shares, band) for band in BANDS], 0, 1)
+        log_clsb, log_clb, step_error = np.swapaxes(
+            [bands.expected_levels(*shares, band) for band in BANDS], 0, 1
+        )
         with np.errstate(invalid="ignore"):
             heights = np.where(self._plan.s > 0, log_clb - log_clsb, 0.0)
         if self._steps_in_s:
@@ -102,13 +104,13 @@ class Estimate:
             # Replicas go up and down in turn, so that their scatter shows this error too.
             turn = np.r_[0.0, np.resize([1.0, -1.0], len(self._sums) - 1)] / (self._inflation or 1.0)
             for k in range(len(BANDS)):
-                doubt[k, :, part] += np.outer(
+                step_error[k, :, part] += np.outer(
                     turn, bands.roughness(self._axis.size[part], heights[k, 0, part])
                 )
-        doubt *= self._plan.s > 0
+        step_error *= self._plan.s > 0
         if self._plan.profiled:
             heights = bands.possible(heights, np.array(np.inf) if self._floor is None else self._floor)
-        return {band: (heights[k] - doubt[k], heights[k] - log_clb[k]) for k, band in enumerate(BANDS)}
+        return {band: (heights[k] - step_error[k], heights[k] - log_clb[k]) for k, band in enumerate(BANDS)}
 
     @property
     def _floor(self) -> Floats | None:

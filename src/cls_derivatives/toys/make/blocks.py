@@ -28,7 +28,9 @@ def make_block(engine: Engine, plan: Plan, span: Span) -> Block:
         # Engines go point by point, and then fill their rows in order.
         order = np.argsort(point.astype(np.uint16), kind="stable")
         numbers = index[order] * GROUPS + span.group
-        toys = engine.toys(plan.spec_for_counting, key, numbers, point[order], plan.discrete or plan.delicate)
+        toys = engine.toys(
+            plan.spec_for_counting, key, numbers, point[order], plan.discrete or plan.needs_precise_fits
+        )
         add_toys(sums, plan, toys)
         signed_root = plan.values("R", toys)[:, 0]
         back = np.empty_like(order)
@@ -57,8 +59,8 @@ def status_counts(toys: Toys) -> list[int]:
 
 def add_toys(sums: dict[str, Floats], plan: Plan, toys: Toys) -> None:
     sums[tally.FITS] += status_counts(toys)
-    toys = toys.fitted().without_helpers(plan.spec.helpers)
-    # A twin's toys count as a helper's do.
+    toys = toys.fitted().without_importance_points(plan.spec.importance_points)
+    # Toys at the Asimov points, like those at the importance-sampling points, count only by their weights.
     point = np.where(toys.point < len(plan.s), toys.point, -1)
     _count_points(sums[tally.POINTS], point, toys.weight)
     for name, edges in plan.edges.items():
@@ -117,13 +119,13 @@ def _count_fixed(
     zero: int,
 ) -> None:
     """For a statistic that is the same at every s."""
-    twin = weight.shape[1] - sums.shape[1]
+    asimov = weight.shape[1] - sums.shape[1]
     for t in range(len(point)):
         side, row = _side(observed, 0, values[t, 0]), HISTOGRAM + _bin(edges, 0, values[t, 0])
         for k in range(sums.shape[1]):
             sums[side, k] += weight[t, k]
             sums[SLOPE + side, k] += slope[t, k]
-            sums[row, k] += weight[t, twin + k]
+            sums[row, k] += weight[t, asimov + k]
         if point[t] >= 0:
             sums[_PLAIN, point[t]] += side != ABOVE
             sums[_PLAIN_BELOW, point[t]] += side == BELOW
@@ -140,7 +142,7 @@ def _count_moving(
     slope: Floats,
     zero: int,
 ) -> None:
-    bins, twin = edges.shape[1] + 1, weight.shape[1] - sums.shape[1]
+    bins, asimov = edges.shape[1] + 1, weight.shape[1] - sums.shape[1]
     for t in range(len(point)):
         passed = 0
         for k in range(sums.shape[1]):
@@ -149,7 +151,7 @@ def _count_moving(
             sums[side, k] += weight[t, k]
             sums[SLOPE + side, k] += slope[t, k]
             sums[BACKGROUND, k] += passes * weight[t, zero]
-            sums[row, k] += weight[t, twin + k]
+            sums[row, k] += weight[t, asimov + k]
             sums[row + bins, k] += weight[t, zero]
             if k > 0 and passes != passed:
                 sums[NEXT, k - 1] += (passes - passed) * weight[t, k - 1]

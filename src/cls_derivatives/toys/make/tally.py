@@ -19,8 +19,8 @@ from ..plan import GROUPS
 # NEXT, PREVIOUS      what passes more at the neighbouring point's threshold, under this point's weights
 # BACKGROUND          what passes at this point's threshold, under the weights of s = 0
 # PLAIN*              unweighted: toys of this point that pass, toys of s = 0 that pass, and that lie below
-# HISTOGRAM           onwards, this point's weights by bin (its twin's, if it has one); then, if T depends
-#                     on s, those of s = 0
+# HISTOGRAM           onwards, this point's weights by bin (those of its Asimov point, if it has one); then,
+#                     if T depends on s, those of s = 0
 BELOW, TIED, ABOVE, SLOPE = 0, 1, 2, 3
 NEXT, PREVIOUS, BACKGROUND, PLAIN, PLAIN_BACKGROUND, PLAIN_BELOW, HISTOGRAM = range(6, 13)
 # Rows of the sums under the name POINTS, and entries of those under FITS.

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...arrays import Floats
 from ...fitting.experiment import Experiment
-from ...fitting.experiment.expectation import moved
 from ...fitting.spec import ToySpec
+from ...likelihood import POI, with_poi
 
 #: By band from the median up: how many standard deviations its 95% limit lies above its outcome.
 _TO_LIMIT = (1.96, 1.73, 1.66)
@@ -21,7 +21,7 @@ _BIAS = 0.1
 
 def values_for_bands(experiment: Experiment, truth: Floats, statistics: Sequence[str]) -> Floats | None:
     """A row for each of `truth`; None if toys made at `truth` serve for the bands too."""
-    s, values = truth[:, 0], truth.copy()
+    s, values = truth[:, POI], truth.copy()
     # The distributions of q and q-tilde hardly depend on the nuisance values.
     own = _of_each_band(experiment, truth[s >= 0]) if {"R", "Q"} & set(statistics) else None
     if own is None and experiment.is_typical(s[s > 0][:: -max(len(s) // 6, 1)][::-1]):
@@ -31,7 +31,7 @@ def values_for_bands(experiment: Experiment, truth: Floats, statistics: Sequence
 
 
 def with_points_for_bands(spec: ToySpec, values: Floats) -> ToySpec:
-    nearby = np.c_[spec.nearby[:, 0], values[:, 1:]]
+    nearby = with_poi(values, spec.nearby[:, POI])
     return spec._replace(truth=np.r_[spec.truth, values], nearby=np.r_[spec.nearby, nearby])
 
 
@@ -41,22 +41,22 @@ def _of_each_band(experiment: Experiment, truth: Floats) -> Floats | None:
     The fit to the data explains a large s away by a low efficiency. Toys made from it may never hold enough
     signal to exclude an upward fluctuation, whose own fit would keep more of the efficiency.
     """
-    s, cells = truth[:, 0], experiment.engine.cells
+    s, cells = truth[:, POI], experiment.engine.cells
 
     def signal(values: Floats) -> Floats:
-        return cells(values) - cells(moved(values, 0, 0.0))
+        return cells(values) - cells(with_poi(values, 0.0))
 
     def size(values: Floats) -> float:
         return float(np.abs(signal(values)).sum())
 
-    if not experiment.profiled or len(experiment.response.winding):
+    if not experiment.profiled or len(experiment.response.non_monotonic_grid):
         return None
-    if size(truth[-1]) >= _KEPT * size(moved(truth[0], 0, s[-1])):
+    if size(truth[-1]) >= _KEPT * size(with_poi(truth[0], s[-1])):
         return None
 
     def fitted(injected: float) -> tuple[Floats, Floats]:
         """To the expectation with this signal: the fits, and how far their signal exceeds it, in σ."""
-        expecting = experiment.expecting(moved(experiment.engine.setup.start, 0, injected))
+        expecting = experiment.expecting(with_poi(experiment.engine.setup.start, injected))
         path, outcome = _path(expecting, s), expecting.engine.setup.start
         means, counts = np.maximum([cells(values) for values in path], 0), np.maximum(cells(outcome), 0)
         residuals = 4 * (means - counts) / (np.sqrt(means) + np.sqrt(counts) + 1e-100) ** 2
@@ -72,7 +72,7 @@ def _of_each_band(experiment: Experiment, truth: Floats) -> Floats | None:
     # For each s, the band whose limit it is, as a real number.
     bands = [np.interp(0, np.maximum.accumulate(-column), range(3)) for column in beyond.T]
     own = np.einsum("bk,bki->ki", np.maximum(1 - np.abs(np.c_[:3] - bands), 0), paths)
-    own[:, 0] = s
+    own[:, POI] = s
     last = max(int(np.count_nonzero(beyond[-1] < 0)) - 1, 1)
     less, more = sorted([size(truth[last]), size(own[last])])
     return own if more > (1 + _BIAS) * less else None

@@ -8,8 +8,9 @@ from scipy.special import ndtri
 from ...arrays import Floats
 from ...errors import FitError, InputError
 from ...fitting.experiment import Experiment
-from ...fitting.experiment.expectation import last_allowed, moved
+from ...fitting.experiment.expectation import last_allowed
 from ...fitting.experiment.response import turns
+from ...likelihood import POI, with_poi
 from ..statistics import statistic_values
 
 #: Less room below zero than this many natural steps is not scanned.
@@ -27,12 +28,12 @@ def lowest_s(experiment: Experiment) -> float:
     engine = experiment.engine
     if experiment.blind or experiment.continued:
         return 0.0
-    lowest = min(max(experiment.s_min, engine.parameters.lower[0]), 0.0)
+    lowest = min(max(experiment.s_min, engine.parameters.lower[POI]), 0.0)
     if lowest > -_NO_ROOM * experiment.step:
         return 0.0
     start = engine.setup.start
     here, up, down = (
-        engine.cells(moved(start, 0, s)) for s in (0.0, experiment.step, max(-experiment.step, lowest))
+        engine.cells(with_poi(start, s)) for s in (0.0, experiment.step, max(-experiment.step, lowest))
     )
     if (up - here) @ (down - here) > 0:
         raise InputError(
@@ -43,7 +44,7 @@ def lowest_s(experiment: Experiment) -> float:
 
 def highest_s(experiment: Experiment) -> float:
     """The upper limit of s, or less if a signal that takes events away leaves none there."""
-    upper = float(experiment.parameters.upper[0])
+    upper = float(experiment.parameters.upper[POI])
     good = experiment.expectation.s_max(experiment.engine.setup.start, experiment.step, experiment.linear)
     if good >= upper:
         return upper
@@ -107,16 +108,16 @@ def top_of_scan(experiment: Experiment, reach: float) -> float:
     )
 
 
-def stretches_in_doubt(experiment: Experiment, reach: float) -> list[Floats]:
+def unexcluded_ranges(experiment: Experiment, reach: float) -> list[Floats]:
     """For a signal that falls again: fine grids over the s that are not deeply excluded. Else empty."""
-    s = experiment.response.winding
+    s = experiment.response.non_monotonic_grid
     if not len(s):
         return []
     s = np.r_[0.0, s]
     events = experiment.response.events(s)
     first = turns(events)[0]
-    # Fits far beyond any doubt are not needed, and may fail.
-    usual = np.interp([experiment.step, experiment.best_fit[0]], s, events).max()
+    # Fits deep in the excluded region are not needed, and may fail.
+    usual = np.interp([experiment.step, experiment.best_fit[POI]], s, events).max()
     fitted = np.flatnonzero(events < 1e3 * usual)
     record = experiment.fit(s[fitted]).record
 
@@ -124,12 +125,12 @@ def stretches_in_doubt(experiment: Experiment, reach: float) -> list[Floats]:
         return np.interp(at, s, events)
 
     roots = statistic_values("q", record, s[fitted], experiment.step, strength=strength)
-    doubt = np.zeros(len(s), dtype=bool)
-    doubt[fitted] = _margin(roots[0], reach) < 0.5
-    if not doubt[first:].any():
+    allowed = np.zeros(len(s), dtype=bool)
+    allowed[fitted] = _margin(roots[0], reach) < 0.5
+    if not allowed[first:].any():
         return []
-    doubt |= np.r_[doubt[1:], False] | np.r_[False, doubt[:-1]]
-    ends = np.flatnonzero(np.diff(np.r_[False, doubt, False]))
+    allowed |= np.r_[allowed[1:], False] | np.r_[False, allowed[:-1]]
+    ends = np.flatnonzero(np.diff(np.r_[False, allowed, False]))
     return [s[a:b] for a, b in zip(ends[::2], ends[1::2], strict=True)]
 
 

@@ -12,19 +12,20 @@ from ...arrays import Floats
 from ...errors import InputError
 from ...fitting.experiment import Experiment
 from ...fitting.spec import FAILED, PILOT, Toys, ToySpec, stream_key
+from ...likelihood import POI
 from ...results.result import BANDS
 from ..health import check_failures
 from ..statistics import UNIFIED, depends_on_s, tie_width
 from .bands import values_for_bands, with_points_for_bands
 from .bends import find_bends
-from .delicacy import is_delicate
-from .extent import bottom_of_scan, highest_s, lowest_s, stretches_in_doubt, top_of_scan
+from .extent import bottom_of_scan, highest_s, lowest_s, top_of_scan, unexcluded_ranges
 from .plan import Plan, Request
-from .points import Road, with_helpers, with_reach_into_priors
+from .points import Segment, with_importance_points, with_shifted_priors
+from .precise_fits import needs_precise_fits
 
 #: Standard deviations between points: usually; for few counts; and where their curves have steps.
 _SPACING, _DISCRETE_SPACING, _STEPPED_SPACING = 0.65, 0.5, 0.25
-#: Helper points go down to at most this many times s_min.
+#: Importance-sampling points go down to at most this many times s_min.
 _DEEPEST = 4.0**7
 #: The background's quantiles that toys are counted at: evenly in σ, and densely round each band.
 _LEVELS = ndtr(
@@ -38,31 +39,33 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
     if upper <= 0:
         raise InputError(f"CLs needs {experiment.poi} > 0, but its upper limit is {upper:g}.")
     bottom = max(min([bottom_of_scan(experiment, lower), *request.include]), lower * 0.999)
-    winding = stretches_in_doubt(experiment, request.reach)
-    if winding:
-        winding[0] = np.union1d(np.linspace(bottom, 0, 20), winding[0])
-    top = min(max([top_of_scan(experiment, request.reach), *request.include]), upper) if not winding else 0
-    quick, moving = experiment.engine.fast, any(map(depends_on_s, request.statistics))
-    spacing, extensions, depth = _SPACING, 4 if quick and not winding else 0, 1.0
+    ranges = unexcluded_ranges(experiment, request.reach)
+    if ranges:
+        ranges[0] = np.union1d(np.linspace(bottom, 0, 20), ranges[0])
+    top = min(max([top_of_scan(experiment, request.reach), *request.include]), upper) if not ranges else 0
+    fast, moving = experiment.engine.fast, any(map(depends_on_s, request.statistics))
+    spacing, extensions, depth = _SPACING, 4 if fast and not ranges else 0, 1.0
     follows_fit = (moving or experiment.profiled) and len(experiment.parameters.names) > 1
-    smoothed = winding or request.points or experiment.blind or not (quick and experiment.linear)
+    smoothed = ranges or request.points or experiment.blind or not (fast and experiment.linear)
     bends = find_bends(experiment, bottom, top) if follows_fit and not smoothed else []
     while True:
-        roads = [Road(experiment, fine) for fine in winding] or [Road.between(experiment, bottom, top)]
-        plan = _laid_out(experiment, request, roads, bends, spacing, depth, lower, upper)
+        segments = [Segment(experiment, fine) for fine in ranges] or [
+            Segment.between(experiment, bottom, top)
+        ]
+        plan = _laid_out(experiment, request, segments, bends, spacing, depth, lower, upper)
         tried = _pilot(experiment, plan.spec)
-        pilot = tried.fitted().without_helpers(plan.spec.helpers)
+        pilot = tried.fitted().without_importance_points(plan.spec.importance_points)
         plan = _with_thresholds(experiment, request, plan, pilot)
         if depth < _DEEPEST and _lacks_deficits(experiment, plan, pilot, 4 * depth):
             depth *= 4
         elif extensions and top < upper and not _reaches(plan, pilot, request.reach):
             top, extensions = min(experiment.response.further(top, 1.4), upper), extensions - 1
-        elif plan.discrete and spacing == _SPACING and quick and not request.points:
+        elif plan.discrete and spacing == _SPACING and fast and not request.points:
             spacing = _STEPPED_SPACING if moving else _DISCRETE_SPACING
         else:
             return (
-                replace(plan, delicate=True)
-                if quick and is_delicate(experiment.engine, plan, tried)
+                replace(plan, needs_precise_fits=True)
+                if fast and needs_precise_fits(experiment.engine, plan, tried)
                 else plan
             )
 
@@ -70,14 +73,14 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
 def _laid_out(
     experiment: Experiment,
     request: Request,
-    roads: list[Road],
+    segments: list[Segment],
     bends: list[float],
     spacing: float,
     depth: float,
     lower: float,
     upper: float,
 ) -> Plan:
-    s = np.concatenate([road.points(spacing, request, bends, spacing == _SPACING) for road in roads])
+    s = np.concatenate([segment.points(spacing, request, bends, spacing == _SPACING) for segment in segments])
     spec = experiment.spec(s, s[:0], reweight=True)
     for_bands = values_for_bands(experiment, spec.truth, request.statistics)
     plan = Plan(
@@ -85,14 +88,14 @@ def _laid_out(
         spec,
         experiment.step,
         lower,
-        bool(s[-1] >= upper or (upper < experiment.parameters.upper[0] and s[-1] > 0.98 * upper)),
+        bool(s[-1] >= upper or (upper < experiment.parameters.upper[POI] and s[-1] > 0.98 * upper)),
         experiment.blind,
-        twinned=for_bands is not None,
+        has_asimov_points=for_bands is not None,
         profiled=bool(experiment.profiled),
         floor=experiment.response.floor(s),
     )
     if not experiment.linear:
-        events, nearby = experiment.response.events, spec.nearby[:, 0]
+        events, nearby = experiment.response.events, spec.nearby[:, POI]
         fine = np.unique(
             np.concatenate([_subdivided(a or experiment.response.dip, b) for a, b in pairwise(s)])
         )
@@ -107,8 +110,8 @@ def _laid_out(
         spec = spec._replace(tested=s)
     if for_bands is not None:
         spec = with_points_for_bands(spec, for_bands)
-    spec = with_helpers(experiment, spec, depth)
-    return replace(plan, spec=with_reach_into_priors(experiment, spec, roads[0]))
+    spec = with_importance_points(experiment, spec, depth)
+    return replace(plan, spec=with_shifted_priors(experiment, spec, segments[0]))
 
 
 def _subdivided(low: float, high: float) -> Floats:

@@ -13,6 +13,7 @@ from ...arrays import Array, Floats
 from ...errors import InputError
 from ...fitting.experiment.response import turns
 from ...fitting.spec import Priors, Toys, ToySpec
+from ...likelihood import POI
 from ..statistics import ROOM, STATISTICS, UNIFIED, statistic_values, thresholds
 
 #: Toys are dealt into this many groups, and leaving out one at a time gives the errors.
@@ -45,7 +46,7 @@ def _nothing() -> Floats:
 @dataclass(frozen=True)
 class Plan:
     poi: str
-    #: Its generating points: the helpers, the points of the curves, and perhaps a twin of each.
+    #: Its generating points: any for importance sampling, those of the curves, and any Asimov points.
     spec: ToySpec
     #: The natural step of s, and the lowest value that it can take.
     step: float
@@ -61,8 +62,8 @@ class Plan:
     observed: dict[str, Floats] = field(default_factory=dict)
     #: By statistic: for each s, the edges of a histogram. Odd bins are just wide enough for a tie.
     edges: dict[str, Floats] = field(default_factory=dict)
-    #: Whether each point has a twin, with the nuisance values of typical data, for the expected limits.
-    twinned: bool = False
+    #: Whether each s has a second point, with the nuisance values of Asimov data, for the expected limits.
+    has_asimov_points: bool = False
     #: Whether nuisance values come from a fit at each s, so that toys can break the floor below.
     profiled: bool = False
     #: At each point, the most that -ln CLs can be: what zero events give. Empty if unknown.
@@ -74,16 +75,16 @@ class Plan:
     #: See `statistic_values`. Without scales, each is one.
     room: float = ROOM
     scales: Floats = field(default_factory=_nothing)
-    #: Whether the pilot found that quick fits will not do, though toys do not tie.
-    delicate: bool = False
+    #: Whether the pilot found that rough fits will not do, though toys do not tie.
+    needs_precise_fits: bool = False
     #: Whether R was not asked for, and is counted only for the recommended χ².
     r_for_chi2: bool = False
 
     @property
     def s(self) -> Floats:
         """The points of the curves."""
-        s = self.spec.truth[self.spec.helpers :, 0]
-        return s[: len(s) // 2] if self.twinned else s
+        s = self.spec.truth[self.spec.importance_points :, 0]
+        return s[: len(s) // 2] if self.has_asimov_points else s
 
     @property
     def zero(self) -> int:
@@ -129,12 +130,12 @@ class Plan:
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         spec, priors = self.spec, self.spec.priors
-        facts = {name: getattr(self, name) for name in _FACTS} | {
+        facts = {key: getattr(self, name) for name, key in _FACTS.items()} | {
             "lower": repr(self.lower),
             "statistics": list(self.edges),
             "frequentist": spec.frequentist,
             "linear": spec.linear,
-            "helpers": spec.helpers,
+            "helpers": spec.importance_points,
             "thorough": spec.thorough,
             "both_sides": spec.both_sides,
             "shifted_share": priors.shifted_share,
@@ -147,14 +148,14 @@ class Plan:
 
     @classmethod
     def unpack(cls, facts: dict[str, Any], arrays: dict[str, Array]) -> Plan:
-        facts, arrays = _UNSAID_FACTS | facts, _UNSAID_ARRAYS | arrays
+        facts, arrays = _DEFAULT_FACTS | facts, _DEFAULT_ARRAYS | arrays
         drawn, tables, cholesky, shift, drift = (np.array(arrays[f"prior {name}"]) for name in _PRIORS)
         priors = Priors(drawn, tables, cholesky, shift, float(facts["shifted_share"]), drift)
         truth, nearby, tested = (np.array(arrays[name]) for name in _SPEC)
         plain: dict[str, Any] = {name: np.array(arrays[name]) for name in _ARRAYS}
         return cls(
             **plain,
-            **{name: facts[name] for name in _FACTS},
+            **{name: facts[key] for name, key in _FACTS.items()},
             spec=ToySpec(
                 truth,
                 nearby,
@@ -176,7 +177,7 @@ class Plan:
         """Whether tallies add up. Processors may round differently, so thresholds need not be identical."""
         if (
             self._asked != other._asked
-            or not np.array_equal(self.spec.truth[:, 0], other.spec.truth[:, 0])
+            or not np.array_equal(self.spec.truth[:, POI], other.spec.truth[:, POI])
             or self.spec.both_sides != other.spec.both_sides
             or self.spec.priors.drift.shape != other.spec.priors.drift.shape
         ):
@@ -185,24 +186,16 @@ class Plan:
         return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)
 
 
-_FACTS = (
-    "poi",
-    "step",
-    "bounded",
-    "blind",
-    "discrete",
-    "block",
-    "twinned",
-    "profiled",
-    "room",
-    "delicate",
-    "r_for_chi2",
-)
+#: Fields of a plan, and the keys under which they are stored.
+_FACTS = {"has_asimov_points": "twinned", "needs_precise_fits": "delicate"} | {
+    name: name
+    for name in ("poi", "step", "bounded", "blind", "discrete", "block", "profiled", "room", "r_for_chi2")
+}
 _ARRAYS = ("floor", "response", "secants", "scales")
 _SPEC = ("truth", "nearby", "tested")
 _PRIORS = ("drawn", "tables", "cholesky", "shift", "drift")
 # What an older plan meant without saying so. Toys added to it keep its statistic.
-_UNSAID_FACTS = {
+_DEFAULT_FACTS = {
     "twinned": False,
     "profiled": False,
     "room": 0.0,
@@ -210,4 +203,4 @@ _UNSAID_FACTS = {
     "thorough": False,
     "r_for_chi2": False,
 }
-_UNSAID_ARRAYS = {name: np.zeros(0) for name in _ARRAYS} | {"prior drift": np.zeros((0, 0))}
+_DEFAULT_ARRAYS = {name: np.zeros(0) for name in _ARRAYS} | {"prior drift": np.zeros((0, 0))}

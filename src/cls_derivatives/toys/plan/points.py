@@ -10,10 +10,10 @@ from scipy.interpolate import PchipInterpolator
 
 from ...arrays import Floats
 from ...fitting.experiment import Experiment
-from ...fitting.experiment.expectation import moved
 from ...fitting.experiment.priors import ABRUPT, drawn_at, pulls
 from ...fitting.experiment.response import turns
 from ...fitting.spec import ToySpec
+from ...likelihood import POI, with_poi
 from ...likelihood.quantiles import DEVIATES
 from ..statistics import UNIFIED, depends_on_s
 from .plan import Request
@@ -27,8 +27,8 @@ _WORST_DRIFT = 3.0
 _AROUND_BEND = (0.05, 0.22, 0.45, 0.75, 1.2)
 
 
-class Road:
-    """A stretch of s, and the distance along it between the distributions of the toys."""
+class Segment:
+    """A range of s, and the distance along it between the distributions of the toys."""
 
     def __init__(self, experiment: Experiment, fine: Floats) -> None:
         if fine[0] < (dip := experiment.response.dip):
@@ -81,7 +81,7 @@ class Road:
         return np.minimum(lengths, np.maximum(5 * marginal, 15 * relative))
 
     @classmethod
-    def between(cls, experiment: Experiment, bottom: float, top: float) -> Road:
+    def between(cls, experiment: Experiment, bottom: float, top: float) -> Segment:
         # Dense at the ends, where the distance may grow as a square root.
         crowded = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2
         if not experiment.linear:
@@ -114,7 +114,7 @@ class Road:
         below = -_crowded(-below[::-1], -centres[centres < 0], offsets, spacing)[::-1]
         s = _rounded(np.interp(np.concatenate([below[:-1], above]), distance, fine))
         s[len(below) - 1] = max(fine[0], 0.0)
-        s[-1] = fine[-1] if fine[-1] >= experiment.parameters.upper[0] else s[-1]
+        s[-1] = fine[-1] if fine[-1] >= experiment.parameters.upper[POI] else s[-1]
         wanted = np.unique([value for value in request.include if fine[0] <= value <= fine[-1]])
         wanted = wanted[(wanted < 0) | (wanted > 1.01 * experiment.response.dip)]
         wanted = wanted if len(wanted) <= _MOST_REQUESTED else wanted[:0]
@@ -181,34 +181,36 @@ def _nearest_limits(experiment: Experiment) -> Floats:
     return np.array([median - side * np.minimum(np.minimum(below, above), 100 * sigma), side * sigma / 10])
 
 
-def with_helpers(experiment: Experiment, spec: ToySpec, depth: float) -> ToySpec:
+def with_importance_points(experiment: Experiment, spec: ToySpec, depth: float) -> ToySpec:
     """Adds points down to `depth` times the lowest s, one standard deviation apart."""
     if depth == 1:
         return spec
     lowest = spec.truth[0]
-    s = (lowest[0] or -0.25 * experiment.step) * np.geomspace(1, depth, 60)
-    positions = [experiment.expectation.position(moved(lowest, 0, value)) for value in s]
+    s = (lowest[POI] or -0.25 * experiment.step) * np.geomspace(1, depth, 60)
+    positions = [experiment.expectation.position(with_poi(lowest, value)) for value in s]
     distance = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(positions, axis=0), axis=1))]
     chosen = np.linspace(distance[-1], 0, int(np.clip(np.ceil(distance[-1]), 1, 60)), endpoint=False)
-    truth = np.array([moved(lowest, 0, float(f"{value:.3g}")) for value in np.interp(chosen, distance, s)])
+    truth = np.array([with_poi(lowest, float(f"{value:.3g}")) for value in np.interp(chosen, distance, s)])
     nearby = truth + (spec.nearby[0] - lowest)
     return spec._replace(
-        truth=np.r_[truth, spec.truth], nearby=np.r_[nearby, spec.nearby], helpers=len(truth)
+        truth=np.r_[truth, spec.truth], nearby=np.r_[nearby, spec.nearby], importance_points=len(truth)
     )
 
 
-def with_reach_into_priors(experiment: Experiment, spec: ToySpec, road: Road) -> ToySpec:
+def with_shifted_priors(experiment: Experiment, spec: ToySpec, segment: Segment) -> ToySpec:
     """A rare outcome may owe much to a nuisance parameter's tail; some toys must then be drawn there."""
     priors, shifts, share = spec.priors, [], 0.0
-    if road.drift:
+    if segment.drift:
         # The lowest bands need deep deficits, and a drift suits only typical draws.
         lowered = drawn_at(priors, spec.truth[-1], 0 * priors.shift)
-        lowered[priors.drawn] += road.drift(spec.truth[-1, 0]) / 20
+        lowered[priors.drawn] += segment.drift(spec.truth[-1, POI]) / 20
         way = pulls(priors, lowered)
         shifts, share = [2.5 * way / float(np.linalg.norm(way) or 1.0)], 0.25
-    if road.drift and road.drifts:
-        s = np.maximum(np.r_[spec.truth[:, 0], spec.nearby[:, 0]], spec.truth[spec.helpers, 0])
-        priors = priors._replace(drift=np.r_[road.drift(s), road.limits])
+    if segment.drift and segment.drifts:
+        s = np.maximum(
+            np.r_[spec.truth[:, POI], spec.nearby[:, POI]], spec.truth[spec.importance_points, POI]
+        )
+        priors = priors._replace(drift=np.r_[segment.drift(s), segment.limits])
         spec = spec._replace(linear=False)
     if len(priors.drawn) and not experiment.blind:
         fit = experiment.fit()
