@@ -161,11 +161,8 @@ def read_loss(
 
 def trial_values(translation: Translation, experiment: Experiment) -> list[Floats]:
     """Parameter values at which to compare the formulas with zfit."""
-    setup, parameters, size = (
-        experiment.engine.setup,
-        translation.parameters,
-        len(experiment.parameters.names),
-    )
+    setup, parameters = experiment.engine.setup, translation.parameters
+    size = len(experiment.parameters.names)
     shifts = np.random.default_rng(3).uniform(-1, 1, (2, size))
     shifts[:, POI] = (1.0, 3.0)
     return list(np.clip(setup.start + setup.steps * shifts, parameters.lower[:size], parameters.upper[:size]))

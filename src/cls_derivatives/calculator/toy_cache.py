@@ -160,15 +160,8 @@ class ToyCache:
         for key, scan in self._scans.items():
             facts, arrays = scan.plan.pack()
             spans = [[*owner, *span] for owner, spans in scan.tally.spans.items() for span in spans]
-            scans.append(
-                {
-                    "key": key,
-                    "plan": json.dumps(facts),
-                    "arrays": arrays,
-                    "sums": scan.tally.sums,
-                    "spans": spans,
-                }
-            )
+            plan = {"plan": json.dumps(facts), "arrays": arrays}
+            scans.append({"key": key, **plan, "sums": scan.tally.sums, "spans": spans})
         prints = [[*key, json.dumps(e.fingerprint())] for key, e in self._experiments.made.items()]
         facts = {
             "format": _FORMAT,

@@ -45,14 +45,14 @@ def coverage(
     reach = reach_without_signal(experiment)
     values = np.array(wanted.values or np.linspace(0, 0.6 * reach, wanted.points), dtype=float)
     study = CoverageStudy(
-        experiment, settings.statistics, wanted.cl, wanted.experiments, wanted.truth, seed, reach
+        experiment, settings.statistics, wanted.cl, wanted.experiments, wanted.truth, seed, reach, pool
     )
     with progress_bar(progress, "true values") as show:
-        shares, errors, lost = study.run(values, pool, show)
+        shares, errors, lost = study.run(values, show)
         labels = {"profile": "Integrated profile likelihood"}
         if settings.feldman_cousins:
             unified = replace(study, experiment=experiment.frequentist(), statistics=[UNIFIED])
-            share, error, _ = unified.run(values, pool, show)
+            share, error, _ = unified.run(values, show)
             name = "feldman_cousins"
             shares[name], errors[name], labels[name] = share[name], error[name], "Feldman–Cousins"
     for name in settings.statistics:

@@ -6,8 +6,9 @@ pseudo-experiment needs the statistic's distribution at its true s only, and nev
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,11 +16,11 @@ from scipy.interpolate import CubicSpline
 
 from ...arrays import Array, Floats
 from ...errors import FitError, InputError
-from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
-from ...fitting.spec import COVERAGE, Toys, ToySpec, no_priors, stream_key
+from ...fitting.spec import COVERAGE, Toys, no_priors, stream_key
 from ...likelihood import POI, with_poi
-from ...toys.make import Workers, make_columns, make_toys
+from ...toys.health import check_failures
+from ...toys.make import Workers, make_columns, make_toys, precise_toys
 from ...toys.statistics import UNIFIED, depends_on_s, statistic_values, tie_width
 
 _EXPERIMENTS, _REFERENCE, _NESTED = range(3)
@@ -39,6 +40,7 @@ class CoverageStudy:
     seed: int
     #: A range of s ≥ 0 that holds the likelihood of a pseudo-experiment without signal.
     reach: float
+    workers: Workers
 
     @property
     def nested(self) -> bool:
@@ -46,16 +48,15 @@ class CoverageStudy:
         return bool(self.experiment.profiled)
 
     def run(
-        self, values: Floats, workers: Workers, show: Callable[[int, int], None]
+        self, values: Floats, show: Callable[[int, int], None]
     ) -> tuple[dict[str, Floats], dict[str, Floats], int]:
         """Coverage and its error by method, and the number of pseudo-experiments lost to failed fits."""
         if np.any(values < 0) or np.any(values > self.experiment.parameters.upper[POI]):
             raise InputError(
                 f"True values must lie between 0 and the upper limit of '{self.experiment.poi}'."
             )
-        rows = []
-        threads = workers.suited_to(self.experiment.engine)
-        for row in threads.map(CoverageStudy._at, (self, workers.shared_by(len(values))), enumerate(values)):
+        rows, each = [], replace(self, workers=self.workers.shared_by(len(values)))
+        for row in self.workers.suited_to(self.experiment.engine).map(each._at, (), enumerate(values)):
             rows.append(row)
             show(len(rows), len(values))
         coverage = {name: np.array([row[name].mean() for row in rows]) for name in rows[0]}
@@ -68,7 +69,7 @@ class CoverageStudy:
             error[name] = np.sqrt(p * (1 - p) * (1 / sizes + shared))
         return coverage, error, int((self.experiments - sizes).sum())
 
-    def _at(self, workers: Workers, point: tuple[int, float]) -> dict[str, Array]:
+    def _at(self, point: tuple[int, float]) -> dict[str, Array]:
         index, s = point
         experiment = self.experiment
         top = min(2 * s + self.reach, experiment.parameters.upper[POI])
@@ -77,7 +78,7 @@ class CoverageStudy:
         if self.truth == "fixed" and len(spec.priors.drawn):
             spec = spec._replace(priors=no_priors(), truth=with_poi(experiment.typical_values, s)[None])
         key = stream_key(self.seed, COVERAGE, _EXPERIMENTS, index)
-        toys = make_toys(experiment.engine, spec, key, range(self.experiments), workers)
+        toys = make_toys(experiment.engine, spec, key, range(self.experiments), self.workers)
         numbers, toys = np.flatnonzero(toys.succeeded), toys.fitted()
         column = int(np.searchsorted(tested, s))
         observed = {
@@ -85,61 +86,33 @@ class CoverageStudy:
             for name in self.statistics
         }
         if self.nested:
-            found = [
-                self._nested(spec, key, int(n), s, index, {k: v[[t]] for k, v in observed.items()}, workers)
-                for t, n in enumerate(numbers)
-            ]
-            covered = {
-                name: np.concatenate([one[name] for one in found if one])
-                for name in next(filter(None, found))
-            }
+            found = []
+            for t, number in enumerate(numbers.tolist()):
+                own = experiment.with_engine(experiment.engine.with_toy_as_data(spec, key, number, 0))
+                reference = stream_key(self.seed, COVERAGE, _NESTED, index, number)
+                with contextlib.suppress(FitError):
+                    seen = {name: values[[t]] for name, values in observed.items()}
+                    found.append(self._against(own, s, reference, _NESTED_TOYS - 1, seen))
+            check_failures(self.experiments - len(found), self.experiments)
+            covered = {name: np.concatenate([one[name] for one in found]) for name in found[0]}
         else:
             reference = stream_key(self.seed, COVERAGE, _REFERENCE, index)
-            covered = self._against(
-                experiment, s, reference, _SHARED_TOYS * self.experiments, observed, workers
-            )
+            covered = self._against(experiment, s, reference, _SHARED_TOYS * self.experiments, observed)
         return covered | {"profile": _share_above(tested, toys.profile, s) >= 1 - self.cl}
 
-    def _nested(
-        self,
-        spec: ToySpec,
-        key: Array,
-        number: int,
-        s: float,
-        index: int,
-        observed: dict[str, Floats],
-        workers: Workers,
-    ) -> dict[str, Array]:
-        own = self.experiment.with_engine(self.experiment.engine.with_toy_as_data(spec, key, number, 0))
-        try:
-            reference = stream_key(self.seed, COVERAGE, _NESTED, index, number)
-            return self._against(own, s, reference, _NESTED_TOYS - 1, observed, workers)
-        except FitError:
-            return {}
-
     def _against(
-        self,
-        experiment: Experiment,
-        s: float,
-        key: Array,
-        size: int,
-        observed: dict[str, Floats],
-        workers: Workers,
+        self, experiment: Experiment, s: float, key: Array, size: int, observed: dict[str, Floats]
     ) -> dict[str, Array]:
         """Whether each observed value leaves s allowed, by toys at s and at zero."""
         tested = np.array([s] if any(map(depends_on_s, self.statistics)) else [])
         spec = experiment.spec(np.array([0.0, s]), tested, reweight=False)
         # Without signal the two hypotheses are one, and so are their toys.
-        numbers = range(size * (2 if s else 1))
-        toys = make_columns(
-            partial(_point_by_point, size), experiment.engine, spec, key, numbers, workers
-        ).fitted()
+        work, numbers = partial(precise_toys, each=size), range(size * (2 if s else 1))
+        toys = make_columns(work, experiment.engine, spec, key, numbers, self.workers).fitted()
         covered: dict[str, Array] = {}
         for name, value in observed.items():
-            reference, edge = (
-                self._values(name, toys, tested)[:, 0],
-                value + tie_width(value, experiment.engine.nll_error),
-            )
+            reference = self._values(name, toys, tested)[:, 0]
+            edge = value + tie_width(value, experiment.engine.nll_error)
             # Counting the data among the toys makes the p-value exact for any number of them.
             clb, clsb = (
                 (np.searchsorted(np.sort(reference[toys.point == k]), edge) + 1)
@@ -155,11 +128,6 @@ class CoverageStudy:
 
     def _values(self, name: str, toys: Toys, tested: Floats) -> Floats:
         return statistic_values(name, toys, tested, self.experiment.step)
-
-
-def _point_by_point(size: int, engine: Engine, spec: ToySpec, key: Array, numbers: range) -> Toys:
-    index = np.arange(numbers.start, numbers.stop)
-    return engine.toys(spec, key, index, index // size, True)
 
 
 def _share_above(tested: Floats, profile: Floats, s: float) -> Floats:

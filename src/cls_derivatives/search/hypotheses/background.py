@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Floats
-from ...errors import InputError, StorageError
+from ...errors import InputError
 from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
 from ...fitting.hypotheses import drawing_as
 from ...fitting.spec import Toys, ToySpec, stream_key
 from ...likelihood import NUISANCES
 from ...toys.make import Workers, make_columns, precise_toys
-from ...toys.store.records import TITLE, Reader, Record, encode
+from ...toys.store import records
 
 FILE_NAME = "background.clstoys"
 #: The purpose of their random numbers; see `fitting.spec`.
@@ -96,21 +96,15 @@ def read(folder: Path) -> dict[int, Excesses]:
     try:
         return {
             record.facts["seed"]: Excesses(record.arrays["z"], record.arrays["nll"])
-            for record in Reader(folder / FILE_NAME)
+            for record in records.Reader(folder / FILE_NAME)
         }
     except (InputError, KeyError):
         return {}
 
 
 def write(folder: Path, by_seed: Mapping[int, Excesses]) -> None:
-    path = folder / FILE_NAME
-    records = [encode(Record({"kind": "background", "seed": s}, e._asdict())) for s, e in by_seed.items()]
-    try:
-        partial = path.with_suffix(".partial")
-        partial.write_bytes(b"".join([TITLE, *records]))
-        partial.replace(path)
-    except OSError as error:
-        raise StorageError(f"Cannot write {path}: {error.strerror}.") from None
+    found = (records.Record({"kind": "background", "seed": s}, e._asdict()) for s, e in by_seed.items())
+    records.write(folder / FILE_NAME, found)
 
 
 def _spec(experiment: Experiment) -> ToySpec:

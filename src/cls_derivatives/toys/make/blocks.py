@@ -19,24 +19,16 @@ _BATCH = 4096
 
 def make_block(engine: Engine, plan: Plan, span: Span) -> Block:
     key, points = stream_key(span.seed, SCAN), len(plan.spec.truth)
-    sums = empty_sums(plan)
+    sums, precise = empty_sums(plan), plan.discrete or plan.needs_precise_fits
     records: list[tuple[Array, ...]] = []
     for start in range(span.start, span.stop, _BATCH):
         index = np.arange(start, min(start + _BATCH, span.stop))
-        # Every group goes round the points in turn, each from its own place.
+        # Every group goes round the points in turn, each from its own start.
         point = (index + span.group * points // GROUPS) % points
-        # Engines go point by point, and then fill their rows in order.
-        order = np.argsort(point.astype(np.uint16), kind="stable")
-        numbers = index[order] * GROUPS + span.group
-        toys = engine.toys(
-            plan.spec_for_counting, key, numbers, point[order], plan.discrete or plan.needs_precise_fits
-        )
+        toys = engine.toys(plan.spec_for_counting, key, index * GROUPS + span.group, point, precise)
         add_toys(sums, plan, toys)
-        signed_root = plan.values("R", toys)[:, 0]
-        back = np.empty_like(order)
-        back[order] = np.arange(len(order))
-        found = toys.status, toys.best_fit.astype("<f4"), signed_root.astype("<f4")
-        records.append((point.astype("<u2"), *(column[back] for column in found)))
+        signed_root = plan.values("R", toys)[:, 0].astype("<f4")
+        records.append((point.astype("<u2"), toys.status, toys.best_fit.astype("<f4"), signed_root))
     columns = map(np.concatenate, zip(*records, strict=True))
     return Block(span, sums, dict(zip(("point", "status", "best_fit", "R"), columns, strict=True)))
 

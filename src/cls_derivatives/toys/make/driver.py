@@ -16,7 +16,7 @@ from ..health import MOST_FAILED, check_failures
 from .workers import Workers
 
 #: What a block may cost, as `Engine.cost` reckons.
-BLOCK_SECONDS = 0.15
+_BLOCK_SECONDS = 0.15
 #: If the fits to so many toys have all failed, no more are tried.
 _HOPELESS = 20
 _ONE_WORKER = Workers(1)
@@ -68,7 +68,7 @@ def make_columns(
 ) -> Kept:
     """What `work` keeps of the toys with these numbers in the stream `key`: named columns, a row a toy."""
     size = int(
-        np.clip(min(BLOCK_SECONDS / engine.cost(spec), math.ceil(len(numbers) / workers.count)), 8, 2**16)
+        np.clip(min(_BLOCK_SECONDS / engine.cost(spec), math.ceil(len(numbers) / workers.count)), 8, 2**16)
     )
     blocks = [numbers[start : start + size] for start in range(0, len(numbers), size)] or [numbers]
     parts: list[Any] = []
@@ -76,10 +76,10 @@ def make_columns(
     return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def precise_toys(engine: Engine, spec: ToySpec, key: Array, numbers: range) -> Toys:
-    """At each of the spec's points in turn, and without the slopes of their weights."""
+def precise_toys(engine: Engine, spec: ToySpec, key: Array, numbers: range, each: int = 1) -> Toys:
+    """`each` toys at each of the spec's points in turn, and without the slopes of their weights."""
     index = np.arange(numbers.start, numbers.stop)
-    toys = engine.toys(spec, key, index, index % len(spec.truth), True)
+    toys = engine.toys(spec, key, index, index // each % len(spec.truth), True)
     return toys._replace(weight_slope=np.zeros((len(index), 0)))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ...fitting.experiment import Experiment
+from ...likelihood import NUISANCES, POI
 
 
 def find_bends(experiment: Experiment, bottom: float, top: float) -> list[float]:
@@ -19,7 +20,7 @@ def _of_path(experiment: Experiment, top: float) -> list[float]:
     """Where the fit to the data meets a limit, or crosses the mode of an asymmetric constraint."""
     s, steps = np.linspace(0, top, 121), experiment.engine.setup.steps
     fit = experiment.fit(s)
-    turn = np.diff(fit.path[:, 1:] / steps[1:], 2, axis=0) * steps[0] / s[1]
+    turn = np.diff(fit.path[:, NUISANCES] / steps[NUISANCES], 2, axis=0) * steps[POI] / s[1]
     # A bend shows in two neighbouring differences, over the smooth curvature beside them.
     smooth = (turn[:-3] + turn[3:]) / 2
     first, second = (np.linalg.norm(part - smooth, axis=1) for part in (turn[1:-2], turn[2:-1]))

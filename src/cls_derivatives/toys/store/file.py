@@ -6,6 +6,7 @@ import errno
 import os
 import time
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,10 @@ import numpy as np
 from ... import __version__
 from ...arrays import Array
 from ...errors import InputError, StorageError
+from ...likelihood import POI
 from ..make import Block, Span, Tally
 from ..plan import Plan
-from .records import TITLE, Reader, Record, encode
+from .records import Reader, Record, encode, write
 
 FILE_NAME = "toys.clstoys"
 _SYNC_SECONDS = 5.0
@@ -41,26 +43,12 @@ class ToyFile:
     def create(
         cls, path: Path, plan: Plan, fingerprint: dict[str, Any], records: Iterable[Record] = ()
     ) -> ToyFile:
-        """The file appears whole or not at all."""
         facts, arrays = plan.pack()
         head = Record(
             {"kind": "plan", "version": __version__, "fingerprint": fingerprint, "plan": facts}, arrays
         )
-        stored, partial = cls(path, plan, fingerprint), path.with_suffix(".partial")
-        try:
-            with partial.open("wb") as file:
-                file.write(TITLE + encode(head))
-                for record in records:
-                    file.write(encode(record))
-                    stored._absorb(record)
-                file.flush()
-                os.fsync(file.fileno())
-                stored._end = file.tell()
-            partial.replace(path)
-        except OSError as error:
-            raise StorageError(f"Cannot write {path}: {error.strerror}.") from None
-        finally:
-            partial.unlink(missing_ok=True)
+        stored = cls(path, plan, fingerprint)
+        stored._end = write(path, map(stored._absorb, chain([head], records)))
         return stored
 
     @classmethod
@@ -106,7 +94,7 @@ class ToyFile:
         columns = {
             name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())
         }
-        return columns | ({"s": self.plan.spec.truth[columns["point"], 0]} if parts else {})
+        return columns | ({"s": self.plan.spec.truth[columns["point"], POI]} if parts else {})
 
     def add(self, block: Block) -> None:
         arrays = {f"sum {name}": a for name, a in block.sums.items()}
@@ -119,7 +107,7 @@ class ToyFile:
     def set_context(self, context: dict[str, Any]) -> None:
         self._append(Record({"kind": "context", "context": context}, {}))
 
-    def _absorb(self, record: Record) -> None:
+    def _absorb(self, record: Record) -> Record:
         facts = record.facts
         if facts["kind"] == "block":
             span = Span(*(facts[name] for name in Span._fields))
@@ -129,6 +117,7 @@ class ToyFile:
             self.target = facts["total"]
         elif facts["kind"] == "context":
             self.context = facts["context"]
+        return record
 
     def _append(self, record: Record) -> None:
         try:

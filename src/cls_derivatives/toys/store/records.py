@@ -8,16 +8,17 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError
+from ...errors import InputError, StorageError
 
 #: Format 1 differs only in lacking some of the plan's entries.
 FORMAT = 2
@@ -45,6 +46,22 @@ def encode(record: Record) -> bytes:
         ]
     )
     return _PREFIX.pack(MARK, len(body), zlib.crc32(body)) + body
+
+
+def write(path: Path, records: Iterable[Record]) -> int:
+    """A new file, which appears whole or not at all. Returns its size."""
+    partial = path.with_suffix(".partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(TITLE)
+            file.writelines(map(encode, records))
+            file.flush()
+            os.fsync(file.fileno())
+        return partial.replace(path).stat().st_size
+    except OSError as error:
+        raise StorageError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 class Reader:

@@ -15,7 +15,7 @@ from ....likelihood.templates import BinnedModel, Factors, Interpolation, LogNor
 from ..builder import Builder
 from .bin_errors import FLOOR, Options, Template, add_bin_errors, options_of
 from .card import SHAPES, SYSTEMATICS, Card, Column, Effect, Line, effects_of, read_card
-from .parameters import POI, Parameters
+from .parameters import POI, CardParameters
 from .shapes import DATA, Histogram, Shapes
 
 
@@ -43,7 +43,7 @@ def read_datacard(path: Path, mass: float | None) -> BinnedModel:
             if column.rate or any(line.words[1] == "gmN" for line, _ in entries)
         ]
         acting = {entry.line.position for _, entries in present for entry in entries if entry.acts}
-        parameters = Parameters(card, model, mass, acting)
+        parameters = CardParameters(card, model, mass, acting)
         poi, options = parameters.index(POI), options_of(card)
         columns: dict[str, list[tuple[Column, list[_Entry]]]] = defaultdict(list)
         for column, entries in present:
@@ -83,7 +83,7 @@ class _Channel:
         card: Card,
         model: Builder,
         shapes: Shapes,
-        parameters: Parameters,
+        parameters: CardParameters,
         options: Options | None,
     ) -> None:
         self.name, self.templates = name, list[Template]()

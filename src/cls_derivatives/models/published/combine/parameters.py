@@ -22,7 +22,7 @@ MAX_NESTING = 100
 _OFFERED = ("pow", "sqrt", "exp", "log", "abs", "min", "max")
 
 
-class Parameters:
+class CardParameters:
     """Knows every name in a card, and adds a parameter to the model at its first use.
 
     `acting` has the positions of the systematics that change some yield.
