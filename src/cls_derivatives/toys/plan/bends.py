@@ -13,7 +13,7 @@ def find_bends(experiment: Experiment, bottom: float, top: float) -> list[float]
     """The two largest, at most."""
     if len(experiment.engine.setup.starts.parameter):
         return _of_profile(experiment, bottom, top)
-    return _of_path(experiment, top)
+    return _of_path(experiment, top) if experiment.linear else []
 
 
 def _of_path(experiment: Experiment, top: float) -> list[float]:

@@ -46,7 +46,7 @@ def make_plan(experiment: Experiment, request: Request) -> Plan:
     fast, moving = experiment.engine.fast, any(map(depends_on_s, request.statistics))
     spacing, extensions, depth = _SPACING, 4 if fast and not ranges else 0, 1.0
     follows_fit = (moving or experiment.profiled) and len(experiment.parameters.names) > 1
-    smoothed = ranges or request.points or experiment.blind or not (fast and experiment.linear)
+    smoothed = ranges or request.points or experiment.blind or not fast
     bends = find_bends(experiment, bottom, top) if follows_fit and not smoothed else []
     while True:
         segments = [Segment(experiment, fine) for fine in ranges] or [
