@@ -118,6 +118,15 @@ def test_a_coupling_of_zero_is_not_ruled_out(tmp_path):
     assert rise(analysis.chi2_profile, g) == pytest.approx(exact, abs=0.003)
 
 
+def test_the_slope_of_a_coupling_is_warned_of_only_where_it_enters_a_fit(tmp_path):
+    """Case 24."""
+    card = CARD.format(n=5, more="squared rateParam a sig @0 r")
+    analysis = run(written(tmp_path / "card.txt", card), toys=10_000, overrides=["statistics=[R]"])
+    assert not [text for text in analysis.all_warnings if "global fit" in text]
+    with pytest.warns(cd.ClsWarning, match="use the recommended"):
+        cd.Chi2(analysis["R"], density="delta")
+
+
 @pytest.mark.parametrize("prior", [pytest.param("gaussian", marks=pytest.mark.validation), "lognormal"])
 def test_the_profile_of_a_count_is_that_of_a_general_minimiser(prior):
     def chi2(z, s):

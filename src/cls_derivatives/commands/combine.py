@@ -20,7 +20,7 @@ from ..inputs.curves.likelihood_table import find_likelihood, holds_likelihood
 from ..output.folder import scan_in
 from ..results.chi2 import for_global_fit, require_likelihood
 from ..results.combination import multiply
-from ..results.likelihoods import TABULATED, Likelihood, LogFunction
+from ..results.likelihoods import TABULATED, LikelihoodCurve, LogFunction
 from ..results.posterior import Posterior
 from ..results.result import Result
 from .combine_scans import combine_scans
@@ -78,14 +78,14 @@ def combine(
         record["scale"] = scale
     names = {one.poi for one in own} - {"s"}
     result.poi = poi or (names.pop() if len(names) == 1 and set(scales) == {1.0} else "s")
-    factors_in = [*own, weight] if isinstance(weight, Likelihood) else own
+    factors_in = [*own, weight] if isinstance(weight, LikelihoodCurve) else own
     result.warnings += _repeats(factors_in) + _shared_parameters(factors_in)
     for text in result.warnings:
         warnings.warn(text, ClsWarning, stacklevel=2)
     return result
 
 
-def _repeats(factors: list[Likelihood]) -> list[str]:
+def _repeats(factors: list[LikelihoodCurve]) -> list[str]:
     return [
         f"{one.label} and {other.label} are the same curve; it counts twice, as if independent."
         for i, one in enumerate(factors)
@@ -95,7 +95,7 @@ def _repeats(factors: list[Likelihood]) -> list[str]:
     ]
 
 
-def _shared_parameters(factors: list[Likelihood]) -> list[str]:
+def _shared_parameters(factors: list[LikelihoodCurve]) -> list[str]:
     found = []
     for one, other in itertools.combinations(factors, 2):
         theirs = set(other.constrained)
@@ -109,7 +109,7 @@ def _shared_parameters(factors: list[Likelihood]) -> list[str]:
     return found
 
 
-def _prior(prior: Any, seed: int) -> Likelihood | LogFunction:
+def _prior(prior: Any, seed: int) -> LikelihoodCurve | LogFunction:
     if callable(prior) and not isinstance(prior, Posterior):
         return _log_of(prior)
     return _likelihood(prior, "the prior", seed, as_prior=True)
@@ -128,21 +128,21 @@ def _log_of(density: Callable[[Floats], Any]) -> LogFunction:
     return log
 
 
-def _likelihood(source: Any, label: str, seed: int, as_prior: bool = False) -> Likelihood:
+def _likelihood(source: Any, label: str, seed: int, as_prior: bool = False) -> LikelihoodCurve:
     if isinstance(source, str | os.PathLike):
         label = os.fspath(source)
         source = _read(label, seed)
-    if isinstance(source, Likelihood):
+    if isinstance(source, LikelihoodCurve):
         return source
     if isinstance(source, Posterior):
-        return Likelihood.of_posterior(source, label, "delta" if source.curve.lower < 0 else "phi")
+        return LikelihoodCurve.of_posterior(source, label, "delta" if source.curve.lower < 0 else "phi")
     result = derive(whole_run(source), seed=seed)
     require_likelihood(result, label)
     if result.posterior is None:
         raise InputError(f"{label} has no observed curve, so it has no likelihood.")
     profile, result = result.chi2.profile, for_global_fit(result)
     use_phi = not result.knows("delta") or (as_prior and result.knows("phi"))
-    likelihood = Likelihood.of_posterior(
+    likelihood = LikelihoodCurve.of_posterior(
         result.phi if use_phi else result.delta, label, "phi" if use_phi else "delta"
     )
     notes = list(result.warnings)
@@ -153,7 +153,7 @@ def _likelihood(source: Any, label: str, seed: int, as_prior: bool = False) -> L
     )
 
 
-def _read(text: str, seed: int) -> Likelihood | Result:
+def _read(text: str, seed: int) -> LikelihoodCurve | Result:
     prefix, rest, name = None, text, None
     if not Path(text).exists():
         if match := _PREFIX.fullmatch(text):
@@ -167,7 +167,7 @@ def _read(text: str, seed: int) -> Likelihood | Result:
         return derive(path if name else whole_run(path), table=name, seed=seed)
     tables = read_tables(path)
     if prefix in TABULATED or (prefix is None and holds_likelihood(tables)):
-        return Likelihood.tabulated(*find_likelihood(tables, rest, name, prefix), label=text)
+        return LikelihoodCurve.tabulated(*find_likelihood(tables, rest, name, prefix), label=text)
     try:
         return from_tables(tables, path, name, None, prefix, seed)
     except InputError as error:
@@ -179,7 +179,7 @@ def _read(text: str, seed: int) -> Likelihood | Result:
         ) from None
 
 
-def _measurement(prefix: str, text: str) -> Likelihood:
+def _measurement(prefix: str, text: str) -> LikelihoodCurve:
     try:
         if prefix == "gauss":
             value, *errors = (float(part) for part in text.split(","))
@@ -200,5 +200,5 @@ def _measurement(prefix: str, text: str) -> Likelihood:
                 f"The two errors of 'gauss:{text}' need signs, as in gauss:VALUE,+UP,-DOWN. "
                 "Add a statistical and a systematic error in quadrature first."
             )
-        return Likelihood.gaussian(value, (up, down))
-    return Likelihood.from_limit(value, cl / 100 if cl >= 50 else cl)
+        return LikelihoodCurve.gaussian(value, (up, down))
+    return LikelihoodCurve.from_limit(value, cl / 100 if cl >= 50 else cl)

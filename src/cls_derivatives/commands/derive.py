@@ -16,6 +16,7 @@ from ..inputs.curves.documents import read_document
 from ..inputs.curves.files import read_tables
 from ..inputs.curves.scan import Choices, find_scan
 from ..inputs.curves.table import Table, column_of
+from ..output.folder import load
 from ..results.agreement import by_profile
 from ..results.analysis import Analysis
 from ..results.derivation import derive_scan
@@ -113,8 +114,6 @@ def whole_run(source: Any) -> Any:
     """For an analysis or its folder, the result that stands for all of its statistics. Else the source."""
     found = source
     if isinstance(source, str | os.PathLike) and (folder := result_folder(Path(source))):
-        from ..output.folder import load
-
         found = load(folder)
     if not isinstance(found, Analysis) or not found.results:
         return source
@@ -123,8 +122,6 @@ def whole_run(source: Any) -> Any:
 
 def _from_path(path: Path, table: str | None, columns: Choices | None, kind: str | None, seed: int) -> Result:
     if folder := result_folder(path):
-        from ..output.folder import load
-
         return _one_of(load(folder), table, str(folder))
     path = path / "submission.yaml" if path.is_dir() else path
     return from_tables(read_tables(path), path, table, columns, kind, seed)
@@ -151,7 +148,6 @@ def _saved_beside(path: Path, from_table: Result) -> Result | None:
     """The folder's own record of this table, which also has p0 with ties, the warnings and the replicas."""
     if not (path.parent / "result.json").is_file():
         return None
-    from ..output.folder import load
 
     try:
         saved = load(path.parent).get(path.stem)

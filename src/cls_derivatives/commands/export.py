@@ -8,14 +8,12 @@ from typing import Any
 
 from .. import __version__
 from ..errors import InputError, available
-from ..output.exports.flavio import as_flavio
-from ..output.exports.hepdata import as_hepdata
-from ..output.exports.scans import scan_as_hepdata, scan_as_root, scan_as_text
-from ..output.exports.tables import as_root, as_text
+from ..output.exports.formats import as_flavio, as_hepdata, as_root, as_text
+from ..output.exports.scans import ScanExport
+from ..output.exports.single import ResultExport
 from ..output.files import write_files
 from ..output.folder import scan_in
 from ..results.chi2 import chosen_density, for_global_fit, require_likelihood
-from ..results.hypothesis_scan import HypothesisScan
 from .derive import derive, whole_run
 
 FORMATS = ("text", "root", "flavio", "hepdata")
@@ -44,20 +42,27 @@ def export(
     if not 0 < unit < float("inf"):
         raise InputError(f"The unit must be above zero, not {unit}.")
     credit = f"Made with cls-derivatives {__version__}."
+    exported: ResultExport | ScanExport
     if scan := scan_in(source):
-        return write_files(Path(folder), _of_scan(scan, formats, density, credit))
-    result = derive(whole_run(source))
-    if formats != ["hepdata"]:
-        require_likelihood(result, "Only the format hepdata applies. The result")
-    if result.posterior is None and formats != ["hepdata"]:
-        raise InputError(
-            "The result has no observed curve, so it has no χ²; only the format hepdata applies."
-        )
+        if "flavio" in formats and set(formats) != set(FORMATS):
+            raise InputError("flavio takes one hypothesis at a time: export one of the scan's folders.")
+        chi2 = scan.chi2_map(density) if any(scan.curves) or formats == ["text"] else None
+        formats = [one for one in formats if one != "flavio" and (chi2 or one != "text")]
+        exported, warnings = ScanExport(scan, chi2), scan.warnings
+    else:
+        result = derive(whole_run(source))
+        if formats != ["hepdata"]:
+            require_likelihood(result, "Only the format hepdata applies. The result")
+            if result.posterior is None:
+                raise InputError(
+                    "The result has no observed curve, so it has no χ²; only the format hepdata applies."
+                )
+        exported, warnings = ResultExport(result), result.warnings
     files: dict[str, bytes] = {}
     if "text" in formats:
-        files["chi2.txt"] = as_text(for_global_fit(result))
+        files["chi2.txt"] = as_text(*exported.text())
     if "root" in formats:
-        files["chi2.root"] = as_root(result)
+        files["chi2.root"] = as_root(exported.root())
     if "flavio" in formats:
         fitted = for_global_fit(result, density)
         density, posterior = chosen_density(fitted, density or ("phi" if fitted.knows("phi") else None))
@@ -69,18 +74,6 @@ def export(
             posterior, unit, observable, name or f"cls-derivatives {observable}", description
         )
     if "hepdata" in formats:
-        files |= {f"hepdata/{file}": content for file, content in as_hepdata(result, credit).items()}
+        submission = as_hepdata(" ".join([credit, *warnings]), exported.hepdata())
+        files |= {f"hepdata/{file}": content for file, content in submission.items()}
     return write_files(Path(folder), files)
-
-
-def _of_scan(scan: HypothesisScan, formats: list[str], density: str | None, credit: str) -> dict[str, bytes]:
-    if "flavio" in formats and set(formats) != set(FORMATS):
-        raise InputError("flavio takes one hypothesis at a time: export one of the scan's folders.")
-    # A blind scan still has its expected limits.
-    chi2 = scan.chi2_map(density) if any(scan.curves) or formats == ["text"] else None
-    files = {"chi2.txt": scan_as_text(scan, chi2)} if chi2 and "text" in formats else {}
-    if "root" in formats:
-        files["chi2.root"] = scan_as_root(scan, chi2)
-    if "hepdata" in formats:
-        files |= {f"hepdata/{file}": text for file, text in scan_as_hepdata(scan, chi2, credit).items()}
-    return files

@@ -13,8 +13,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..results.analysis import Analysis
-from ..results.hypothesis_scan import BAND_COLUMNS, HypothesisScan
+from ..results.hypothesis_scan import HypothesisScan
 from ..results.places import Place
+from ..results.table import BAND_COLUMNS
 from .archive import pack
 from .contents import Contents, Plot
 from .document import CURVES, INDEX, analysis_contents, describe

@@ -23,8 +23,9 @@ from scipy.special import ndtr
 from ..arrays import Array, Floats
 from ..errors import InputError
 from ..results.chi2_map import Chi2Map
-from ..results.hypothesis_scan import BAND_COLUMNS, HypothesisScan
+from ..results.hypothesis_scan import HypothesisScan
 from ..results.places import coordinates, triangulation, varied
+from ..results.table import BAND_COLUMNS
 from .contents import Plot
 from .style import COLOURS, MARGINS, canvas, legend_above, literal, name_axis
 

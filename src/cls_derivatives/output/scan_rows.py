@@ -14,9 +14,10 @@ import numpy as np
 from ..errors import RangeError
 from ..results.analysis import Analysis
 from ..results.curves.curve import Curves
-from ..results.hypothesis_scan import BAND_COLUMNS, HypothesisScan
+from ..results.hypothesis_scan import HypothesisScan
 from ..results.places import Place
 from ..results.result import Result
+from ..results.table import BAND_COLUMNS
 from .archive import pack, unpack
 from .folder import load
 from .scan_folder import folder_names

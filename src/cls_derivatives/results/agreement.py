@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
+from .posterior import Replicated
 from .profile import Profile
 from .recommended import PROFILE, RecommendedChi2
 from .result import Result
@@ -23,14 +24,29 @@ REORDERING = ("Q", "q", "qtilde")
 def with_chi2(result: Result, recommended: RecommendedChi2) -> Result:
     """The result with this as its χ², and with the warnings that follow."""
     notes = caveats(recommended, result.poi)
-    if recommended.profile is not None and not result.rises_again:
-        own = {f"chi2_{name}": getattr(result, name) for name in ("delta", "phi") if result.knows(name)}
-        for name, posterior in own.items():
-            is_source = posterior.curve is recommended.curves.best or (notes and result.name == "R")
-            if not is_source and (gap := _gap(posterior.chi2, recommended.profile, result.poi)):
-                notes.append(f"{name} from {result.name} {gap} {USE_RECOMMENDED}")
-                break
+    if not (notes and result.name == "R"):
+        notes += own_chi2_warnings(result, recommended, recommended.response)
     return replace(result, recommended=recommended, warnings=result.warnings + notes)
+
+
+def own_chi2_warnings(
+    result: Result, recommended: RecommendedChi2, response: tuple[Floats, Floats] | None = None
+) -> list[str]:
+    """Whether a statistic's own χ² parts from the profile likelihood's.
+
+    Any density in s holds the factor d(events)/ds, which is zero where a coupling is. That is no fault of
+    the statistic, so with the `response` of the signal it is taken out first.
+    """
+    if recommended.profile is None or result.rises_again:
+        return []
+    for density in filter(result.knows, ("delta", "phi")):
+        curve = getattr(result, density).curve
+        if np.array_equal(curve.minus_log, recommended.curves.best.minus_log):
+            continue
+        own = RecommendedChi2(result.name, density, Replicated(curve))
+        if gap := _gap(own.per_signal_event(*response) if response else own, recommended.profile, result.poi):
+            return [f"chi2_{density} from {result.name} {gap} {USE_RECOMMENDED}"]
+    return []
 
 
 def with_profile(result: Result, profile: Profile | None) -> Result:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import ClsWarning, InputError
-from .agreement import USE_RECOMMENDED, fallback_warnings, is_about_chi2
-from .analysis import Analysis
+from .agreement import USE_RECOMMENDED, fallback_warnings, is_about_chi2, own_chi2_warnings
+from .analysis import Analysis, Findings
 from .curves.curve import Curves
 from .posterior import Posterior
 from .recommended import RecommendedChi2
@@ -45,7 +45,9 @@ def for_global_fit(result: Result, density: str | None = None) -> Result:
     if chi2 is None:
         return result
     if result.named and (density or chi2.source != result.name):
-        return replace(result, recommended=None)
+        warned = any(map(is_about_chi2, result.warnings))
+        notes = [] if warned else own_chi2_warnings(result, chi2)
+        return replace(result, recommended=None, warnings=result.warnings + notes)
     notes = [text for text in result.warnings if not text.endswith(USE_RECOMMENDED)]
     notes = list(dict.fromkeys(notes + fallback_warnings(chi2)))
     if result.posterior and np.array_equal(result.posterior.curve.minus_log, chi2.curves.best.minus_log):
@@ -77,6 +79,8 @@ class Chi2:
     def __init__(
         self, result: Result | Analysis, model: Callable[..., Any] | None = None, density: str | None = None
     ) -> None:
+        if isinstance(result, Findings) and not result.results:
+            raise InputError("Chi2 takes one hypothesis. For a scan, use scan.at(...), or the map scan.chi2.")
         result = result.main if isinstance(result, Analysis) else result
         for text in for_global_fit(result, density).warnings:
             if is_about_chi2(text):

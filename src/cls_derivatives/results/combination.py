@@ -13,7 +13,7 @@ from ..arrays import Floats
 from ..errors import InputError
 from .agreement import with_profile
 from .curves.curve import Curve, Curves
-from .likelihoods import Likelihood, LogFunction
+from .likelihoods import LikelihoodCurve, LogFunction
 from .profile import Profile
 from .result import Result
 
@@ -24,11 +24,11 @@ _CORE, _WINGS = 18.0, 250.0
 
 
 def multiply(
-    inputs: Sequence[Likelihood], prior: Likelihood | LogFunction | None = None, seed: int = 0
+    inputs: Sequence[LikelihoodCurve], prior: LikelihoodCurve | LogFunction | None = None, seed: int = 0
 ) -> Result:
     """The combination: `phi` is the posterior on s ≥ 0, and `delta` the likelihood if it reaches below."""
-    factors = [*inputs, prior] if isinstance(prior, Likelihood) else list(inputs)
-    log_prior = prior.log if isinstance(prior, Likelihood) else prior
+    factors = [*inputs, prior] if isinstance(prior, LikelihoodCurve) else list(inputs)
+    log_prior = prior.log if isinstance(prior, LikelihoodCurve) else prior
     landmarks = np.unique(np.concatenate([factor.landmarks for factor in factors]))
 
     def log_likelihood(s: Floats) -> Floats:
@@ -44,7 +44,7 @@ def multiply(
     # Inputs that were derived with one seed must not fluctuate together.
     draws = {id(f): rng.permutation(np.resize(rng.permutation(len(f.replicas) or 1), count)) for f in factors}
 
-    def curves(log: LogFunction, start: float, varied: Sequence[Likelihood]) -> list[Curve]:
+    def curves(log: LogFunction, start: float, varied: Sequence[LikelihoodCurve]) -> list[Curve]:
         s = _grid(log, landmarks, start)
         centre = log(s)
         shifts = sum(
@@ -72,7 +72,7 @@ def multiply(
     return with_profile(result, profile) if profile else result
 
 
-def _summed_profile(inputs: Sequence[Likelihood]) -> Profile | None:
+def _summed_profile(inputs: Sequence[LikelihoodCurve]) -> Profile | None:
     """An input without a model enters as it is. None if no input has one."""
     profiles = [one.profile for one in inputs if one.profile]
     if not profiles:
@@ -99,7 +99,7 @@ def _interval(result: Result, cl: float) -> dict[str, Any]:
     return {"cl": cl, "kind": "shortest", "low": low, "high": high}
 
 
-def _shifts(one: Likelihood, s: Floats) -> Floats:
+def _shifts(one: LikelihoodCurve, s: Floats) -> Floats:
     """How each replica moves ln L, with the scatter that is its error."""
     with np.errstate(invalid="ignore"):
         shifts = np.array([replica(s) for replica in one.replicas]) - one.log(s)
@@ -142,7 +142,7 @@ def _span(s: Floats, value: Floats, fall: float) -> tuple[float, float]:
     return s[max(rows[0] - 1, 0)], s[min(rows[-1] + 1, len(s) - 1)]
 
 
-def _diagnose(result: Result, factors: Sequence[Likelihood]) -> None:
+def _diagnose(result: Result, factors: Sequence[LikelihoodCurve]) -> None:
     """Records how well each input agrees with the best fit, and warns of what the product hides."""
     phi = result.phi
     best = np.array([phi.mode])

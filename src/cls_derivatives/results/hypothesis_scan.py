@@ -18,8 +18,6 @@ from .places import Place, coordinates
 from .recommended import RecommendedChi2
 from .result import Result
 
-BAND_COLUMNS = {-2: "expected_m2", -1: "expected_m1", 0: "expected", 1: "expected_p1", 2: "expected_p2"}
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class HypothesisScan(Findings):

@@ -20,7 +20,7 @@ TABULATED = ("likelihood", "chi2", "nll")
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class LikelihoodCurve:
     """ln L(s), up to a constant. Make one with `gaussian`, `from_limit` or `tabulated`."""
 
     label: str
@@ -44,7 +44,7 @@ class Likelihood:
     constrained: Sequence[str] = ()
 
     @classmethod
-    def gaussian(cls, value: float, error: float | tuple[float, float]) -> Likelihood:
+    def gaussian(cls, value: float, error: float | tuple[float, float]) -> LikelihoodCurve:
         """A measurement. Two errors, (up, down), give a Gaussian of another width on each side."""
         sizes = np.ravel(np.asarray(error, dtype=float))
         if len(sizes) == 2 and sizes[0] < 0 < sizes[1]:
@@ -68,7 +68,7 @@ class Likelihood:
         return cls(label, "gaussian", log, value + z * np.where(z > 0, up, down))
 
     @classmethod
-    def from_limit(cls, limit: float, cl: float = 0.95) -> Likelihood:
+    def from_limit(cls, limit: float, cl: float = 0.95) -> LikelihoodCurve:
         """The half Gaussian at zero that has this upper limit. An approximation, and flagged as one."""
         if not (0 < limit < np.inf and 0.5 <= cl < 1):
             raise InputError(
@@ -85,7 +85,7 @@ class Likelihood:
     @classmethod
     def tabulated(
         cls, s: ArrayLike, values: ArrayLike, holds: str = "likelihood", label: str = "table"
-    ) -> Likelihood:
+    ) -> LikelihoodCurve:
         """From a table of the `likelihood`, of `chi2` = -2 ln L, or of `nll` = -ln L."""
         x, log_l = _log_table(np.asarray(s, dtype=float), np.asarray(values, dtype=float), holds, label)
         x, log_l, notes = _without_failed_fits(x, log_l)
@@ -122,7 +122,7 @@ class Likelihood:
         return cls(label, "table", log, landmarks, lower, measured, complete, warnings=notes)
 
     @classmethod
-    def of_posterior(cls, posterior: Posterior, label: str, kind: str) -> Likelihood:
+    def of_posterior(cls, posterior: Posterior, label: str, kind: str) -> LikelihoodCurve:
         curve = posterior.curve
         shares = np.r_[np.linspace(1, 0.01, 100), np.geomspace(0.005, 1e-15, 30)]
         landmarks = np.r_[curve.lower, curve.mode, curve.crossing(shares * curve(curve.lower))]
@@ -138,7 +138,7 @@ class Likelihood:
             inflation=posterior.curves.inflation,
         )
 
-    def scaled(self, factor: float) -> Likelihood:
+    def scaled(self, factor: float) -> LikelihoodCurve:
         """As a function of the common parameter, where this input's own s is `factor` times that."""
         if not 0 < factor < np.inf:
             raise InputError(f"A scale factor must be above zero, not {factor}.")
@@ -158,6 +158,10 @@ class Likelihood:
             replicas=[stretched(replica) for replica in self.replicas],
             profile=self.profile and replace(self.profile, s=self.profile.s / factor),
         )
+
+
+#: Its name at the top level of the package. Within the source, a `Likelihood` is a model.
+Likelihood = LikelihoodCurve
 
 
 def _log_table(s: Floats, values: Floats, holds: str, label: str) -> tuple[Floats, Floats]:
@@ -197,8 +201,8 @@ def _without_failed_fits(s: Floats, log_l: Floats) -> tuple[Floats, Floats, list
     failed = np.flatnonzero(lone) + 2
     if len(failed) == 0:
         return s, log_l, []
-    places = ", ".join(f"{at:.4g}" for at in s[failed[:10]])
-    note = f"The scan is far off its neighbours at s = {places}, as after a failed fit; that was left out."
+    listed = ", ".join(f"{at:.4g}" for at in s[failed[:10]])
+    note = f"The scan is far off its neighbours at s = {listed}, as after a failed fit; that was left out."
     s, log_l = np.delete(s, failed), np.delete(log_l, failed)
     return s, log_l - log_l.max(), [note]
 

@@ -12,9 +12,9 @@ from .curves.fit import REPLICAS, random_shifts
 from .curves.interpolation import replicate
 from .curves.samples import Samples
 from .result import Result
-from .table import COLUMNS
+from .table import BAND_COLUMNS, COLUMNS
 
-_EXPECTED = {"cls_expected": 0} | {f"cls_expected_{'m' if b < 0 else 'p'}{abs(b)}": b for b in (-2, -1, 1, 2)}
+_EXPECTED = {f"cls_{BAND_COLUMNS[band]}": band for band in (0, -2, -1, 1, 2)}
 
 
 def read_own_table(table: Table, seed: int = 0) -> Result | None:

@@ -33,6 +33,8 @@ class RecommendedChi2:
     density: str
     curves: Replicated[Curve]
     profile: Profile | None = None
+    #: What `per_signal_event` was given. It is not stored.
+    response: tuple[Floats, Floats] | None = None
 
     @classmethod
     def of_profile(cls, profile: Profile) -> RecommendedChi2:
@@ -53,7 +55,8 @@ class RecommendedChi2:
             Curve.from_density(fine, Curve(sizes, curve.minus_log[knots]).log_density(at))
             for curve in (best, *self.curves.replicas)
         ]
-        return replace(self, curves=Replicated(rebuilt[0], rebuilt[1:], self.curves.inflation))
+        curves = Replicated(rebuilt[0], rebuilt[1:], self.curves.inflation)
+        return replace(self, curves=curves, response=(s, events))
 
     def without_errors(self) -> RecommendedChi2:
         """The same values. Without its replicas it is far smaller."""

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .result import Result
 
 COLUMNS = ("clsb", "clb", "cls", "delta", "phi", "epsilon", "chi2_delta", "chi2_phi")
+BAND_COLUMNS = {-2: "expected_m2", -1: "expected_m1", 0: "expected", 1: "expected_p1", 2: "expected_p2"}
 
 
 def tabulate(result: Result, s: Floats) -> dict[str, Array]:
@@ -28,7 +29,7 @@ def tabulate(result: Result, s: Floats) -> dict[str, Array]:
             errors[f"{name}_error"] = np.where(defined, function.error(s), np.nan)
     values |= errors
     for band in result.bands:
-        name = "cls_expected" + (f"_{'m' if band < 0 else 'p'}{abs(band)}" if band else "")
+        name = f"cls_{BAND_COLUMNS[band]}"
         expected = curves.expected_courses.get(band) or Function(
             result.expected(band).curves,
             lambda c, s: np.where((s < 0) | (s > c.measured[1]) & result.rises_again, np.nan, c(s)),

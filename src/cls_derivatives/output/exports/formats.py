@@ -1,0 +1,104 @@
+"""One encoder for each format. What goes into them is chosen in `single` and `scans`."""
+
+from __future__ import annotations
+
+import io
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import yaml
+
+from ...arrays import Array, Floats
+from ...results.posterior import Posterior
+
+Columns = dict[str, Array]
+#: A HEPData table's description, and its independent and dependent variables.
+HepDataTable = tuple[str, list[dict[str, Any]], list[dict[str, Any]]]
+
+# flavio sums its cumulative distribution by rectangles, which shifts a limit by half a step.
+_FLAVIO_POINTS = 8001
+_FLAVIO_TAIL = 1e-12
+
+
+class RootObjects(NamedTuple):
+    trees: dict[str, Columns]
+    #: Each of these columns becomes a TGraph against `x`, through its finite values.
+    graphs: Columns
+    x: Floats
+    x_label: str
+    #: The contents and the two axes' edges of each TH2D.
+    histograms: dict[str, tuple[Floats, Floats, Floats]]
+
+
+def as_text(meaning: str, columns: Columns, warnings: list[str]) -> bytes:
+    """Columns that `numpy.loadtxt` reads, with nan where a value is undefined."""
+    remarks = [meaning, *(f"warning: {text}" for text in warnings), " ".join(columns)]
+    header, text = "\n".join(" ".join(remark.split()) for remark in remarks), io.StringIO()
+    np.savetxt(text, np.column_stack(list(columns.values())), fmt="%.10g", header=header)
+    return text.getvalue().encode()
+
+
+def as_root(objects: RootObjects) -> bytes:
+    import uproot
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "chi2.root"
+        with uproot.recreate(path) as file:
+            for name, values in objects.graphs.items():
+                if (rows := np.isfinite(values)).any():
+                    points = {"x": objects.x[rows], "y": values[rows]}
+                    file[name] = uproot.as_TGraph(
+                        points, title=name, xAxisLabel=objects.x_label, yAxisLabel=name
+                    )
+            file.update(objects.histograms)
+            for name, table in objects.trees.items():
+                file.mktree(name, {column: values.dtype for column, values in table.items()}).extend(table)
+        return path.read_bytes()
+
+
+def as_flavio(posterior: Posterior, unit: float, observable: str, name: str, description: str) -> bytes:
+    """A measurement that `flavio.measurements.read_file` loads."""
+    curve = posterior.curve
+    x = np.linspace(curve.lower, curve.crossing(_FLAVIO_TAIL * curve(curve.lower)), _FLAVIO_POINTS)
+    # PyYAML writes floats with a decimal point, without which it would read 1e-09 back as text.
+    values = {
+        "distribution": "numerical",
+        "x": (x * unit).tolist(),
+        "y": [float(f"{y:.9g}") for y in posterior.pdf(x) / unit],
+    }
+    return _dump([{name: {"description": description, "values": {observable: values}}}])
+
+
+def as_hepdata(comment: str, tables: dict[str, HepDataTable]) -> dict[str, bytes]:
+    """The files of a submission, by name."""
+    files, entries = {}, [{"comment": comment}]
+    for name, (text, independent, dependent) in tables.items():
+        files[f"{name}.yaml"] = _dump(
+            [{"independent_variables": independent, "dependent_variables": dependent}]
+        )
+        keywords = [{"name": "phrases", "values": ["Limit"]}]
+        entry: dict[str, Any] = {"name": name.title(), "description": text, "keywords": keywords}
+        entries.append(entry | {"data_file": f"{name}.yaml"})
+    return files | {"submission.yaml": _dump(entries)}
+
+
+def words(name: str, values: list[str]) -> dict[str, Any]:
+    """A HEPData variable that is no number."""
+    return {"header": {"name": name}, "values": [{"value": value} for value in values]}
+
+
+def variable(name: str, values: Any, errors: Any = None) -> dict[str, Any]:
+    entries: list[dict[str, Any]] = []
+    for i, value in enumerate(values):
+        entries.append({"value": float(f"{value:.12g}") if np.isfinite(value) else "-"})
+        # HEPData rejects errors of zero.
+        if errors is not None and np.isfinite(value) and 0 < errors[i] < np.inf:
+            entries[-1]["errors"] = [{"symerror": float(f"{errors[i]:.3g}"), "label": "numerical"}]
+    return {"header": {"name": name}, "values": entries}
+
+
+def _dump(documents: list[Any]) -> bytes:
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    return yaml.dump_all(documents, Dumper=dumper, default_flow_style=None, sort_keys=False).encode()
