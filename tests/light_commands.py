@@ -38,6 +38,7 @@ COMMANDS = {
     f"run data/workspace.json --patch data/signal.json {TOYS} --out workspace": ["workspace/*.png"],
     f"run card.txt --mass 100 --mass 200 {TOYS} --out scan": ["scan/limits.csv", "scan/*.png"],
     f"run simplified.json {TOYS} --out simplified": ["simplified/*.png", "simplified/report.html"],
+    "fit card.txt simplified.json --mass 100 --out fit": ["fit/profile.png", "fit/yields.csv"],
     "merge simplified --out merged": ["merged/result.json"],
     "coverage simplified.json --workers 1 --set coverage.experiments=20 --set coverage.points=2 "
     "--out coverage": ["coverage/*.png"],
@@ -93,7 +94,18 @@ def check_refusals():
             assert ADVICE in str(error) and name in str(error), error
             refused.add(name)
     assert "FrequentistCalculator" in refused
-    assert not refused & {"run", "count", "derive", "combine", "export", "merge", "coverage", "load", "Chi2"}
+    assert not refused & {
+        "run",
+        "fit",
+        "count",
+        "derive",
+        "combine",
+        "export",
+        "merge",
+        "coverage",
+        "load",
+        "Chi2",
+    }
     print("Refused, with advice:", ", ".join(sorted(refused)))
 
 

@@ -13,12 +13,15 @@ __version__ = "0.1.0"
 _HOMES = {
     "Analysis": "results.analysis",
     "AsymmetricConstraint": "models.building.constraints",
+    "AsymptoticCalculator": "calculator",
     "Chi2": "results.chi2",
     "ClsError": "errors",
     "ClsWarning": "errors",
     "ConfidenceInterval": "calculator",
     "Discovery": "calculator",
     "FitError": "errors",
+    "FitResult": "results.fit",
+    "FitScan": "results.fit",
     "FrequentistCalculator": "calculator",
     "HypothesisScan": "results.hypothesis_scan",
     "InputError": "errors",
@@ -39,6 +42,7 @@ _HOMES = {
     "coverage": "commands.coverage",
     "derive": "commands.derive",
     "export": "commands.export",
+    "fit": "commands.fit",
     "load": "output.folder",
     "merge": "commands.merge",
     "run": "commands.run",
@@ -50,6 +54,7 @@ __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
     from .calculator import POI as POI
+    from .calculator import AsymptoticCalculator as AsymptoticCalculator
     from .calculator import ConfidenceInterval as ConfidenceInterval
     from .calculator import Discovery as Discovery
     from .calculator import FrequentistCalculator as FrequentistCalculator
@@ -60,6 +65,7 @@ if TYPE_CHECKING:
     from .commands.coverage import coverage as coverage
     from .commands.derive import derive as derive
     from .commands.export import export as export
+    from .commands.fit import fit as fit
     from .commands.merge import merge as merge
     from .commands.merge import stored_toys as stored_toys
     from .commands.run import run as run
@@ -78,6 +84,8 @@ if TYPE_CHECKING:
     from .output.folder import save as save
     from .results.analysis import Analysis as Analysis
     from .results.chi2 import Chi2 as Chi2
+    from .results.fit import FitResult as FitResult
+    from .results.fit import FitScan as FitScan
     from .results.hypothesis_scan import HypothesisScan as HypothesisScan
     from .results.likelihoods import Likelihood as Likelihood
     from .results.posterior import Posterior as Posterior

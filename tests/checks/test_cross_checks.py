@@ -7,6 +7,7 @@ from scipy import stats
 from zfit_models import CONFIGS, within
 
 from cls_derivatives import coverage, run
+from cls_derivatives.checks.asymptotic.profile import ExperimentProfile
 from cls_derivatives.checks.crosschecks.likelihoods import asymptotic
 from cls_derivatives.commands.loading import load_model
 from cls_derivatives.commands.settings import read_config
@@ -57,7 +58,9 @@ def test_asymptotic_limit_with_per_bin_constraints(tmp_path):
         background,
         ensemble="frequentist",
     )
-    check = asymptotic(load_model(read_config(path, [], None)).experiment, np.linspace(0, 4, 21))
+    check = asymptotic(
+        ExperimentProfile(load_model(read_config(path, [], None)).experiment), np.linspace(0, 4, 21)
+    )
     assert limit_of(check).value == pytest.approx(1.0116, abs=1e-4)
     below = np.linspace(0, 1, 101)
     assert 1 - np.trapezoid(np.interp(below, check.s, check.density), below) == pytest.approx(
@@ -73,7 +76,9 @@ def test_asymptotic_limit_with_a_gaussian_background(tmp_path):
     path = counts(
         tmp_path, [25], signal, background, constraints={"b": {"type": "gaussian", "mean": 20, "sigma": 4}}
     )
-    check = asymptotic(load_model(read_config(path, [], None)).experiment, np.linspace(0, 4, 21))
+    check = asymptotic(
+        ExperimentProfile(load_model(read_config(path, [], None)).experiment), np.linspace(0, 4, 21)
+    )
     # RooStats' 1.455 is on a straight line between two points of its scan; the curve itself crosses at 1.453.
     scanned = np.array([12, 11]) * 6 / 49
     cls = [1 - np.trapezoid(np.interp(x, check.s, check.density), x) for x in np.linspace(0, scanned, 400).T]

@@ -110,6 +110,10 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         """The loss as a `Likelihood`, which can be added to others, and which `run` and `fit` take."""
         return self._experiments.likelihoods[self.experiment(poi).poi]
 
+    def hypotheses(self, poi: Any, axes: Mapping[Any, Any]) -> Hypotheses:
+        """The model at each value of one or two fixed parameters."""
+        return Hypotheses(self._experiments, getattr(poi, "parameter", poi), axes)
+
     def scan(
         self,
         poi: Any,
@@ -133,7 +137,7 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         """
         search = Search([statistics] if isinstance(statistics, str) else statistics, toys, **options)
         if hypotheses is not None:
-            models = Hypotheses(self._experiments, getattr(poi, "parameter", poi), hypotheses)
+            models = self.hypotheses(poi, hypotheses)
             return self._cache.scan_hypotheses(
                 models, HypothesisSearch(search, global_toys, models.labels), theory
             )

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..checks.asymptotic.profile import ExperimentProfile
 from ..checks.diagnostics import pulls
 from ..errors import InputError, SlowModelWarning
 from ..fitting.experiment import Experiment
-from ..fitting.experiment.profile import profile_of
 from ..fitting.experiment.summary import slow_notice
 from ..fitting.spec import PLAIN, Toys, ToySpec, stream_key
 from ..likelihood import POI
@@ -135,7 +135,7 @@ class ToyCache:
         if scan.tally.total < total or key not in self._pooled:
             scan.run(experiment.engine, self.seed, total, self._workers, self._progress)
             best_fit = float(experiment.fit().record.best_fit[0])
-            profile = profile_of(experiment, scan.plan.s, scan.plan.lower)
+            profile = ExperimentProfile(experiment).sampled(scan.plan.s, scan.plan.lower)
             constrained = Diagnostics(pulls(experiment)).constrained
             self._pooled[key] = Pooled(scan, experiment.notes(), best_fit, profile, constrained)
             self._experiments.say(experiment.notes() + scan.all_warnings())

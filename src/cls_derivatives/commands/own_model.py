@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -9,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 from ..errors import needing_zfit, without_warnings
 from ..fitting.experiment import Experiment
 from ..inputs.config import Config
-from ..inputs.config.hypotheses import scan_options
+from ..inputs.config.hypotheses import axes_of, scan_options
 from ..inputs.events import read_inputs
 from ..likelihood import Likelihood
 from ..results.analysis import Analysis
 from ..search import RunMetadata, Search
-from ..search.hypotheses import SCAN_PRECISION
+from ..search.hypotheses import SCAN_PRECISION, Hypothesis
 from ..toys.scan import Precision
 from .settings import asked_precision
 
@@ -49,6 +50,12 @@ class OwnModel:
         return RunMetadata(
             self.config.title, self.built.poi_label, warnings=self.built.warnings, provenance=provenance
         )
+
+    def hypotheses(self) -> contextlib.AbstractContextManager[list[Hypothesis]]:
+        """Those of a scan, for fits without toys. Empty for a single search."""
+        if not (axes := axes_of(self.config)):
+            return contextlib.nullcontext([])
+        return self.calculator.hypotheses(self.built.poi, axes).prepared(self.metadata, None)
 
     def search(self, search: Search) -> Analysis:
         if self.built.has_weights and search.toys is None:

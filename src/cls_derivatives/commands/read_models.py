@@ -96,6 +96,11 @@ class ReadModels:
         )
         return repeated.run(hypotheses, self.seed, self.workers, self.progress)
 
+    def hypotheses(self) -> contextlib.AbstractContextManager[list[Hypothesis]]:
+        """Those of a scan, for fits without toys. Empty for a single search."""
+        cases = _hypotheses(self.config)
+        return contextlib.nullcontext([Hypothesis(at, partial(_prepared_at, own, None)) for at, own in cases])
+
     def _prepared(self, resumed: Path | None) -> tuple[Experiment, RunMetadata]:
         """Toys in `resumed` that were made before default bounds gave way keep the model that they had."""
         experiment, metadata = self.experiment, self.metadata

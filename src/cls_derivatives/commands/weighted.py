@@ -10,23 +10,30 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..arrays import Floats
-from ..checks.crosschecks.weighted import Roots, WeightedFit
+from ..checks.asymptotic.limits import deviation, qtilde, separation
+from ..checks.asymptotic.result import fit_result, fitted_parameters, with_estimates
+from ..checks.asymptotic.weighted import WeightedProfile
 from ..errors import ClsWarning, InputError
 from ..fitting.compiled import CompiledEngine
-from ..likelihood.formula import NotCompilable
+from ..likelihood import POI, Part
+from ..likelihood.formula import NotCompilable, parameter
 from ..models.building.build import BuiltModel, channels_of
-from ..models.building.spectra import spectra
+from ..models.building.spectra import ZfitComponents
 from ..models.tracing.translation import Translation
 from ..results.agreement import with_profile
-from ..results.analysis import Analysis, FitSummary
+from ..results.analysis import Analysis
+from ..results.fit import FitResult, FitSummary
 from ..results.profile import Profile
-from ..results.result import BANDS, Result
+from ..results.result import BANDS
 from .derive import derive
 from .own_model import OwnModel
 
 NAME, METHOD = "asymptotic", "asymptotic q-tilde, with errors corrected for the weights"
 #: With fewer effective events than this, the asymptotic formulae are rough.
 _FEW = 30
+_POINTS = 48
+#: The scan ends where data and the +2σ outcome are both excluded by this many standard deviations.
+_REACH = 4.0
 
 
 class _WithWeights(Translation):
@@ -46,21 +53,33 @@ def weighted_limits(loss: Any, poi: Any) -> Analysis:
 
 
 def asymptotic_analysis(model: OwnModel) -> Analysis:
-    config = model.config
     for key in ("blind", "hypotheses", "feldman_cousins", "inject", "diagnostics"):
-        if getattr(config, key, None):
+        if getattr(model.config, key, None):
             raise InputError(f"{key} needs toys, which cannot stand for weighted events.")
-    return replace(_analysis(model.built), title=config.title, provenance=model.metadata.provenance)
+    return replace(_analysis(model.built), title=model.config.title, provenance=model.metadata.provenance)
 
 
-def _analysis(built: BuiltModel) -> Analysis:
+def weighted_fit(model: OwnModel) -> FitResult:
+    for key in ("blind", "hypotheses"):
+        if getattr(model.config, key):
+            raise InputError(f"{key} cannot be used with weighted events.")
+    profile, _, notes = _profile(model.built)
+    result = fit_result(profile, profile.engine.likelihood)
+    return replace(result, warnings=notes + result.warnings)
+
+
+def _profile(built: BuiltModel) -> tuple[WeightedProfile, dict[str, Any], list[str]]:
+    """With facts about the weights, and warnings."""
     translation = _WithWeights(built.loss, built.poi)
     translation.require_possible_data()
     try:
         likelihood = translation.likelihood()
+        names = likelihood.parameters.names
+        part = Part(ZfitComponents(lambda: built.channels), {n: parameter(i) for i, n in enumerate(names)})
+        likelihood = replace(likelihood, parts=[part])
         translation.check(likelihood, [likelihood.parameters.start])
-        fit = WeightedFit(CompiledEngine(likelihood), likelihood, translation.weights)
-        translation.check(likelihood, [fit.best])
+        profile = WeightedProfile(CompiledEngine(likelihood), likelihood, translation.weights)
+        translation.check(likelihood, [profile.best])
     except NotCompilable as reason:
         raise InputError(
             f"Weighted events need a compiled model. This one is not, because of {reason}."
@@ -81,27 +100,42 @@ def _analysis(built: BuiltModel) -> Analysis:
         notes.append(
             f"The weights amount to only {effective:.3g} events, which is few for asymptotic formulae."
         )
-    details = {"method": METHOD, "sum_of_weights": total, "effective_events": effective, "toys": 0}
-    roots = fit.roots()
-    result = replace(_result(roots), name=NAME, poi=built.poi_label, details=details, points={})
-    result = with_profile(result, Profile(np.r_[0.0, roots.s[1:]], _from_zero(roots.s, roots.chi2)))
-    values = dict(zip(likelihood.parameters.names, fit.best.tolist(), strict=True))
-    errors = [float(error) if np.isfinite(error) else None for error in fit.errors]
-    summary = FitSummary(
-        dict(zip(values, zip(values.values(), errors, strict=True), strict=True)),
-        spectra(built.channels, values),
+    return (
+        profile,
+        {"method": METHOD, "sum_of_weights": total, "effective_events": effective, "toys": 0},
+        notes,
     )
-    return Analysis({NAME: result}, warnings=notes, fit=summary)
+
+
+def _analysis(built: BuiltModel) -> Analysis:
+    profile, details, notes = _profile(built)
+    s = _scanned(profile)
+    # At s = 0 nothing separates the hypotheses; the data's distance from them goes on smoothly.
+    knots, apart = np.r_[0.0, s[1:]], np.r_[0.0, separation(profile, s[1:])]
+    observed = _from_zero(s, deviation(profile, s))
+    expected = {band: ndtr(band - apart) / ndtr(band) for band in BANDS}
+    result = derive(s=knots, clsb=ndtr(-observed), clb=ndtr(apart - observed), expected=expected)
+    result = replace(result, name=NAME, poi=built.poi_label, details=details, points={})
+    result = with_profile(result, Profile(knots, _from_zero(s, qtilde(profile, s))))
+    likelihood = profile.engine.likelihood
+    summary = FitSummary(
+        fitted_parameters(profile, profile.covariance()[0]), likelihood.spectra(profile.best)
+    )
+    return Analysis({NAME: result}, warnings=notes, fit=with_estimates(summary, profile))
+
+
+def _scanned(profile: WeightedProfile) -> Floats:
+    top = max(profile.best[POI], 0.0) + 4 * profile.step
+    top = top if top > 0 else profile.engine.setup.steps[POI]
+    for _ in range(20):
+        end = np.array([min(top, profile.upper)])
+        if top >= profile.upper or min(deviation(profile, end)[0], separation(profile, end)[0] - 2) > _REACH:
+            break
+        top *= 1.3
+    # Closer together near zero, where the curves bend most.
+    return min(top, profile.upper) * np.r_[2e-3, np.linspace(0, 1, _POINTS)[1:] ** 1.3]
 
 
 def _from_zero(s: Floats, values: Floats) -> Floats:
     """With the first value, whose s is tiny, moved to s = 0."""
     return np.r_[values[0] - (values[1] - values[0]) * s[0] / (s[1] - s[0]), values[1:]]
-
-
-def _result(roots: Roots) -> Result:
-    # At s = 0 nothing separates the hypotheses; the data's distance from them goes on smoothly.
-    s, separation = np.r_[0.0, roots.s[1:]], np.r_[0.0, roots.separation[1:]]
-    observed = _from_zero(roots.s, roots.observed)
-    expected = {band: ndtr(band - separation) / ndtr(band) for band in BANDS}
-    return derive(s=s, clsb=ndtr(-observed), clb=ndtr(separation - observed), expected=expected)

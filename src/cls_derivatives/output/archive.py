@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..results.analysis import Analysis, FitSummary, Spectrum
+from ..results.analysis import Analysis
 from ..results.curves.course import Course
 from ..results.curves.curve import Curve, Curves
 from ..results.diagnostics import Diagnostics
+from ..results.fit import FitSummary
 from ..results.posterior import Replicated
 from ..results.profile import Profile
 from ..results.recommended import RecommendedChi2
@@ -63,8 +64,7 @@ def unpack(content: bytes) -> Analysis:
         text, object_hook=lambda item: numbers[slice(*item["__numbers__"])] if "__numbers__" in item else item
     )
     if fit := layout["fit"]:
-        parameters = {name: (value, error) for name, (value, error) in fit["parameters"].items()}
-        layout["fit"] = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])
+        layout["fit"] = FitSummary.unpack(fit)
     earlier = not any("recommended" in item for item in layout["results"].values())
     layout["results"] = {name: _result(item) for name, item in layout["results"].items()}
     layout["diagnostics"] = Diagnostics.unpack(layout.get("diagnostics"))

@@ -14,6 +14,7 @@ from typing import Any
 
 from ..errors import ClsWarning, RangeError
 from ..results.analysis import Analysis, Findings
+from ..results.fit import AsymptoticLimits, BestFit, FitSummary
 from ..results.posterior import Posterior
 from ..results.ranges import Range
 from ..results.result import LEVELS, Limit, Result
@@ -63,6 +64,7 @@ def describe(analysis: Findings, **own: Any) -> dict[str, Any]:
             "title": analysis.title,
             "results": results,
             **own,
+            **estimates_of(analysis.fit),
             "warnings": list(dict.fromkeys(notes)),
             "fit": {"parameters": fit} if analysis.fit else None,
             "diagnostics": asdict(analysis.diagnostics),
@@ -70,6 +72,18 @@ def describe(analysis: Findings, **own: Any) -> dict[str, Any]:
             "provenance": stamped(analysis.provenance, toys=analysis.toys is not None),
         }
     )
+
+
+def estimates_of(fit: FitSummary | None) -> dict[str, Any]:
+    """The keys `estimates` and `asymptotic`, where known. Entries for rare cases appear only in those."""
+    if not (fit and fit.asymptotic):
+        return {}
+
+    def entries(figures: BestFit | AsymptoticLimits) -> dict[str, Any]:
+        return {key: value for key, value in asdict(figures).items() if value != ()}
+
+    estimates = {name: entries(one) for name, one in fit.estimates.items()}
+    return {"estimates": estimates, "asymptotic": entries(fit.asymptotic)}
 
 
 def stamped(provenance: dict[str, Any], toys: bool) -> dict[str, Any]:

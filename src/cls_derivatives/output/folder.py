@@ -11,6 +11,7 @@ from typing import Any
 from ..errors import InputError
 from ..results.analysis import Analysis
 from ..results.coverage import Coverage
+from ..results.fit import FitResult, FitScan
 from ..results.hypothesis_scan import HypothesisScan
 from ..results.result import Result
 from .archive import unpack
@@ -18,9 +19,10 @@ from .contents import Contents
 from .coverage import coverage_contents
 from .document import CURVES, INDEX, analysis_contents
 from .files import FORMAT, checksum
+from .fit import fit_contents, fit_scan_contents
 from .scan_folder import scan_contents, scan_of
 
-Saved = Result | Analysis | HypothesisScan | Coverage
+Saved = Result | Analysis | HypothesisScan | Coverage | FitResult | FitScan
 
 
 def save(analysis: Saved, folder: str | Path, *, plots: bool = True) -> None:
@@ -36,6 +38,10 @@ def contents_of(found: Saved) -> Contents:
         return scan_contents(found)
     if isinstance(found, Coverage):
         return coverage_contents(found)
+    if isinstance(found, FitResult):
+        return fit_contents(found)
+    if isinstance(found, FitScan):
+        return fit_scan_contents(found)
     return analysis_contents(Analysis({found.name: found}) if isinstance(found, Result) else found)
 
 
@@ -63,6 +69,11 @@ def load(folder: str | Path) -> Analysis:
             raise InputError(
                 f"{index} has format {version}, and this version reads format {FORMAT}. "
                 "Upgrade cls-derivatives."
+            )
+        if document.get("command") == "fit":
+            raise InputError(
+                f"{folder} holds a fit without toys, which has no curves. Its numbers are in {INDEX}. "
+                "For a result that can be loaded, combined or exported, use `run`."
             )
         content = archive.read_bytes()
         if checksum(content) != document["files"][CURVES]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ..results.fit import BestFit
 from ..results.recommended import PROFILE
 from ..results.result import LEVELS
 from .labels import plain_label
@@ -39,6 +40,9 @@ def results_table(document: dict[str, Any]) -> Table:
         _column(result) | headlines(document["diagnostics"], name, first=k == 0)
         for k, (name, result) in enumerate(document["results"].items())
     ]
+    for estimate in document.get("estimates", {}).values():
+        if estimate["value"] is not None:
+            columns[0]["Best fit, by the profile likelihood"] = str(BestFit(**estimate))
     if chi2 := document.get("chi2"):
         columns[0] |= _chi2_rows(chi2)
     labels = dict.fromkeys(label for column in columns for label in column)

@@ -8,18 +8,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..errors import ClsWarning, InputError
-from ..likelihood import Spectrum
+from ..likelihood import Spectrum as Spectrum
 from .agreement import fallback_warnings
 from .diagnostics import Diagnostics
+from .fit import FitSummary as FitSummary
 from .result import Result
-
-
-@dataclass(frozen=True)
-class FitSummary:
-    """The fit to the data: (value, error) by parameter name, with None for an unknown error."""
-
-    parameters: dict[str, tuple[float, float | None]]
-    spectra: list[Spectrum] = field(default_factory=list)
 
 
 @dataclass(eq=False)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..checks.crosschecks.likelihoods import against_asymptotic, gaussian_guess
-from ..results.analysis import Analysis, FitSummary, Spectrum
+from ..results.analysis import Analysis
 from ..results.diagnostics import Diagnostics
+from ..results.fit import FitSummary
 from ..results.profile import Profile
 from ..results.result import LEVELS, CrossCheck, Limit
 from ..toys.scan import ToyScan
@@ -60,10 +61,12 @@ class RunMetadata:
 
     @staticmethod
     def with_diagnostics_of(packed: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
-        """For a merge: each diagnostic, and the profile, is that of the first job that has it."""
+        """For a merge: the profile, the estimates and each diagnostic come from the first job with them."""
         own, more = (Diagnostics.unpack(one.get("diagnostics")) for one in (packed, other))
         profile = packed.get("profile") or other.get("profile")
-        return packed | {"diagnostics": asdict(own.completed_by(more)), "profile": profile}
+        fits = [fit for one in (packed, other) if (fit := one.get("fit")) and fit.get("asymptotic")]
+        fit = next(iter(fits), packed.get("fit"))
+        return packed | {"diagnostics": asdict(own.completed_by(more)), "profile": profile, "fit": fit}
 
     def pack(self) -> dict[str, Any]:
         packed = asdict(self)
@@ -78,8 +81,7 @@ class RunMetadata:
         metadata.diagnostics = Diagnostics.unpack(packed.get("diagnostics"))
         metadata.profile = Profile.unpack(packed.get("profile"))
         if fit := packed.get("fit"):
-            parameters = {name: (value, error) for name, (value, error) in fit["parameters"].items()}
-            metadata.fit = FitSummary(parameters, [Spectrum(**spectrum) for spectrum in fit["spectra"]])
+            metadata.fit = FitSummary.unpack(fit)
         metadata.cross_checks = {
             name: CrossCheck(
                 c["label"],

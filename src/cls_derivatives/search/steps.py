@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
+from ..checks.asymptotic.profile import ExperimentProfile
+from ..checks.asymptotic.result import with_estimates
 from ..checks.crosschecks.selection import cross_checks
 from ..checks.diagnostics import DiagnosticOptions, pulls
 from ..errors import InputError, SlowModelWarning
 from ..fitting.experiment import Experiment
-from ..fitting.experiment.profile import profile_of
 from ..fitting.experiment.summary import fit_summary, slow_notice
 from ..results.analysis import Analysis
 from ..results.diagnostics import Diagnostics
@@ -53,6 +54,8 @@ class Search:
     diagnostics: Sequence[str] = ()
     inject: float | None = None
     diagnostic_toys: int | None = None
+    #: Whether to add the best fit and the asymptotic limits. In a scan they would cost as much as the toys.
+    estimates: bool = True
 
     def __post_init__(self) -> None:
         DiagnosticOptions(self.diagnostics, self.inject, self.diagnostic_toys)
@@ -66,9 +69,12 @@ class Search:
         with locked(self.folder or None) as folder:
             metadata = self._metadata(experiment)
             scan = self.open(experiment, seed, folder)
-            metadata.cross_checks, notes = cross_checks(self.cross_checks, experiment, scan.plan.s, seed)
+            profile = ExperimentProfile(experiment)
+            metadata.profile = profile.sampled(scan.plan.s, scan.plan.lower)
+            metadata.cross_checks, notes = cross_checks(self.cross_checks, profile, scan.plan.s, seed)
             metadata.warnings += notes
-            metadata.profile = profile_of(experiment, scan.plan.s, scan.plan.lower)
+            if self.estimates and metadata.fit and experiment.engine.fast:
+                metadata.fit = with_estimates(metadata.fit, profile)
             context = metadata.pack()
             if scan.stored and scan.stored.context != context:
                 scan.stored.set_context(context)

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import log_ndtr, ndtri
+from scipy.special import ndtri
 
 from ...arrays import Floats
 from ...fitting.experiment import Experiment
 from ...likelihood import POI
 from ...results.curves.curve import Curve
 from ...results.result import BANDS, LEVELS, CrossCheck, Limit, Result
-from ...toys.statistics import statistic_values
+from ..asymptotic.limits import deviation, log_cls, separation
+from ..asymptotic.profile import ProfileLikelihood
 
 _DRAWN_POINTS = 401
 
@@ -42,30 +43,22 @@ def profile_likelihood(experiment: Experiment, s: Floats) -> CrossCheck:
     return _integrated("profile", "Profile likelihood", s, -CubicSpline(fitted[known], nll[known])(s))
 
 
-def asymptotic(experiment: Experiment, s: Floats) -> CrossCheck:
-    """CLs from q-tilde by the formulae of Cowan, Cranmer, Gross and Vitells (arXiv:1007.1727)."""
+def asymptotic(profile: ProfileLikelihood, s: Floats) -> CrossCheck:
+    """The whole curve of the asymptotic CLs, and its limits at every level."""
     s = s[s > 0]
     s = np.unique(np.r_[s, (s + np.r_[0.0, s[:-1]]) / 2])
-    fit = experiment.fit(s)
-    asimov = experiment.asimov_fit(s).record
-    separation = np.sqrt(2 * np.maximum(asimov.profile[0] - asimov.nll_best[0], 1e-12))
-    # Signed, so that the curve goes on smoothly below the best fit.
-    root = -statistic_values("qtilde", fit.record, s, experiment.step)[0]
-    root = np.where(root > separation, (root**2 + separation**2) / (2 * separation), root)
+    apart, data = separation(profile, s), deviation(profile, s)
+    known = np.isfinite(apart + data)
+    knots, drawn = np.r_[0.0, s[known]], fine_grid(np.r_[0.0, s])
 
-    def curve(deviation: Floats) -> Curve:
-        knots, height = np.r_[0.0, s], np.r_[0.0, log_ndtr(separation - deviation) - log_ndtr(-deviation)]
+    def curve(outcome: Floats) -> Curve:
+        height = np.r_[0.0, -log_cls(outcome, apart)[known]]
         return Curve(knots, height, CubicSpline(knots, height)(knots, 1))
 
-    limits = [limit for band in BANDS for limit in _limits("asymptotic", curve(separation - band), band)]
-    if experiment.blind:
-        return CrossCheck(
-            "Asymptotic CLs (expected)",
-            fine_grid(np.r_[0.0, s]),
-            curve(separation).density(fine_grid(np.r_[0.0, s])),
-            limits,
-        )
-    observed, drawn = curve(root), fine_grid(np.r_[0.0, s])
+    limits = [limit for band in BANDS for limit in _limits("asymptotic", curve(apart - band), band)]
+    if profile.blind:
+        return CrossCheck("Asymptotic CLs (expected)", drawn, curve(apart).density(drawn), limits)
+    observed = curve(data)
     return CrossCheck(
         "Asymptotic CLs", drawn, observed.density(drawn), _limits("asymptotic", observed) + limits
     )

@@ -6,19 +6,19 @@ from collections.abc import Sequence
 
 from ...arrays import Floats
 from ...errors import InputError
-from ...fitting.experiment import Experiment
 from ...results.result import CrossCheck
+from ..asymptotic.profile import ExperimentProfile
 from .likelihoods import asymptotic, likelihood_scan, profile_likelihood
 
-_OF_THE_LIKELIHOOD = {"likelihood": likelihood_scan, "profile": profile_likelihood, "asymptotic": asymptotic}
-_KNOWN = (*_OF_THE_LIKELIHOOD, "mcmc", "gaussian")
+_OF_THE_LIKELIHOOD = {"likelihood": likelihood_scan, "profile": profile_likelihood}
+_KNOWN = (*_OF_THE_LIKELIHOOD, "asymptotic", "mcmc", "gaussian")
 
 
 def cross_checks(
-    names: Sequence[str], experiment: Experiment, s: Floats, seed: int
+    names: Sequence[str], profile: ExperimentProfile, s: Floats, seed: int
 ) -> tuple[dict[str, CrossCheck], list[str]]:
     """Those of `names` that need the model, over the range of `s`; and warnings."""
-    checks: dict[str, CrossCheck] = {}
+    experiment, checks = profile.experiment, dict[str, CrossCheck]()
     warnings: list[str] = []
     for name in dict.fromkeys(names):
         if name not in _KNOWN:
@@ -29,6 +29,8 @@ def cross_checks(
             )
         elif name in _OF_THE_LIKELIHOOD:
             checks[name] = _OF_THE_LIKELIHOOD[name](experiment, s)
+        elif name == "asymptotic":
+            checks[name] = asymptotic(profile, s)
         elif name == "mcmc":
             from .marginal import marginal_posterior
 

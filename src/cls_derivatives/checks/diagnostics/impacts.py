@@ -14,13 +14,14 @@ from scipy.optimize import brentq
 from ...arrays import Floats
 from ...errors import FitError, InputError
 from ...fitting.experiment import Experiment
+from ...fitting.experiment.summary import is_at_limit
 from ...likelihood import NUISANCES, POI
 from ...results.diagnostics import Impact, Impacts, Pull
 from ...toys.estimate import Estimate
 from ...toys.plan import GROUPS, Plan, Request, make_plan
 from ...toys.scan import ToyScan
-from ..crosschecks.likelihoods import asymptotic
-from .pulls import is_at_limit
+from ..asymptotic.limits import excluded, limit_of
+from ..asymptotic.profile import ExperimentProfile
 from .sampling import Sampler, number
 from .variants import holding
 
@@ -95,15 +96,8 @@ def impacts(
 
 
 def _asymptotic_limit(near: float, variant: Experiment) -> _Found:
-    """From a few fits round the limit, which follow it if it is not `near`."""
-    for _ in range(4):
-        s = np.unique(np.minimum(near * np.array([0.7, 1.0, 1.4]), variant.parameters.upper[POI]))
-        limits = {(x.cl, x.band): x.value for x in asymptotic(variant, s).limits}
-        found = limits.get((CL, 0 if variant.blind else None), np.inf)
-        if 0.5 * near <= found <= s[-1]:
-            return _Found(found)
-        near = min(found, 5 * near)
-    return _Found(np.nan)
+    limit = limit_of(excluded(ExperimentProfile(variant), [0] if variant.blind else None, near)[0])
+    return _Found(np.nan if limit is None else limit)
 
 
 def _away_from_limit(experiment: Experiment, i: int, value: float) -> float:

@@ -5,15 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import brentq
 
-from ...arrays import Array, Floats
+from ...arrays import Floats
 from ...fitting.experiment import Experiment
-from ...fitting.experiment.expectation import moved
-from ...fitting.experiment.summary import fit_summary
+from ...fitting.experiment.summary import expected_covariance, fit_summary
 from ...likelihood import Constraints
 from ...likelihood.formula import Evaluator
 from ...likelihood.quantiles import DEVIATES
-from ...results.analysis import FitSummary
 from ...results.diagnostics import Pull
+from ...results.fit import FitSummary
 from .sampling import number
 
 
@@ -25,7 +24,7 @@ def pulls(experiment: Experiment, fit: FitSummary | None = None) -> list[Pull]:
     fitted = (fit or fit_summary(experiment)).parameters
     values, errors = np.array([fitted[name] for name in names], dtype=float).T
     source = "expected" if np.isnan(errors[1:]).all() else "fit"
-    errors = _expected_errors(experiment, values) if source == "expected" else errors
+    errors = np.sqrt(np.diag(expected_covariance(experiment, values))) if source == "expected" else errors
     zero = values if experiment.blind else experiment.fit().zero
     (nominal, width), (_, width_at_zero) = (_before_fit(experiment, at) for at in (values, zero))
     columns = nominal, width, (values - nominal) / width, errors / width, (zero - nominal) / width_at_zero
@@ -33,25 +32,6 @@ def pulls(experiment: Experiment, fit: FitSummary | None = None) -> list[Pull]:
         Pull(names[i], float(values[i]), number(errors[i]), source, *(number(x[i]) for x in columns))
         for i in range(1, len(names))
     ]
-
-
-def is_at_limit(experiment: Experiment, values: Floats) -> Array:
-    """By parameter: whether it is so near a limit that curvature says nothing of its error."""
-    room = np.minimum(values - experiment.parameters.lower, experiment.parameters.upper - values)
-    return np.asarray(room < 0.05 * experiment.engine.setup.steps)
-
-
-def _expected_errors(experiment: Experiment, values: Floats) -> Floats:
-    """From the Fisher information, for where the NLL has no curvature to go by. NaN if undetermined."""
-    steps = experiment.engine.setup.steps
-    information = experiment.expectation.information(moved(values, 0, max(values[0], 0.0)), steps)
-    if not experiment.linear and values[0] <= 0:
-        # The slope in s may be nil or infinite there; the direction of a finite signal is neither.
-        at = moved(values, 0, min(0.1 * steps[0], experiment.parameters.upper[0]))
-        information = experiment.expectation.information(at, steps)
-    variances = np.diag(np.linalg.inv(information + 1e-10 * np.eye(len(steps))))
-    known = (variances > 0) & (variances < 1e8) & ~is_at_limit(experiment, values)
-    return steps * np.sqrt(np.where(known, variances, np.nan))
 
 
 def _before_fit(experiment: Experiment, values: Floats) -> tuple[Floats, Floats]:

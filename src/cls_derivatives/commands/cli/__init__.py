@@ -20,6 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(toys.run)
+app.command()(toys.fit)
 app.command()(counting.count)
 app.command()(published.derive)
 app.command()(published.combine)

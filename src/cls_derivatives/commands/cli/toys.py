@@ -1,4 +1,4 @@
-"""The commands that make or pool toys."""
+"""The commands that fit a model, or make or pool its toys."""
 
 from __future__ import annotations
 
@@ -34,6 +34,15 @@ WorkerCount = Annotated[int | None, typer.Option(metavar="N", help="Threads; all
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Replace a dotted config key.")
 ]
+Patches = Annotated[
+    list[Path] | None, typer.Option(metavar="FILE", help="A workspace's JSON patch, or a patch set.")
+]
+PatchName = Annotated[str | None, typer.Option(metavar="NAME", help="One patch of a set; all by default.")]
+Measurement = Annotated[
+    str | None, typer.Option(metavar="NAME", help="A workspace's measurement; the first by default.")
+]
+Masses = Annotated[list[float] | None, typer.Option(metavar="M", help="A datacard's $MASS.")]
+OfToys = Annotated[int | None, typer.Option(metavar="N", help="As for run, but without effect here.")]
 
 
 def run(
@@ -52,21 +61,14 @@ def run(
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Set the folder's toys aside and start anew.")
     ] = False,
-    patch: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="A workspace's JSON patch, or a patch set.")
-    ] = None,
-    patch_name: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One patch of a set; all by default.")
-    ] = None,
-    measurement: Annotated[
-        str | None, typer.Option(metavar="NAME", help="A workspace's measurement; the first by default.")
-    ] = None,
-    mass: Annotated[list[float] | None, typer.Option(metavar="M", help="A datacard's $MASS.")] = None,
+    patch: Patches = None,
+    patch_name: PatchName = None,
+    measurement: Measurement = None,
+    mass: Masses = None,
 ) -> None:
     """Limits, δ, φ, ε and χ² from toys of a config or a published model. The same command again resumes."""
-    words = [file.stem for file in (*inputs, data, *(patch or ())) if file] + [patch_name, measurement]
-    words += [f"m{value:g}" for value in (mass or ())[:3]] + [None if seed is None else f"seed{seed}"]
-    out = out or Path("results") / "-".join(word.replace("/", "_") for word in words if word)[:200]
+    ending = None if seed is None else f"seed{seed}"
+    out = out or _usual_folder([*inputs, data, *(patch or ())], [patch_name, measurement], mass, ending)
     with _watching(f"The finished toys are kept in {out}; run the same command again to go on."):
         from ..run import run
 
@@ -81,6 +83,37 @@ def run(
             overrides=overrides or (),
             fresh=fresh,
             progress=True,
+            write=finish,
+            patch=patch or (),
+            patch_name=patch_name,
+            measurement=measurement,
+            mass=mass or (),
+        )
+
+
+def fit(
+    inputs: Inputs,
+    out: Folder = None,
+    data: Data = None,
+    overrides: Overrides = None,
+    patch: Patches = None,
+    patch_name: PatchName = None,
+    measurement: Measurement = None,
+    mass: Masses = None,
+    toys: OfToys = None,
+    seed: OfToys = None,
+    workers: OfToys = None,
+) -> None:
+    """The best fit, its interval, asymptotic limits and yields, in seconds and without toys."""
+    out = out or _usual_folder([*inputs, data, *(patch or ())], [patch_name, measurement], mass, "fit")
+    with _watching("Nothing was written."):
+        from ..fit import fit
+
+        fit(
+            inputs,
+            out=out,
+            data=data,
+            overrides=overrides or (),
             write=finish,
             patch=patch or (),
             patch_name=patch_name,
@@ -119,6 +152,13 @@ def coverage(
             config, data=data, seed=seed, workers=workers, overrides=overrides or (), progress=True
         )
         finish(study, out or Path("results") / f"{config.stem}-coverage")
+
+
+def _usual_folder(
+    files: list[Path | None], names: list[str | None], masses: list[float] | None, ending: str | None
+) -> Path:
+    words = [*(file.stem for file in files if file), *names, *(f"m{m:g}" for m in (masses or ())[:3]), ending]
+    return Path("results") / "-".join(word.replace("/", "_") for word in words if word)[:200]
 
 
 @contextlib.contextmanager

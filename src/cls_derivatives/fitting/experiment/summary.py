@@ -6,36 +6,67 @@ import time
 
 import numpy as np
 
-from ...arrays import Floats
-from ...results.analysis import FitSummary
+from ...arrays import Array, Floats
+from ...likelihood import POI, with_poi
+from ...results.fit import FitSummary, with_errors
 from ..compiled import CompiledEngine
 from ..engine import Engine
 from ..spec import PILOT, ToySpec, stream_key
-from .expectation import moved
 from .experiment import Experiment
 
 #: A scan has about this many points.
 _TYPICAL_POINTS = 20
+#: For differences, in each parameter's scale.
+_SHIFT = 0.02
 
 
 def fit_summary(experiment: Experiment) -> FitSummary:
-    """Errors from the curvature of the NLL; none for a parameter at a limit, or if the fit ends at s_min."""
     engine, values = experiment.engine, experiment.best_fit
-    steps, errors = 0.02 * engine.setup.steps, np.full(len(values), np.nan)
-    lower = moved(engine.parameters.lower, 0, 0.0) if experiment.continued else engine.parameters.lower
-    inside = np.flatnonzero((values - 2 * steps > lower) & (values + 2 * steps < engine.parameters.upper))
+    errors = np.sqrt(np.diag(fit_covariance(experiment, values)))
+    if np.isnan(errors[POI]) and engine.fast and not experiment.blind and POI in _inside(experiment, values):
+        errors[POI] = _profile_error(experiment, values[POI])
+    return FitSummary(with_errors(engine.parameters.names, values, errors))
+
+
+def fit_covariance(experiment: Experiment, values: Floats) -> Floats:
+    """From the curvature of the NLL. NaN for a parameter at a limit, and for all if the fit ends at s_min."""
+    engine, inside = experiment.engine, _inside(experiment, values)
+    steps, covariance = _SHIFT * engine.setup.steps, np.full((len(values), len(values)), np.nan)
     if (
         not experiment.blind
         and len(inside)
-        and engine.cells(moved(values, 0, values[0] - steps[0])).min() >= 0
+        and engine.cells(with_poi(values, values[POI] - steps[POI])).min() >= 0
     ):
         curvature = _curvature(engine, values, np.diag(steps)[inside])
         if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 1e-10:
-            errors[inside] = steps[inside] * np.sqrt(np.diag(np.linalg.inv(curvature)))
-    if np.isnan(errors[0]) and engine.fast and not experiment.blind and 0 in inside:
-        errors[0] = _profile_error(experiment, values[0])
-    rows = zip(engine.parameters.names, values, errors, strict=True)
-    return FitSummary({name: (float(v), float(e) if np.isfinite(e) else None) for name, v, e in rows})
+            covariance[np.ix_(inside, inside)] = np.linalg.inv(curvature)
+    return covariance * np.outer(steps, steps)
+
+
+def expected_covariance(experiment: Experiment, values: Floats) -> Floats:
+    """From the Fisher information, for where the NLL has no curvature to go by. NaN if undetermined."""
+    steps, s = experiment.engine.setup.steps, max(values[POI], 0.0)
+    if not experiment.linear and s == 0:
+        # The slope in s may be nil or infinite there; the direction of a finite signal is neither.
+        s = min(0.1 * steps[POI], experiment.parameters.upper[POI])
+    information = experiment.expectation.information(with_poi(values, s), steps)
+    covariance = np.linalg.inv(information + 1e-10 * np.eye(len(steps)))
+    known = (np.diag(covariance) > 0) & (np.diag(covariance) < 1e8) & ~is_at_limit(experiment, values)
+    return np.where(np.outer(known, known), covariance * np.outer(steps, steps), np.nan)
+
+
+def is_at_limit(experiment: Experiment, values: Floats) -> Array:
+    """By parameter: whether it is so near a limit that curvature says nothing of its error."""
+    parameters = experiment.engine.parameters
+    room = np.minimum(values - parameters.lower, parameters.upper - values)
+    return np.asarray(room < 0.05 * experiment.engine.setup.steps)
+
+
+def _inside(experiment: Experiment, values: Floats) -> Array:
+    """The parameters that have room for the differences that give the curvature."""
+    parameters, room = experiment.engine.parameters, 2 * _SHIFT * experiment.engine.setup.steps
+    lower = with_poi(parameters.lower, 0.0) if experiment.continued else parameters.lower
+    return np.flatnonzero((values - room > lower) & (values + room < parameters.upper))
 
 
 def _profile_error(experiment: Experiment, best: float) -> float:

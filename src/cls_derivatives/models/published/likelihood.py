@@ -104,7 +104,15 @@ class _Samples:
 
     def yields(self, values: Mapping[str, float]) -> dict[tuple[str, str], float]:
         model, samples = self._model, self._model.samples
-        events = np.add.reduceat(model.yields(self._in_order(values)), samples.first_cell[:-1])
+        at = self._in_order(values)
+        cells = model.yields(at)
+        if len(model.pooled_errors.bin):
+            # A bin's pooled error moves its samples in proportion to their variances.
+            variances = (model.scales(at)[model.cell_sample] * model.errors) ** 2
+            moves = model.expected(at) - np.bincount(model.cell_bin, cells)
+            totals = np.bincount(model.cell_bin, variances)
+            cells = cells + variances * (moves / np.where(totals > 0, totals, np.inf))[model.cell_bin]
+        events = np.add.reduceat(cells, samples.first_cell[:-1])
         channels = [model.channels.name[c] for c in samples.channel]
         return dict(zip(zip(channels, samples.name, strict=True), events.tolist(), strict=True))
 

@@ -137,7 +137,12 @@ class HypothesisSearch:
         precision = self.search.precision or SCAN_PRECISION
         with locked(path) as folder:
             search = replace(
-                self.search, folder=folder, metadata=metadata, precision=precision, require_limit=False
+                self.search,
+                folder=folder,
+                metadata=metadata,
+                precision=precision,
+                require_limit=False,
+                estimates=False,
             )
             try:
                 analysis = search.run(experiment, seed, workers)

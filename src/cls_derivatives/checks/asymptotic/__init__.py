@@ -1,0 +1,1 @@
+"""Results from the profile likelihood alone, which hold where there are many events."""

@@ -1,0 +1,67 @@
+"""Puts together all that a profile likelihood gives without toys."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Floats
+from ...likelihood import POI, Likelihood
+from ...results.fit import BestFit, FitResult, FitSummary, Measured, with_errors
+from .interval import best_fit, interval_warnings, without_systematics
+from .limits import asymptotic_limits, limit_warnings
+from .profile import ProfileLikelihood
+from .yields import fitted_yields
+
+_DRAWN_POINTS = 41
+
+
+def with_estimates(summary: FitSummary, profile: ProfileLikelihood) -> FitSummary:
+    """With the best fit and the asymptotic limits, as a run with toys shows them."""
+    estimates = {profile.engine.likelihood.poi: best_fit(profile, without_systematics(profile))}
+    return replace(summary, estimates=estimates, asymptotic=asymptotic_limits(profile))
+
+
+def fit_result(profile: ProfileLikelihood, shown: Likelihood | None) -> FitResult:
+    """`shown` is the likelihood that gives the yields and the plots. Without it, they are left out."""
+    statistical, names = without_systematics(profile), profile.engine.parameters.names
+    estimate, limits = best_fit(profile, statistical), asymptotic_limits(profile)
+    notes = interval_warnings(profile, estimate) + limit_warnings(profile, limits)
+    result = FitResult({}, estimates={names[POI]: estimate}, asymptotic=limits, warnings=notes)
+    if shown is None:
+        return result
+    covariance, remarks = profile.covariance()
+    result = replace(
+        result,
+        parameters=fitted_parameters(profile, covariance),
+        profile=_curves(profile, statistical, estimate),
+        warnings=notes + remarks,
+    )
+    try:
+        yields = fitted_yields(shown, profile.best, covariance, profile.engine.setup.steps)
+        return replace(result, yields=yields, spectra=shown.spectra(profile.best))
+    except Exception as error:  # users' own PDFs may raise anything, and a plot must not cost the result
+        result.warnings.append(f"The yields and the plot are missing: {type(error).__name__}: {error}")
+        return result
+
+
+def fitted_parameters(profile: ProfileLikelihood, covariance: Floats) -> dict[str, Measured]:
+    return with_errors(profile.engine.parameters.names, profile.best, np.sqrt(np.diag(covariance)))
+
+
+def _curves(
+    profile: ProfileLikelihood, statistical: ProfileLikelihood | None, estimate: BestFit
+) -> dict[str, Floats]:
+    """Over about three standard deviations on each side, and at zero."""
+    if estimate.value is None:
+        s = np.linspace(0, profile.asimov_rise.known.max(), _DRAWN_POINTS)
+        return {"s": s, "chi2_expected": profile.asimov_chi2(s)}
+    down, up = (abs(error or profile.step) for error in estimate.errors)
+    low = estimate.low if "low" in estimate.at_bound else max(estimate.value - 3.2 * down, profile.lower)
+    ends = low, min(max(estimate.value + 3.5 * up, 0.0), profile.upper)
+    s = np.unique(np.r_[np.linspace(*ends, _DRAWN_POINTS), estimate.value, 0.0])
+    curves = {"s": s, "chi2": profile.chi2(s)}
+    if statistical and statistical is not profile:
+        curves["chi2_stat"] = statistical.chi2(s)
+    return curves

@@ -1,0 +1,127 @@
+"""The answer before any toys: the best fit, its interval, the asymptotic limits and the yields."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..checks.asymptotic.profile import ExperimentProfile
+from ..checks.asymptotic.result import fit_result
+from ..checks.diagnostics.poor_fit import poor_fit
+from ..errors import ClsError, FitError, InputError, without_warnings
+from ..fitting.experiment import Experiment
+from ..output.folder import save
+from ..results.fit import FitResult, FitScan
+from ..search import RunMetadata
+from ..search.default_bounds import notes_on_defaults
+from ..search.hypotheses import Hypothesis
+from ..toys.store import FILE_NAME
+from .loading import Model, load_model
+from .own_model import OwnModel
+from .settings import Input, read_config
+
+#: A warning of a scan names so many of its hypotheses.
+_MOST_NAMED = 3
+
+
+def fit(
+    *inputs: Input | Sequence[Input],
+    out: str | Path | None = None,
+    data: str | Path | None = None,
+    overrides: Sequence[str] = (),
+    write: Callable[[Any, Path], Any] = save,
+    patch: str | Path | Sequence[str | Path] = (),
+    patch_name: str | None = None,
+    measurement: str | None = None,
+    mass: float | Sequence[float] = (),
+    toys: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+) -> FitResult | FitScan:
+    """Fits whatever `run` takes, and makes no toys. Several inputs, or a list of them, are one joint model.
+
+    With `out`, the tables and plots are written there. As in `run`, it may also follow the inputs without
+    its keyword. Several hypotheses, masses or patches give a `FitScan`. `toys`, `seed` and `workers` have no
+    effect; they let a call of `run` become one of `fit` by its name alone.
+    """
+    given = list(inputs)
+    if out is None and len(given) > 1 and _is_folder(given[-1]):
+        out = given.pop()  # type: ignore[assignment]
+    models = [one for item in given for one in (item if isinstance(item, list | tuple) else [item])]
+    settings = read_config(
+        models, overrides, data, patch=patch, patch_name=patch_name, measurement=measurement, mass=mass
+    )
+    if out and Path(out).is_file():
+        raise InputError(f"{out} is a file, not a folder for the results.")
+    if out and (any(Path(out).glob(FILE_NAME)) or any(Path(out).glob(f"*/{FILE_NAME}"))):
+        raise InputError(f"{out} holds toys, whose results a fit would replace. Choose another folder.")
+    with without_warnings():
+        found = _fitted(load_model(settings, workers=1))
+    if out:
+        write(found, Path(out))
+    return found
+
+
+def _is_folder(given: Any) -> bool:
+    """A missing path with a file's ending is rather a mistyped input."""
+    if not isinstance(given, str | os.PathLike):
+        return given is None
+    return Path(given).is_dir() or not (Path(given).exists() or Path(given).suffix)
+
+
+def _fitted(model: Model) -> FitResult | FitScan:
+    if isinstance(model, OwnModel) and model.built.has_weights:
+        from .weighted import weighted_fit
+
+        return _described(weighted_fit(model), model.metadata)
+    with model.hypotheses() as hypotheses:
+        if hypotheses:
+            return _scan(hypotheses, model.metadata)
+    return _described(_of_experiment(model.experiment, detailed=True), model.metadata)
+
+
+def _of_experiment(experiment: Experiment, detailed: bool) -> FitResult:
+    likelihood = experiment.likelihood
+    result = fit_result(ExperimentProfile(experiment), likelihood if detailed else None)
+    notes = [text for text in experiment.warnings if text not in likelihood.frequentist_notes]
+    # This looks far above the best fit. If nothing limits the signal there, the result says so itself.
+    with contextlib.suppress(ClsError):
+        notes += notes_on_defaults(experiment)
+    return replace(result, warnings=notes + poor_fit(experiment) + result.warnings)
+
+
+def _described(result: FitResult, metadata: RunMetadata) -> FitResult:
+    notes = list(dict.fromkeys(metadata.warnings + result.warnings))
+    return replace(
+        result, title=metadata.title, label=metadata.label, warnings=notes, provenance=metadata.provenance
+    )
+
+
+def _scan(hypotheses: Sequence[Hypothesis], metadata: RunMetadata) -> FitScan:
+    fits: list[FitResult | None] = []
+    raised_by: dict[str, list[str]] = {}
+    failures = []
+    for hypothesis in hypotheses:
+        try:
+            experiment, own = hypothesis.prepare()
+            fits.append(result := _described(_of_experiment(experiment, detailed=False), own))
+            notes = result.warnings
+        except (ValueError, ArithmeticError, FitError) as error:
+            fits.append(None)
+            failures.append(error)
+            notes = [f"There is no fit: {error}"]
+        for text in notes:
+            raised_by.setdefault(text, []).append(str(hypothesis.place))
+    if len(failures) == len(fits):
+        raise failures[0]
+    notes = [text if len(at) == len(fits) else f"At {_listed(at)}: {text}" for text, at in raised_by.items()]
+    return FitScan([one.place for one in hypotheses], fits, metadata.title, notes, metadata.provenance)
+
+
+def _listed(places: list[str]) -> str:
+    more = len(places) - _MOST_NAMED
+    return "; ".join(places[:_MOST_NAMED]) + f" and {more} more" * (more > 0)

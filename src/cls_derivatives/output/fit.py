@@ -1,0 +1,81 @@
+"""The folder of a fit without toys."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from ..results.fit import FitResult, FitScan
+from .contents import Contents, Plot
+from .document import INDEX, estimates_of, stamped
+from .encoding import as_csv, plain, rows_as_csv
+
+_SCAN_TABLE = "fits.csv"
+_SCAN_COLUMNS = (
+    *("value", "low", "high", "stat_down", "stat_up", "syst_down", "syst_up", "observed"),
+    *("expected_m2", "expected_m1", "expected", "expected_p1", "expected_p2", "significance"),
+)
+
+
+def fit_contents(fit: FitResult) -> Contents:
+    def files() -> dict[str, bytes]:
+        rows = [[channel, name, *one] for channel, own in fit.yields.items() for name, one in own.items()]
+        return {
+            "yields.csv": rows_as_csv([["channel", "component", "events", "error"], *rows]),
+            "profile.csv": as_csv(fit.profile),
+        }
+
+    def plots() -> Iterator[Plot]:
+        from .plots import spectrum_plots
+        from .profile_plot import profile_figure
+
+        yield Plot("profile", "The profile likelihood.", partial(profile_figure, fit))
+        yield from spectrum_plots(fit.spectra)
+
+    figures = estimates_of(fit) | {
+        "yields": {channel: _measured(own) for channel, own in fit.yields.items()},
+        "fit": {"parameters": _measured(fit.parameters)},
+    }
+    return Contents(INDEX, _document(fit, figures), fit.title, fit.summary(), files, plots)
+
+
+def fit_scan_contents(scan: FitScan) -> Contents:
+    pairs = list(zip(scan.places, scan.fits, strict=True))
+
+    def files() -> dict[str, bytes]:
+        named = ["name"] * bool(scan.places[0].name)
+        rows = [[*[place.name] * len(named), *place.values.values(), *_cells(fit)] for place, fit in pairs]
+        return {_SCAN_TABLE: rows_as_csv([[*named, *scan.places[0].values, *_SCAN_COLUMNS], *rows])}
+
+    entries = [
+        {"name": str(place), "at": place.values}
+        | (estimates_of(fit) if fit else {"estimates": None, "asymptotic": None})
+        for place, fit in pairs
+    ]
+    document = _document(scan, {"table": _SCAN_TABLE, "fits": entries})
+    return Contents(INDEX, document, scan.title, scan.summary(), files, list)
+
+
+def _document(found: FitResult | FitScan, figures: dict[str, Any]) -> dict[str, Any]:
+    ending = {"warnings": found.warnings, "provenance": stamped(found.provenance, toys=False)}
+    return plain({"command": "fit", "title": found.title} | figures | ending)
+
+
+def _measured(values: dict[str, tuple[float, float | None]]) -> dict[str, Any]:
+    return {name: {"value": value, "error": error} for name, (value, error) in values.items()}
+
+
+def _cells(fit: FitResult | None) -> list[float | None]:
+    if fit is None:
+        return [None] * len(_SCAN_COLUMNS)
+    best, limits = fit.estimate, fit.asymptotic
+    return [
+        best.value,
+        *best.interval,
+        *best.stat,
+        *best.syst,
+        limits.limit,
+        *limits.expected,
+        limits.significance,
+    ]
