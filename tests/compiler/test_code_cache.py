@@ -162,7 +162,7 @@ def test_a_share_that_opens_every_file_to_others_is_passed_over(compiles, folder
 
 JOB = f"""
 import ctypes, multiprocessing, os, time
-from cls_derivatives.models.tracing import machine
+from cls_derivatives.compiler import machine
 
 def slowly(*given, compile_=machine._object_code):
     os.write(1, b"compiled ")
