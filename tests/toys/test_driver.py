@@ -10,6 +10,7 @@ import pytest
 from formula_models import ramp
 
 from cls_derivatives import FitError
+from cls_derivatives.checks.crosschecks import coverage
 from cls_derivatives.fitting.spec import FAILED, stream_key
 from cls_derivatives.toys.make import Workers, make_columns, make_toys, precise_toys
 
@@ -69,3 +70,13 @@ def test_a_map_within_a_task_ends_with_the_outer_one():
     assert next(outer)
     outer.close()
     assert stopped.is_set()
+
+
+@pytest.mark.parametrize("ensemble", ["hybrid", "frequentist"])
+def test_coverage_is_refused_if_the_fits_to_its_reference_toys_fail(ensemble, monkeypatch):
+    model = ramp() if ensemble == "hybrid" else ramp().frequentist()
+    study = coverage.CoverageStudy(model, ["R"], 0.95, 10, "ensemble", 1, 30.0, Workers(1))
+    assert study.nested == (ensemble == "frequentist")
+    monkeypatch.setattr(coverage, "precise_toys", lambda *job, each: failing(2, [])(*job))
+    with pytest.raises(FitError, match="failed"):
+        study.run(np.array([5.0]), lambda done, total: None)

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from ...arrays import Floats
 from ...fitting.experiment import Experiment
 from ...fitting.experiment.summary import expected_covariance, fit_summary
-from ...likelihood import Constraints
+from ...likelihood import NUISANCES, Constraints
 from ...likelihood.formula import Evaluator
 from ...likelihood.quantiles import DEVIATES
 from ...results.diagnostics import Pull
@@ -23,14 +23,14 @@ def pulls(experiment: Experiment, fit: FitSummary | None = None) -> list[Pull]:
         return []
     fitted = (fit or fit_summary(experiment)).parameters
     values, errors = np.array([fitted[name] for name in names], dtype=float).T
-    source = "expected" if np.isnan(errors[1:]).all() else "fit"
+    source = "expected" if np.isnan(errors[NUISANCES]).all() else "fit"
     errors = np.sqrt(np.diag(expected_covariance(experiment, values))) if source == "expected" else errors
     zero = values if experiment.blind else experiment.fit().zero
     (nominal, width), (_, width_at_zero) = (_before_fit(experiment, at) for at in (values, zero))
     columns = nominal, width, (values - nominal) / width, errors / width, (zero - nominal) / width_at_zero
     return [
         Pull(names[i], float(values[i]), number(errors[i]), source, *(number(x[i]) for x in columns))
-        for i in range(1, len(names))
+        for i in range(len(names))[NUISANCES]
     ]
 
 
