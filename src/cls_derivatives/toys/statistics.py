@@ -12,7 +12,7 @@ from ..fitting.spec import DEFICIT, EXCESS, OVER_LOWEST, OVER_ZERO, Toys
 STATISTICS = ("R", "Q", "q", "qtilde")
 #: Orders outcomes for unified intervals, the most extreme first. It gives no CLs.
 UNIFIED = "unified"
-#: Natural steps below zero that a deficit is granted. A fit with more room of its own is not affected.
+#: The room below zero that a deficit is granted, in the scale of s. A fit with more room is not affected.
 ROOM = 0.05
 
 

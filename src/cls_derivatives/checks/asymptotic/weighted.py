@@ -19,7 +19,7 @@ from ...fitting.engine import Engine
 from ...fitting.experiment.expectation import Expectation
 from ...fitting.experiment.response import Response, is_linear
 from ...fitting.spec import Starts
-from ...likelihood import POI, Channel, Likelihood, with_poi
+from ...likelihood import NUISANCES, POI, Channel, Likelihood, with_poi
 from ...likelihood.formula import Evaluator
 from .profile import ProfileLikelihood, Remembered
 
@@ -52,7 +52,7 @@ class WeightedProfile(ProfileLikelihood):
         self.expectation = Expectation(engine, likelihood.constraints)
         self._samples = [_Sample(*pair) for pair in zip(likelihood.channels, weights, strict=False)]
         start = with_poi(engine.parameters.start, 0.0)
-        self._nuisances, linear = list(range(1, len(start))), is_linear(self.expectation, start)
+        self._nuisances, linear = list(range(len(start))[NUISANCES]), is_linear(self.expectation, start)
         for _ in range(12):
             self._setup = self.expectation.setup(start, linear, [])
             start = self._fit(start, self._nuisances)[1]
@@ -133,7 +133,7 @@ class WeightedProfile(ProfileLikelihood):
         return nll + offset, values
 
     def _covariances(self, values: Floats) -> tuple[Floats, Floats]:
-        """Of the estimates, in natural steps: as the curvature alone would have it, and corrected."""
+        """Of the estimates, in their scales: as the curvature alone would have it, and corrected."""
         steps, upper = self._setup.steps, self.engine.parameters.upper
         unseen = np.zeros(len(self.engine.cells(values)))
         curvature = self.expectation.information(values, steps, unseen) + 1e-10 * np.eye(len(steps))

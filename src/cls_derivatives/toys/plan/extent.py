@@ -13,7 +13,7 @@ from ...fitting.experiment.response import turns
 from ...likelihood import POI, with_poi
 from ..statistics import statistic_values
 
-#: Less room below zero than this many natural steps is not scanned.
+#: Less room below zero than this many times the scale of s is not scanned.
 _NO_ROOM = 0.01
 #: A rise of the NLL beyond which nothing is left to scan: twenty standard deviations.
 _WALL = 200.0
