@@ -12,7 +12,7 @@ from cls_derivatives.likelihood import Channel, Constraints, Likelihood, Paramet
 from cls_derivatives.likelihood import formula as f
 from cls_derivatives.likelihood.settings import Settings
 from cls_derivatives.search import RunMetadata, Search
-from cls_derivatives.search.hypotheses import Hypothesis, HypothesisSearch, Place, grid_of
+from cls_derivatives.search.hypotheses import GridPoint, Hypothesis, HypothesisSearch, grid_of
 from cls_derivatives.toys.make import Workers
 
 EVENTS = np.r_[np.linspace(0.01, 0.99, 30), np.linspace(0.48, 0.52, 5)]
@@ -39,7 +39,7 @@ def experiment(M=0.5, w=0.05, b=30.0):
 def scan(folder=None, toys=2000, seed=1, workers=None, theory=None, global_toys=None, fresh=False, **axes):
     hypotheses = [
         Hypothesis(
-            Place(at, theory and theory(**at)), partial(lambda at: (experiment(**at), RunMetadata()), at)
+            GridPoint(at, theory and theory(**at)), partial(lambda at: (experiment(**at), RunMetadata()), at)
         )
         for at in grid_of(axes)
     ]

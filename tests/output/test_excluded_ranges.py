@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 
 from cls_derivatives import Chi2, InputError, RangeError, Result, combine, count, derive, export, load, save
 from cls_derivatives.commands.cli.common import finish
-from cls_derivatives.results.curves.course import Course
 from cls_derivatives.results.curves.curve import Curve, Curves
+from cls_derivatives.results.curves.p_value_curve import PValueCurve
 
 U = np.r_[np.linspace(0, 2, 17), np.linspace(2.5, 10, 16)]
 
@@ -25,17 +25,17 @@ def ends(cl, scale=1.0):
     return [brentq(lambda u: scale * signal(u) + np.log(1 - cl), *span) for span in ((0, 2), (2, 20))]
 
 
-def course(u=U, scale=1.0):
+def p_values(u=U, scale=1.0):
     cls = np.exp(-scale * signal(u))
-    return Course.from_points(u, cls, 0.01 * cls)
+    return PValueCurve.from_points(u, cls, 0.01 * cls)
 
 
 def lifetime(blind=False):
     branch = U[U <= 2]
     cls, clsb = (Curve(branch, signal(branch) + offset) for offset in (0, 0.5))
-    bands = {"expected": {0: cls}, "expected_courses": {b: course(scale=2.0**-b) for b in range(-2, 3)}}
+    bands = {"expected": {0: cls}, "full_expected": {b: p_values(scale=2.0**-b) for b in range(-2, 3)}}
     return Result(
-        Curves(**bands) if blind else Curves(clsb, cls, course=course(), **bands), name="R", poi="u"
+        Curves(**bands) if blind else Curves(clsb, cls, full_cls=p_values(), **bands), name="R", poi="u"
     )
 
 
@@ -52,7 +52,7 @@ def test_the_range_has_both_ends_and_their_errors():
 
 
 def test_an_end_of_the_scan_is_no_end_of_a_range():
-    (found,) = Result(Curves(course=course(U[U < 4]))).excluded()
+    (found,) = Result(Curves(full_cls=p_values(U[U < 4]))).excluded()
     assert (found.low, found.high) == (pytest.approx(0.496, abs=1e-3), None)
     (found,) = count(3, 3).excluded()
     assert (found.low, found.high) == (pytest.approx(5.3954, abs=1e-4), None)
@@ -64,7 +64,7 @@ def test_an_end_of_the_scan_is_no_end_of_a_range():
 )
 def test_the_ranges_hold_just_the_points_below_the_level(values, power):
     s = np.arange(len(values)) ** 1.5 * 10.0**power
-    ranges = Course.from_points(s, values).stretches(0.05, below=True)
+    ranges = PValueCurve.from_points(s, values).stretches(0.05, below=True)
     assert [any(low < x < high for low, high in ranges) for x in s] == [value < 0.05 for value in values]
 
 
@@ -92,7 +92,7 @@ def test_every_output_gives_the_range_and_no_limit(tmp_path, capsys):
 
 @pytest.mark.parametrize("blind", [True, False])
 def test_courses_alone_can_be_saved(tmp_path, blind):
-    result = lifetime(blind) if blind else Result(Curves(course=course()), name="R")
+    result = lifetime(blind) if blind else Result(Curves(full_cls=p_values()), name="R")
     save(result, tmp_path, plots=blind)
     entry = json.loads((tmp_path / "result.json").read_text())["results"]["R"]
     assert (entry["excluded"] is None, len(entry["expected_excluded"])) == (blind, 9 * blind)

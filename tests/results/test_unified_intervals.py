@@ -10,12 +10,12 @@ from scipy.special import kl_div
 from cls_derivatives import count, load
 from cls_derivatives.commands.cli.common import finish
 from cls_derivatives.results.counting.experiment import Counting
-from cls_derivatives.results.counting.unified import _statistic, unified_course
+from cls_derivatives.results.counting.unified import _statistic, unified_p_values
 from cls_derivatives.results.ranges import unified_interval
 
 
-def course(n, b, b_error=0.0, e_error=0.0):
-    return unified_course(Counting.checked(n, b, b_error, e_error, "gaussian"))
+def p_values(n, b, b_error=0.0, e_error=0.0):
+    return unified_p_values(Counting.checked(n, b, b_error, e_error, "gaussian"))
 
 
 def enumerated(n, b, s):
@@ -34,7 +34,7 @@ def test_case_35_is_feldman_and_cousins_table(n, b, low, high):
 
 @given(st.sampled_from([0, 1, 2, 7, 30, 4000]), st.sampled_from([0, 0.2, 3, 7, 29.5, 3900, 4100]))
 def test_the_ends_are_where_an_enumeration_crosses_the_level(n, b):
-    exact = course(n, b)
+    exact = p_values(n, b)
     for cl in (0.683, 0.95):
         found = unified_interval(exact, cl)
         for end, outwards in ((found.low, -1e-5), (found.high, 1e-5)):
@@ -64,7 +64,7 @@ def test_a_background_error_is_profiled_as_in_a_direct_sum():
         fits = 2 * kl_div(k, s + b) + penalty
         return fits.min(axis=0) - (2 * kl_div(k, np.maximum(b, k)) + penalty).min(axis=0)
 
-    ours = course(n, centre, error)
+    ours = p_values(n, centre, error)
     found = unified_interval(ours, 0.9)
     for s in (found.low, found.high):
         fine = np.linspace(0, 14, 14001)

@@ -7,8 +7,8 @@ import pytest
 from peak_scans import experiment
 from scipy.special import ndtr
 
-from cls_derivatives.results.places import simplices
-from cls_derivatives.search.hypotheses import Place
+from cls_derivatives.results.hypothesis_grid import simplices
+from cls_derivatives.search.hypotheses import GridPoint
 from cls_derivatives.search.hypotheses.background import BackgroundToys, Excesses
 from cls_derivatives.search.hypotheses.look_elsewhere import LookElsewhere, euler_characteristic
 from cls_derivatives.toys.make import Workers
@@ -26,7 +26,7 @@ def looked(points, toys, observed):
     elsewhere = LookElsewhere()
     for point, z in zip(points, field(points, toys, 1), strict=True):
         z = np.maximum(np.r_[observed, z], 0.0)
-        elsewhere.add(Place(dict(zip("ab", point, strict=False))), {1: Excesses(z, np.zeros(len(z)))})
+        elsewhere.add(GridPoint(dict(zip("ab", point, strict=False))), {1: Excesses(z, np.zeros(len(z)))})
     return elsewhere
 
 

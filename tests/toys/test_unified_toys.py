@@ -74,6 +74,6 @@ def test_the_bump_reference(shared, tmp_path, entry):
             "k": {"value": -0.001},
         },
     }
-    course = run(written(tmp_path, config), toys=12_000)["qtilde"].p_feldman_cousins
+    p_values = run(written(tmp_path, config), toys=12_000)["qtilde"].p_feldman_cousins
     s, p = np.array(reference["s"], dtype=float), np.array(reference["feldman_cousins_p"])
-    assert within(course(s), p, course.error(s), np.sqrt(p * (1 - p) / reference["toys"]))
+    assert within(p_values(s), p, p_values.error(s), np.sqrt(p * (1 - p) / reference["toys"]))

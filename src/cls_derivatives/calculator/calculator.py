@@ -21,7 +21,7 @@ from ..errors import ClsWarning, InputError
 from ..fitting.experiment import Experiment
 from ..likelihood import Components, Likelihood
 from ..models.tracing.blinding import Blind
-from ..results.analysis import Analysis
+from ..results.analysis import AnalysisOrScan
 from ..results.result import Result
 from ..search import Search
 from ..search.hypotheses import HypothesisSearch
@@ -124,7 +124,7 @@ class FrequentistCalculator(hepstats.hypotests.calculators.FrequentistCalculator
         theory: Callable[..., Any] | None = None,
         global_toys: int | None = None,
         **options: Any,
-    ) -> Analysis:
+    ) -> AnalysisOrScan:
         """Curves for any statistics over a range that is found for you.
 
         `toys` is the total. Without it, toys are made until the limits are good to 0.1% and δ to 0.3% of

@@ -20,7 +20,7 @@ from ..models.building.vetoes import Acceptance, Vetoes
 from ..models.tracing.translation import Translation
 from ..models.zfit_loop.engine import is_custom
 from ..search import RunMetadata
-from ..search.hypotheses import Hypothesis, Place, grid_of
+from ..search.hypotheses import GridPoint, Hypothesis, grid_of
 from .preparation import Experiments, prepare, trial_values
 
 
@@ -51,15 +51,15 @@ class Hypotheses:
         self, metadata: RunMetadata, theory: Callable[..., Any] | None
     ) -> Iterator[list[Hypothesis]]:
         """Afterwards the constants have their values back."""
-        places = [Place(values, _prediction(theory, values)) for values in self._grid]
+        points = [GridPoint(values, _prediction(theory, values)) for values in self._grid]
         try:
             engine = self._options["engine"]
             if engine == "compiled" or (engine == "auto" and not is_custom(self._options["minimizer"])):
                 with contextlib.suppress(NotCompilable, InputError):
                     self._shared = self._compiled()
             yield [
-                Hypothesis(place, partial(lambda row: (self._experiment(row), metadata), row))
-                for place, row in zip(places, self._rows, strict=True)
+                Hypothesis(point, partial(lambda row: (self._experiment(row), metadata), row))
+                for point, row in zip(points, self._rows, strict=True)
             ]
         finally:
             self._assign(self._nominal)
@@ -152,5 +152,5 @@ def _constant(loss: Any, poi: Any, key: Any) -> Any:
 def _prediction(theory: Callable[..., Any] | None, values: dict[str, float]) -> float | None:
     value = None if theory is None else theory(*values.values())
     if value is not None and not 0 <= value < np.inf:
-        raise InputError(f"theory must be finite and not negative, but is {value:g} at {Place(values)}.")
+        raise InputError(f"theory must be finite and not negative, but is {value:g} at {GridPoint(values)}.")
     return None if value is None else float(value)

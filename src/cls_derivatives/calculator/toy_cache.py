@@ -21,7 +21,7 @@ from ..fitting.experiment import Experiment
 from ..fitting.experiment.summary import slow_notice
 from ..fitting.spec import PLAIN, Toys, ToySpec, stream_key
 from ..likelihood import POI
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, AnalysisOrScan
 from ..results.diagnostics import Diagnostics
 from ..results.profile import Profile
 from ..results.result import Result
@@ -149,7 +149,7 @@ class ToyCache:
 
     def scan_hypotheses(
         self, models: Hypotheses, repeated: HypothesisSearch, theory: Callable[..., Any] | None
-    ) -> Analysis:
+    ) -> AnalysisOrScan:
         with models.prepared(repeated.search.metadata, theory) as hypotheses:
             scan = repeated.run(hypotheses, self.seed, self._workers, self._progress, models.reference)
         self._experiments.say(scan.warnings)

@@ -12,8 +12,8 @@ import numpy as np
 from ..errors import ClsWarning, InputError
 from ..output.scan_rows import Row, gathered
 from ..results.analysis import Analysis
+from ..results.hypothesis_grid import GridPoint, united
 from ..results.hypothesis_scan import HypothesisScan
-from ..results.places import Place, united
 from ..results.result import Result
 
 
@@ -27,56 +27,56 @@ def combine_scans(
     """
     scans = {i: one for i, one in enumerate(inputs) if isinstance(one, HypothesisScan)}
     first = next(iter(scans.values()))
-    every = united([scan.places for scan in scans.values()])
-    rows = {i: {place.key: row for row, place in enumerate(scan.places)} for i, scan in scans.items()}
+    every = united([scan.grid for scan in scans.values()])
+    rows = {i: {point.key: row for row, point in enumerate(scan.grid)} for i, scan in scans.items()}
     covers = {i: _range_of(scan) for i, scan in scans.items()}
-    places = [p for p in every if all(p.key in rows[i] or not covers[i](p) for i in scans)]
-    theories = {(place.key, place.theory) for scan in scans.values() for place in scan.places}
+    grid = [p for p in every if all(p.key in rows[i] or not covers[i](p) for i in scans)]
+    theories = {(point.key, point.theory) for scan in scans.values() for point in scan.grid}
     if scaled or len(theories) > len(every):
-        places = [replace(place, theory=None) for place in places]
-    shared = [p for p in places if all(p.key in own for own in rows.values())]
-    if not any(sum(p.key in own for own in rows.values()) > 1 for p in places) and len(scans) > 1:
+        grid = [replace(point, theory=None) for point in grid]
+    shared = [p for p in grid if all(p.key in own for own in rows.values())]
+    if not any(sum(p.key in own for own in rows.values()) > 1 for p in grid) and len(scans) > 1:
         raise InputError("The scans have no hypothesis in common. Run them at the same values.")
 
     def combined() -> Iterator[Row]:
-        for place in places:
+        for point in grid:
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", ClsWarning)
-                    own = {i: _result(scan, place) for i, scan in scans.items() if place.key in rows[i]}
+                    own = {i: _result(scan, point) for i, scan in scans.items() if point.key in rows[i]}
                     result = join(
                         {i: own.get(i, x) for i, x in enumerate(inputs) if i in own or i not in scans}
                     )
             except InputError as error:
                 yield Row.failed(error)
                 continue
-            row = Row.of(Analysis({result.name: result}, f"Combination at {place}"), keep=True)
+            row = Row.of(Analysis({result.name: result}, f"Combination at {point}"), keep=True)
             yield replace(row, numbers=row.numbers | {"scans": len(own)})
 
-    scan = gathered(places, combined(), None, first.labels, title="Combination of scans")
+    scan = gathered(grid, combined(), None, first.labels, title="Combination of scans")
     if scan.largest_excess:
         scan.warnings.append("A combination has no toys, and so no expected limits and no global p-value.")
-    if len(places) < len(every):
+    if len(grid) < len(every):
         scan.warnings.append(
-            f"The grids differ. {len(every) - len(places)} of {len(every)} hypotheses are left out, as they "
+            f"The grids differ. {len(every) - len(grid)} of {len(every)} hypotheses are left out, as they "
             "lie between those of another scan; nothing is interpolated."
         )
-    if len(shared) < len(places):
+    if len(shared) < len(grid):
         scan.warnings.append(
-            f"The ranges differ. At {len(places) - len(shared)} of {len(places)} hypotheses only some of the "
+            f"The ranges differ. At {len(grid) - len(shared)} of {len(grid)} hypotheses only some of the "
             "scans enter; the column 'scans' says how many."
         )
     return scan
 
 
-def _result(scan: HypothesisScan, place: Place) -> Result:
-    return (scan.at(place.name) if place.name else scan.at(**place.values)).main
+def _result(scan: HypothesisScan, point: GridPoint) -> Result:
+    return (scan.at(point.name) if point.name else scan.at(**point.values)).main
 
 
-def _range_of(scan: HypothesisScan) -> Callable[[Place], bool]:
-    """Whether a place lies within the scan's range of every constant."""
+def _range_of(scan: HypothesisScan) -> Callable[[GridPoint], bool]:
+    """Whether a point lies within the scan's range of every constant."""
     columns = {name: scan.table[name] for name in scan.parameters}
     if not columns or any(column.dtype.kind not in "fi" for column in columns.values()):
-        return lambda place: False
+        return lambda point: False
     ends = {name: (np.min(column), np.max(column)) for name, column in columns.items()}
-    return lambda place: all(low <= place.values[name] <= high for name, (low, high) in ends.items())
+    return lambda point: all(low <= point.values[name] <= high for name, (low, high) in ends.items())

@@ -14,7 +14,7 @@ from ..results.counting.exact import exact_curves
 from ..results.counting.experiment import Counting
 from ..results.counting.profile import count_profile
 from ..results.counting.toys import toy_result
-from ..results.counting.unified import unified_course
+from ..results.counting.unified import unified_p_values
 from ..results.result import Result
 
 
@@ -43,7 +43,7 @@ def count(
         raise InputError("`s` is the scan for toys. The exact curves need none: call them at any s.")
     exact = exact_curves(experiment)
     result = Result(exact) if toys is None else toy_result(experiment, exact, toys, seed, s)
-    unified = unified_course(experiment)
+    unified = unified_p_values(experiment)
     result = replace(result, curves=replace(result.curves, feldman_cousins=unified))
     result.name = "count"
     result.details = {

@@ -115,13 +115,13 @@ def _scan(hypotheses: Sequence[Hypothesis], metadata: RunMetadata) -> FitScan:
             failures.append(error)
             notes = [f"There is no fit: {error}"]
         for text in notes:
-            raised_by.setdefault(text, []).append(str(hypothesis.place))
+            raised_by.setdefault(text, []).append(str(hypothesis.point))
     if len(failures) == len(fits):
         raise failures[0]
     notes = [text if len(at) == len(fits) else f"At {_listed(at)}: {text}" for text, at in raised_by.items()]
-    return FitScan([one.place for one in hypotheses], fits, metadata.title, notes, metadata.provenance)
+    return FitScan([one.point for one in hypotheses], fits, metadata.title, notes, metadata.provenance)
 
 
-def _listed(places: list[str]) -> str:
-    more = len(places) - _MOST_NAMED
-    return "; ".join(places[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return "; ".join(names[:_MOST_NAMED]) + f" and {more} more" * (more > 0)

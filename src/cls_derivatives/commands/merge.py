@@ -14,9 +14,9 @@ from ..errors import InputError
 from ..output.folder import save
 from ..output.scan_folder import LIST, folder_names, read_list, write_list
 from ..output.scan_rows import Row
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, AnalysisOrScan
+from ..results.hypothesis_grid import GridPoint, united
 from ..results.hypothesis_scan import HypothesisScan
-from ..results.places import Place, united
 from ..search import RunMetadata
 from ..search.hypotheses import background
 from ..search.hypotheses.look_elsewhere import Outcome, concluded
@@ -29,8 +29,8 @@ def merge(
     folders: Sequence[str | Path],
     out: str | Path | None = None,
     *,
-    write: Callable[[Analysis, Path], Any] = save,
-) -> Analysis:
+    write: Callable[[AnalysisOrScan, Path], Any] = save,
+) -> AnalysisOrScan:
     """The result of all the folders' toys together. One folder alone has its tables and plots remade.
 
     With `out`, the pooled toys are stored there too, and `write` puts the tables and plots beside them.
@@ -69,17 +69,17 @@ def _is_scan(folder: Path) -> bool:
 
 
 def _merge_scans(
-    folders: list[Path], lists: list[tuple[list[Place], dict[str, Any]]], out: Path | None
+    folders: list[Path], lists: list[tuple[list[GridPoint], dict[str, Any]]], out: Path | None
 ) -> HypothesisScan:
     """Every hypothesis of any of the scans, with the toys of all that have it."""
-    places, homes = united([own for own, _ in lists]), defaultdict(list)
+    grid, homes = united([own for own, _ in lists]), defaultdict(list)
     for folder, (own, _) in zip(folders, lists, strict=True):
-        for place, name in zip(own, folder_names(own), strict=True):
-            homes[place.key].append(folder / name)
+        for point, name in zip(own, folder_names(own), strict=True):
+            homes[point.key].append(folder / name)
     facts, seeds = lists[0][1], set()
 
-    def outcome(place: Place, target: Path | None) -> Outcome:
-        paths = [home / FILE_NAME for home in homes[place.key] if (home / FILE_NAME).is_file()]
+    def outcome(point: GridPoint, target: Path | None) -> Outcome:
+        paths = [home / FILE_NAME for home in homes[point.key] if (home / FILE_NAME).is_file()]
         if not paths:
             return Row.failed(InputError("It has no toys: it failed, or its job has not reached it.")), None
         excesses = {seed: one for path in paths for seed, one in background.read(path.parent).items()}
@@ -96,11 +96,11 @@ def _merge_scans(
                 save(analysis, target, plots=False)
         return Row.of(analysis, keep=not target), excesses
 
-    targets = [out and out / name for name in folder_names(places)]
-    scan = concluded(places, map(outcome, places, targets), out, **facts)
+    targets = [out and out / name for name in folder_names(grid)]
+    scan = concluded(grid, map(outcome, grid, targets), out, **facts)
     scan.provenance |= {"seed": min(seeds) if len(seeds) == 1 else None, "seeds": sorted(seeds)}
     if out:
-        write_list(out, places, facts)
+        write_list(out, grid, facts)
     return scan
 
 

@@ -13,7 +13,7 @@ from ..inputs.config import Config
 from ..inputs.config.hypotheses import axes_of, scan_options
 from ..inputs.events import read_inputs
 from ..likelihood import Likelihood
-from ..results.analysis import Analysis
+from ..results.analysis import AnalysisOrScan
 from ..search import RunMetadata, Search
 from ..search.hypotheses import SCAN_PRECISION, Hypothesis
 from ..toys.scan import Precision
@@ -57,7 +57,7 @@ class OwnModel:
             return contextlib.nullcontext([])
         return self.calculator.hypotheses(self.built.poi, axes).prepared(self.metadata, None)
 
-    def search(self, search: Search) -> Analysis:
+    def search(self, search: Search) -> AnalysisOrScan:
         if self.built.has_weights and search.toys is None:
             from .weighted import asymptotic_analysis
 

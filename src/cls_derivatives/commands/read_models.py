@@ -21,9 +21,9 @@ from ..models.published import BinnedModel, patch_names, read_model
 from ..models.published.likelihood import likelihood_of, within_defaults
 from ..models.published.regularising import regularised
 from ..output.scan_folder import folder_names
-from ..results.analysis import Analysis
+from ..results.analysis import AnalysisOrScan
 from ..search import RunMetadata, Search
-from ..search.hypotheses import SCAN_PRECISION, Hypothesis, HypothesisSearch, Place, grid_of
+from ..search.hypotheses import SCAN_PRECISION, GridPoint, Hypothesis, HypothesisSearch, grid_of
 from ..toys.make import Workers
 from ..toys.scan import Precision
 from ..toys.store import FILE_NAME, Folder, ToyFile, difference
@@ -73,7 +73,7 @@ class ReadModels:
         title = " + ".join(Path(entry.file).name for entry in config.sources)
         return RunMetadata(config.title or title, provenance=provenance)
 
-    def search(self, search: Search) -> Analysis:
+    def search(self, search: Search) -> AnalysisOrScan:
         """One search; or one for each patch of a set, or for each of several masses."""
         config, cases = self.config, _hypotheses(self.config)
         folder = search.folder.path if isinstance(search.folder, Folder) else search.folder
@@ -86,10 +86,10 @@ class ReadModels:
         hypotheses = [
             Hypothesis(
                 # A signal strength of one is what the model itself predicts.
-                replace(place, theory=1.0 if config.theory is None else predicted(config, place.values)),
+                replace(point, theory=1.0 if config.theory is None else predicted(config, point.values)),
                 partial(_prepared_at, own, resumed and resumed / name),
             )
-            for (place, own), name in zip(cases, folder_names([place for place, _ in cases]), strict=True)
+            for (point, own), name in zip(cases, folder_names([point for point, _ in cases]), strict=True)
         ]
         repeated = HypothesisSearch(
             replace(search, precision=precision, metadata=self.metadata), config.global_toys
@@ -205,17 +205,17 @@ def _names(entries: list[PublishedModel]) -> list[str]:
     return [stem if counts[stem] == 1 else f"{stem}_{n}" for n, stem in enumerate(stems, 1)]
 
 
-def _hypotheses(config: Config) -> list[tuple[Place, Config]]:
+def _hypotheses(config: Config) -> list[tuple[GridPoint, Config]]:
     """A config for each patch of a set, or for each mass; none for a single search."""
-    entries, axes = config.sources, list[list[tuple[Place, dict[str, Any]]]]()
+    entries, axes = config.sources, list[list[tuple[GridPoint, dict[str, Any]]]]()
     for entry in entries:
         files = [] if entry.patch_name else [config.folder / name for name in entry.patch]
         patches = [one for file in files for one in patch_names(file)]
         if len(patches) > 1:
-            axes.append([(Place(values, name=name), {"patch_name": name}) for name, values in patches])
+            axes.append([(GridPoint(values, name=name), {"patch_name": name}) for name, values in patches])
         elif len(set(entry.mass)) > 1:
             axes.append(
-                [(Place(values), {"mass": [values["mass"]]}) for values in grid_of({"mass": entry.mass})]
+                [(GridPoint(values), {"mass": [values["mass"]]}) for values in grid_of({"mass": entry.mass})]
             )
         else:
             axes.append([])
@@ -224,13 +224,13 @@ def _hypotheses(config: Config) -> list[tuple[Place, Config]]:
         raise InputError("The models must be scanned over the same masses or patches, or else have one each.")
     return [
         (
-            place,
+            point,
             with_sources(
                 config,
                 [e.model_copy(update=keys) if axis else e for e, axis in zip(entries, axes, strict=True)],
             ),
         )
-        for place, keys in scanned
+        for point, keys in scanned
     ]
 
 

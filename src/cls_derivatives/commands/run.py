@@ -9,7 +9,7 @@ from typing import Any
 from ..errors import InputError, without_warnings
 from ..inputs.config import Config
 from ..output.folder import save
-from ..results.analysis import Analysis
+from ..results.analysis import AnalysisOrScan
 from ..search import Search
 from ..toys.scan import check_run
 from ..toys.store import Folder, locked
@@ -29,12 +29,12 @@ def run(
     overrides: Sequence[str] = (),
     fresh: bool = False,
     progress: bool = False,
-    write: Callable[[Analysis, Path], Any] = save,
+    write: Callable[[AnalysisOrScan, Path], Any] = save,
     patch: str | Path | Sequence[str | Path] = (),
     patch_name: str | None = None,
     measurement: str | None = None,
     mass: float | Sequence[float] = (),
-) -> Analysis:
+) -> AnalysisOrScan:
     """Runs a config or a published model, or a list of them as one joint model.
 
     Each may be a file, a dict, or a model that was read before. The arguments that are given replace the

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..results.analysis import Analysis
-from ..results.curves.course import Course
 from ..results.curves.curve import Curve, Curves
+from ..results.curves.p_value_curve import PValueCurve
 from ..results.diagnostics import Diagnostics
 from ..results.fit import FitSummary
 from ..results.posterior import Replicated
@@ -26,17 +26,17 @@ from .encoding import plain
 def pack(analysis: Analysis) -> bytes:
     """Two arrays: all the numbers end to end, and a JSON layout that points into them."""
     # Replicas share their knots, so each array is stored once.
-    places: dict[bytes, dict[str, list[int]]] = {}
+    offsets: dict[bytes, dict[str, list[int]]] = {}
     end = 0
 
     def refer(value: Any) -> Any:
         nonlocal end
         if not isinstance(value, np.ndarray):
             return plain(value)
-        if (content := np.asarray(value, dtype=float).tobytes()) not in places:
-            places[content] = {"__numbers__": [end, end + value.size]}
+        if (content := np.asarray(value, dtype=float).tobytes()) not in offsets:
+            offsets[content] = {"__numbers__": [end, end + value.size]}
             end += value.size
-        return places[content]
+        return offsets[content]
 
     layout = {
         "results": {name: _result_layout(result) for name, result in analysis.items()},
@@ -51,7 +51,7 @@ def pack(analysis: Analysis) -> bytes:
     file = io.BytesIO()
     # As numpy.savez_compressed, whose higher level takes far longer and gains little on these numbers.
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, array in (("layout", text), ("numbers", np.frombuffer(b"".join(places)))):
+        for name, array in (("layout", text), ("numbers", np.frombuffer(b"".join(offsets)))):
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, array)
     return file.getvalue()
@@ -147,8 +147,8 @@ def _curves_layout(curves: Curves) -> dict[str, Any]:
         "expected": {int(band): _knots(curve) for band, curve in curves.expected.items()},
         "expected_clsb": {int(band): _knots(curve) for band, curve in curves.expected_clsb.items()},
         "p0": curves.p0,
-        "course": curves.course and asdict(curves.course),
-        "expected_courses": {int(band): asdict(course) for band, course in curves.expected_courses.items()},
+        "course": curves.full_cls and asdict(curves.full_cls),
+        "expected_courses": {int(band): asdict(p_values) for band, p_values in curves.full_expected.items()},
         "feldman_cousins": curves.feldman_cousins and asdict(curves.feldman_cousins),
     }
 
@@ -162,9 +162,11 @@ def _curves(item: dict[str, Any]) -> Curves:
         expected_clsb={int(band): _curve(knots) for band, knots in item["expected_clsb"].items()},
         p0=item["p0"],
         # Earlier versions wrote none of these.
-        course=Course(**item["course"]) if item.get("course") else None,
-        expected_courses={int(band): Course(**one) for band, one in item.get("expected_courses", {}).items()},
-        feldman_cousins=Course(**item["feldman_cousins"]) if item.get("feldman_cousins") else None,
+        full_cls=PValueCurve(**item["course"]) if item.get("course") else None,
+        full_expected={
+            int(band): PValueCurve(**one) for band, one in item.get("expected_courses", {}).items()
+        },
+        feldman_cousins=PValueCurve(**item["feldman_cousins"]) if item.get("feldman_cousins") else None,
     )
 
 

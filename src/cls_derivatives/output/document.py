@@ -154,12 +154,12 @@ def _ranges(result: Result, notes: list[str]) -> dict[str, Any]:
     if result.rises_again:
         ranges = result.exclusions(LEVELS[::-1])
         found["excluded"] = (
-            [_ends(one) for one in ranges if one.band is None] if result.curves.course else None
+            [_ends(one) for one in ranges if one.band is None] if result.curves.full_cls else None
         )
         found["expected_excluded"] = [
             _ends(one) | {"band": one.band} for one in ranges if one.band is not None
         ]
-        found["expected_bands"] = sorted(result.curves.expected_courses)
+        found["expected_bands"] = sorted(result.curves.full_expected)
     if intervals := result.confidence_intervals():
         found["confidence_intervals"] = [{"method": "feldman_cousins"} | _ends(one) for one in intervals]
         if short := [f"{one.cl * 100:g}%" for one in intervals if one.low is None or one.high is None]:

@@ -41,17 +41,17 @@ def fit_contents(fit: FitResult) -> Contents:
 
 
 def fit_scan_contents(scan: FitScan) -> Contents:
-    pairs = list(zip(scan.places, scan.fits, strict=True))
+    pairs = list(zip(scan.grid, scan.fits, strict=True))
 
     def files() -> dict[str, bytes]:
-        named = ["name"] * bool(scan.places[0].name)
-        rows = [[*[place.name] * len(named), *place.values.values(), *_cells(fit)] for place, fit in pairs]
-        return {_SCAN_TABLE: rows_as_csv([[*named, *scan.places[0].values, *_SCAN_COLUMNS], *rows])}
+        named = ["name"] * bool(scan.grid[0].name)
+        rows = [[*[point.name] * len(named), *point.values.values(), *_cells(fit)] for point, fit in pairs]
+        return {_SCAN_TABLE: rows_as_csv([[*named, *scan.grid[0].values, *_SCAN_COLUMNS], *rows])}
 
     entries = [
-        {"name": str(place), "at": place.values}
+        {"name": str(point), "at": point.values}
         | (estimates_of(fit) if fit else {"estimates": None, "asymptotic": None})
-        for place, fit in pairs
+        for point, fit in pairs
     ]
     document = _document(scan, {"table": _SCAN_TABLE, "fits": entries})
     return Contents(INDEX, document, scan.title, scan.summary(), files, list)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, AnalysisOrScan
 from ..results.coverage import Coverage
 from ..results.fit import FitResult, FitScan
 from ..results.hypothesis_scan import HypothesisScan
@@ -57,7 +57,7 @@ def scan_in(source: Any) -> HypothesisScan | None:
     return source if isinstance(source, HypothesisScan) else None
 
 
-def load(folder: str | Path) -> Analysis:
+def load(folder: str | Path) -> AnalysisOrScan:
     """The analysis that `save` wrote to this folder, errors included; a `HypothesisScan` for a scan."""
     path = Path(folder)
     index = path if path.name == INDEX else path / INDEX

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..results.curves.course import Course
+from ..results.curves.p_value_curve import PValueCurve
 from ..results.result import INTERVAL_LEVELS, Result
 from .curve_plots import draw_expected
 from .style import COLOURS, canvas, entry, legend_above, literal, name_axis
@@ -19,8 +19,8 @@ _CLS = r"$\mathrm{CL_s}$"
 
 def exclusion_figure(result: Result, name_result: bool) -> Figure:
     figure, axes = canvas()
-    observed, expected = result.curves.course, result.curves.expected_courses
-    knots = np.concatenate([course.s for course in (observed, *expected.values()) if course])
+    observed, expected = result.curves.full_cls, result.curves.full_expected
+    knots = np.concatenate([p_values.s for p_values in (observed, *expected.values()) if p_values])
     s = np.union1d(np.linspace(knots.min(), knots.max(), 600), knots)
     if observed:
         _draw(axes, observed, knots.max(), "black", _CLS)
@@ -38,27 +38,31 @@ def exclusion_figure(result: Result, name_result: bool) -> Figure:
 def unified_figure(results: Sequence[Result]) -> Figure:
     """1 - CL against s."""
     figure, axes = canvas()
-    courses = [result.p_feldman_cousins for result in results]
+    p_value_curves = [result.p_feldman_cousins for result in results]
     widest = [result.confidence_intervals([0.998])[0] for result in results]
-    high = max(one.high or course.s[-1] for one, course in zip(widest, courses, strict=True))
-    low = min(one.low or course.s[0] for one, course in zip(widest, courses, strict=True))
-    for result, course, colour in zip(results, courses, cycle(COLOURS), strict=False):
-        _draw(axes, course, high, colour, entry(result.name) if len(results) > 1 else "Feldman–Cousins", True)
+    high = max(one.high or p_values.s[-1] for one, p_values in zip(widest, p_value_curves, strict=True))
+    low = min(one.low or p_values.s[0] for one, p_values in zip(widest, p_value_curves, strict=True))
+    for result, p_values, colour in zip(results, p_value_curves, cycle(COLOURS), strict=False):
+        _draw(
+            axes, p_values, high, colour, entry(result.name) if len(results) > 1 else "Feldman–Cousins", True
+        )
     for cl, dash in zip(INTERVAL_LEVELS, ("--", "-.", ":"), strict=True):
         axes.axhline(1 - cl, color="0.3", lw=1.2, ls=dash, label=f"{cl * 100:g}%")
     _close(axes, results[0], (low if low > 0.4 * high else 0.0, high), "1 − CL")
     return figure
 
 
-def _draw(axes: Axes, course: Course, end: float, colour: str, label: str, filled: bool = False) -> None:
-    s = np.union1d(np.linspace(course.s[0], end, 600), course.s[course.s <= end])
-    values, errors = course(s), course.error(s)
+def _draw(
+    axes: Axes, p_values: PValueCurve, end: float, colour: str, label: str, filled: bool = False
+) -> None:
+    s = np.union1d(np.linspace(p_values.s[0], end, 600), p_values.s[p_values.s <= end])
+    values, errors = p_values(s), p_values.error(s)
     axes.plot(s, values, color=colour, label=label)
     axes.fill_between(s, values - errors, values + errors, color=colour, alpha=0.3, lw=0)
     if filled:
         axes.fill_between(s, values, color=colour, alpha=0.15, lw=0)
-    if course.log_error.any():
-        axes.plot(course.s, course(course.s), "o", ms=4.5, mfc="white", color=colour, zorder=1.5)
+    if p_values.log_error.any():
+        axes.plot(p_values.s, p_values(p_values.s), "o", ms=4.5, mfc="white", color=colour, zorder=1.5)
 
 
 def _close(axes: Axes, result: Result, span: tuple[float, float], label: str) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..results.analysis import Analysis
+from ..results.hypothesis_grid import GridPoint
 from ..results.hypothesis_scan import HypothesisScan
-from ..results.places import Place
 from ..results.table import BAND_COLUMNS
 from .archive import pack
 from .contents import Contents, Plot
@@ -40,11 +40,11 @@ _RESERVED = (
 )
 
 
-def folder_names(places: Sequence[Place]) -> list[str]:
+def folder_names(grid: Sequence[GridPoint]) -> list[str]:
     """Within the scan's folder. Also refuses hypotheses that could not make a table."""
-    if taken := [name for name in places[0].values if name.removesuffix("_error") in _RESERVED]:
+    if taken := [name for name in grid[0].values if name.removesuffix("_error") in _RESERVED]:
         raise InputError(f"hypotheses: the name '{taken[0]}' is needed for a column; rename that constant.")
-    spelt = [place.name or str(place).replace(".", "p") for place in places]
+    spelt = [point.name or str(point).replace(".", "p") for point in grid]
     if twice := [text for text, count in Counter(spelt).items() if count > 1]:
         raise InputError(f"The hypothesis {twice[0]} is given twice.")
     return [f"hypotheses/{stem}" for stem in file_stems(spelt).values()]
@@ -67,7 +67,7 @@ def scan_contents(scan: HypothesisScan) -> Contents:
 
     def hypotheses(folder: Path) -> Iterator[tuple[str, Contents]]:
         if not (scan.folder and scan.folder.resolve() == folder.resolve()):
-            for row, name in enumerate(folder_names(scan.places)):
+            for row, name in enumerate(folder_names(scan.grid)):
                 if scan.table["folder"][row]:
                     yield name, analysis_contents(scan.source(row))
 
@@ -85,7 +85,7 @@ def _described(scan: HypothesisScan) -> dict[str, Any]:
         "largest_excess": scan.largest_excess,
         "excluded": scan.excluded(),
         "expected_excluded": scan.excluded("expected"),
-        "places": [asdict(place) for place in scan.places],
+        "places": [asdict(point) for point in scan.grid],
         "columns": scan.table,
     }
 
@@ -94,33 +94,33 @@ def scan_of(
     entry: dict[str, Any], stored: Analysis, folder: Path, load: Callable[[Path], Analysis]
 ) -> HypothesisScan:
     """From the entry `hypotheses` of result.json, and what curves.npz stores."""
-    places = [Place(**place) for place in entry["places"]]
-    names, texts = folder_names(places), (*_TEXTS, *entry["parameters"])
+    grid = [GridPoint(**point) for point in entry["places"]]
+    names, texts = folder_names(grid), (*_TEXTS, *entry["parameters"])
     return HypothesisScan(
         title=stored.title,
         warnings=stored.warnings,
         toys=stored.toys,
         provenance=stored.provenance,
-        places=places,
+        grid=grid,
         table={k: np.array(v, dtype=None if k in texts else float) for k, v in entry["columns"].items()},
         **{key: entry[key] for key in ("poi", "labels", "statistic", "largest_excess")},
-        curves=[stored.get(str(row)) for row in range(len(places))],
+        curves=[stored.get(str(row)) for row in range(len(grid))],
         source=lambda row: load(folder / names[row]),
         folder=folder,
     )
 
 
-def write_list(folder: Path, places: Sequence[Place], facts: dict[str, Any]) -> None:
-    write_files(folder, {LIST: as_json({"places": [asdict(place) for place in places]} | facts)})
+def write_list(folder: Path, grid: Sequence[GridPoint], facts: dict[str, Any]) -> None:
+    write_files(folder, {LIST: as_json({"places": [asdict(point) for point in grid]} | facts)})
 
 
-def read_list(folder: Path) -> tuple[list[Place], dict[str, Any]]:
-    """The places, and the labels, title and provenance."""
+def read_list(folder: Path) -> tuple[list[GridPoint], dict[str, Any]]:
+    """The grid, and the labels, title and provenance."""
     try:
         listed = json.loads((folder / LIST).read_bytes())
-        places = [Place(**place) for place in listed["places"]]
-        folder_names(places)
-        return places, {key: listed[key] for key in ("labels", "title", "provenance")}
+        grid = [GridPoint(**point) for point in listed["places"]]
+        folder_names(grid)
+        return grid, {key: listed[key] for key in ("labels", "title", "provenance")}
     except OSError as error:
         raise InputError(f"{folder} holds no scan's toys: {LIST}: {error.strerror}.") from None
     except (ValueError, KeyError, TypeError, IndexError, AttributeError):

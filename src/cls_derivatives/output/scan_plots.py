@@ -23,8 +23,8 @@ from scipy.special import ndtr
 from ..arrays import Array, Floats
 from ..errors import InputError
 from ..results.chi2_map import Chi2Map
+from ..results.hypothesis_grid import coordinates, triangulation, varied
 from ..results.hypothesis_scan import HypothesisScan
-from ..results.places import coordinates, triangulation, varied
 from ..results.table import BAND_COLUMNS
 from .contents import Plot
 from .style import COLOURS, MARGINS, canvas, legend_above, literal, name_axis
@@ -37,12 +37,12 @@ _CONTOURS = {2.30: "-", 5.99: "--"}
 
 
 def scan_plots(scan: HypothesisScan) -> Iterator[Plot]:
-    plane = triangulation(coordinates(scan.places)) is not None
+    plane = triangulation(coordinates(scan.grid)) is not None
     if np.isfinite([scan.table["observed"], scan.table["expected"]]).any():
         yield Plot("limits", "Upper limits at 95% CL.", partial(_exclusion if plane else _brazil, scan))
     if scan.largest_excess:
         yield Plot("p0", "The local excess over the background.", partial(_excesses if plane else _p0, scan))
-    if len(varied(scan.places)) == 1:
+    if len(varied(scan.grid)) == 1:
         with contextlib.suppress(InputError):
             caption = "χ² from its lowest point; the lines are at 2.30 and 5.99."
             yield Plot("chi2_map", caption, partial(_chi2_map, scan, scan.chi2))
@@ -72,13 +72,13 @@ def _constant(scan: HypothesisScan, axes: Axes, side: str, name: str) -> None:
 def _along(scan: HypothesisScan) -> tuple[Figure, Axes, Floats, dict[str, Array]]:
     """A figure with the hypotheses along x, their positions, and the table in that order."""
     figure, axes = canvas()
-    names, size = varied(scan.places), len(scan.places)
+    names, size = varied(scan.grid), len(scan.grid)
     if len(names) == 1:
         _constant(scan, axes, "x", names[0])
         order = np.argsort(scan.table[names[0]])
         return figure, axes, scan.table[names[0]][order], {k: v[order] for k, v in scan.table.items()}
     ticks = range(0, size, -(-size // 25))
-    labels = [literal(f"{scan.places[i]!s:.28}") for i in ticks]
+    labels = [literal(f"{scan.grid[i]!s:.28}") for i in ticks]
     axes.set_xticks(ticks, labels, rotation=40, ha="right", fontsize=13)
     axes.tick_params(axis="x", which="minor", bottom=False, top=False)
     axes.set(xlim=(-0.5, size - 0.5), position=(0.18, 0.28, 0.78, 0.68))
@@ -97,7 +97,7 @@ def _headroom(axes: Axes, values: Floats, log: bool) -> None:
 
 def _brazil(scan: HypothesisScan) -> Figure:
     figure, axes, x, table = _along(scan)
-    dots = "o" if len(x) <= 40 and varied(scan.places) else ""
+    dots = "o" if len(x) <= 40 and varied(scan.grid) else ""
     drawn = [name for name in table if name.removesuffix("_to") in ("observed", *BAND_COLUMNS.values())]
     styles: dict[str, Any] = {"observed": {"marker": dots, "ms": 6}, "expected": {"ls": "--", "lw": 2}}
     for name, style in styles.items():
@@ -139,7 +139,7 @@ def _p0(scan: HypothesisScan) -> Figure:
     p0, error = np.where(table["p0"] > 0, table["p0"], np.nan), table["p0_error"]
     lowest = min(np.nanmin(p0, initial=1.0), 0.01)
     bottom = lowest**1.15 / 3
-    axes.plot(x, p0, color="black", marker="o" if len(x) <= 40 and varied(scan.places) else "", ms=6)
+    axes.plot(x, p0, color="black", marker="o" if len(x) <= 40 and varied(scan.grid) else "", ms=6)
     axes.fill_between(x, p0 - error, p0 + error, color="black", alpha=0.2, lw=0)
     sigmas = [n for n in range(1, 38) if ndtr(-n) > lowest**1.07 / 2]
     for n in sigmas[:: -(-len(sigmas) // 9)]:
@@ -196,14 +196,14 @@ def _plane(
 ) -> tuple[Figure, Axes]:
     """`values` as colours over both constants, with a dot for each hypothesis."""
     figure, axes, bar = _with_colour_bar()
-    for side, name in zip("xy", varied(scan.places), strict=True):
+    for side, name in zip("xy", varied(scan.grid), strict=True):
         _constant(scan, axes, side, name)
     low, high = norm.vmin or 0.0, norm.vmax or 1.0
     if mesh := _mesh(scan, values):
         levels = np.geomspace(low, high, 41) if isinstance(norm, LogNorm) else np.linspace(low, high, 41)
         shown = np.clip(np.nan_to_num(values, nan=low), low, high)
         axes.tricontourf(mesh, shown, levels, norm=norm, cmap=cmap).set_edgecolor("face")
-    axes.plot(*coordinates(scan.places).T, ".", color="black", ms=3, alpha=0.35)
+    axes.plot(*coordinates(scan.grid).T, ".", color="black", ms=3, alpha=0.35)
     figure.colorbar(ScalarMappable(norm, cmap), bar, label=label)
     if isinstance(norm, LogNorm):
         bar.yaxis.set_minor_formatter(NullFormatter())
@@ -216,7 +216,7 @@ def _plane(
 
 def _mesh(scan: HypothesisScan, values: Floats) -> Triangulation | None:
     """Without the triangles that touch an unknown value."""
-    points = coordinates(scan.places)
+    points = coordinates(scan.grid)
     mesh = triangulation(points)
     assert mesh is not None
     unknown = ~np.isfinite(values)[mesh.simplices].all(axis=1)

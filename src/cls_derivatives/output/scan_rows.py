@@ -14,8 +14,8 @@ import numpy as np
 from ..errors import RangeError
 from ..results.analysis import Analysis
 from ..results.curves.curve import Curves
+from ..results.hypothesis_grid import GridPoint
 from ..results.hypothesis_scan import HypothesisScan
-from ..results.places import Place
 from ..results.result import Result
 from ..results.table import BAND_COLUMNS
 from .archive import pack, unpack
@@ -79,62 +79,62 @@ class Row:
 
 
 def gathered(
-    places: Sequence[Place], rows: Iterable[Row], folder: Path | None, labels: dict[str, str], **facts: Any
+    grid: Sequence[GridPoint], rows: Iterable[Row], folder: Path | None, labels: dict[str, str], **facts: Any
 ) -> HypothesisScan:
     """`facts` are the title and the provenance."""
-    names, kept = folder_names(places), list(rows)
+    names, kept = folder_names(grid), list(rows)
     good = [row for row in kept if row.names]
     if not good:
         error = kept[0].error
         assert error is not None
-        error.args = (f"No hypothesis has a result. At {places[0]}: {error}",)
+        error.args = (f"No hypothesis has a result. At {grid[0]}: {error}",)
         raise error
-    table = _table(places, kept)
+    table = _table(grid, kept)
     table["folder"] = np.array([name if row.names else "" for name, row in zip(names, kept, strict=True)])
     table["problem"] = np.array([row.problem for row in kept], dtype=object)
     poi, statistic = good[0].names or ("", "")
     archives = [row.archive for row in kept]
     return HypothesisScan(
         **facts,
-        warnings=_warnings(places, kept),
+        warnings=_warnings(grid, kept),
         toys=_health([row.toys for row in good]),
-        places=list(places),
+        grid=list(grid),
         table=table,
         poi=poi,
         labels=labels,
         statistic=statistic,
-        largest_excess=_largest_excess(places, table),
+        largest_excess=_largest_excess(grid, table),
         curves=[row.curves for row in kept],
         source=lambda row: load(folder / names[row]) if folder else unpack(archives[row]),
         folder=folder,
     )
 
 
-def _table(places: Sequence[Place], rows: list[Row]) -> dict[str, Any]:
-    table: dict[str, Any] = {name: np.array([p.values[name] for p in places]) for name in places[0].values}
+def _table(grid: Sequence[GridPoint], rows: list[Row]) -> dict[str, Any]:
+    table: dict[str, Any] = {name: np.array([p.values[name] for p in grid]) for name in grid[0].values}
     for column in dict.fromkeys([*_COLUMNS, *sorted({name for row in rows for name in row.numbers})]):
         table[column] = np.array([row.numbers.get(column, np.nan) for row in rows], dtype=float)
-    if any(place.theory is not None for place in places):
-        table["theory"] = np.array([place.theory for place in places], dtype=float)
-    if any(place.name for place in places):
-        table["name"] = np.array([place.name for place in places])
+    if any(point.theory is not None for point in grid):
+        table["theory"] = np.array([point.theory for point in grid], dtype=float)
+    if any(point.name for point in grid):
+        table["name"] = np.array([point.name for point in grid])
     return table
 
 
-def _largest_excess(places: Sequence[Place], table: dict[str, Any]) -> dict[str, Any] | None:
+def _largest_excess(grid: Sequence[GridPoint], table: dict[str, Any]) -> dict[str, Any] | None:
     p0, q0 = table["p0"], table["q0"]
     if np.isnan(p0).all():
         return None
     row = int(np.nanargmax(q0) if np.any(q0 > 0) else np.nanargmin(p0))
     excess: dict[str, Any] = {
-        "at": places[row].values,
-        **({"name": name} if (name := places[row].name) else {}),
+        "at": grid[row].values,
+        **({"name": name} if (name := grid[row].name) else {}),
     }
     excess |= {key: float(table[key][row]) for key in ("p0", "p0_error", "significance", "q0")}
     return excess | {"global_p0": None, "global_p0_error": None}
 
 
-def _warnings(places: Sequence[Place], rows: list[Row]) -> list[str]:
+def _warnings(grid: Sequence[GridPoint], rows: list[Row]) -> list[str]:
     """Those that differ only in their numbers are given once."""
     kinds: dict[str, dict[int, str]] = defaultdict(dict)
     for i, row in enumerate(rows):
@@ -146,7 +146,7 @@ def _warnings(places: Sequence[Place], rows: list[Row]) -> list[str]:
         everywhere = len(texts) == sum(not row.error for row in rows) and not rows[first].error
         more = f", and likewise at {len(others)} more" if others else ""
         alike = everywhere and len(set(texts.values())) == 1
-        found.append(text if alike else f"At {places[first]}{more}: {text}")
+        found.append(text if alike else f"At {grid[first]}{more}: {text}")
     return found
 
 

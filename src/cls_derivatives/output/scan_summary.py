@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..results.places import Place, varied
+from ..results.hypothesis_grid import GridPoint, varied
 from .labels import plain_label
 from .summary import Table, measured
 
@@ -20,27 +20,27 @@ _METHODS = {
 
 def scan_table(scan: dict[str, Any]) -> Table:
     """From the entry `hypotheses` of result.json."""
-    columns, places = scan["columns"], [Place(**place) for place in scan["places"]]
+    columns, grid = scan["columns"], [GridPoint(**point) for point in scan["places"]]
     heading = f"95% limit on {plain_label(scan['poi'])} ({scan['statistic']})"
-    rows, stride = [["Hypothesis", heading, "Expected", "Local p0"]], -(-len(places) // _MOST_ROWS)
-    for i in range(0, len(places), stride):
+    rows, stride = [["Hypothesis", heading, "Expected", "Local p0"]], -(-len(grid) // _MOST_ROWS)
+    for i in range(0, len(grid), stride):
         limit, expected, p0 = (columns[name][i] for name in ("observed", "expected", "p0"))
         observed = ("none" if columns["folder"][i] else "failed") if columns["problem"][i] else ""
         observed = observed if limit is None else measured(limit, columns["observed_error"][i])
         if "observed_to" in columns and (end := columns["observed_to"][i]):
             observed += f" up to {end:.4g}"
         rest = ["" if value is None else f"{value:.3g}" for value in (expected, p0)]
-        rows.append([str(places[i]), observed, *rest])
+        rows.append([str(grid[i]), observed, *rest])
     notes = {"Listed": f"one in {stride}; see {scan['table']}"} if stride > 1 else {}
     if excess := scan["largest_excess"]:
-        notes["Largest excess"] = str(Place(excess["at"], name=excess.get("name", "")))
+        notes["Largest excess"] = str(GridPoint(excess["at"], name=excess.get("name", "")))
         notes["  local p0"] = _p_value(excess["p0"], excess["p0_error"], excess["significance"])
         notes["  global p0"] = "not given"
         if excess["global_p0"] is not None:
             figures = (excess[f"global_{name}"] for name in ("p0", "p0_error", "significance"))
             notes["  global p0"] = _p_value(*figures) + _METHODS[excess["method"]]
     for column, key in (("observed", "excluded"), ("expected", "expected_excluded")):
-        if "theory" in columns and len(varied(places)) == 1 and any(columns[column]):
+        if "theory" in columns and len(varied(grid)) == 1 and any(columns[column]):
             notes[f"Theory excluded, {column}"] = "; ".join(map(_range, scan[key])) or "nowhere"
     return [*rows, *([[""] * 4] if notes else []), *([*note, "", ""] for note in notes.items())]
 

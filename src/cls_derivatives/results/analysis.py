@@ -71,3 +71,7 @@ class Analysis(Findings):
     def chi2_profile(self) -> Any:
         """The profile likelihood's χ², a vectorised function of s. NaN where there is no model."""
         return self.main.chi2_profile
+
+
+#: What a run gives. `Any` stands for a `HypothesisScan`, so that typed callers need not rule one out first.
+AnalysisOrScan = Analysis | Any

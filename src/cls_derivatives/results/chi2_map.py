@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import ClsWarning, InputError
 from .chi2 import Chi2
-from .places import Place, coordinates, triangulation, varied, weights
+from .hypothesis_grid import GridPoint, coordinates, triangulation, varied, weights
 from .result import Result
 
 
@@ -35,8 +35,10 @@ class Chi2Map:
 
     errordef = 1.0
 
-    def __init__(self, places: Sequence[Place], curves: Sequence[Result | None], density: str | None) -> None:
-        self.parameters, self._points = varied(places), coordinates(places)
+    def __init__(
+        self, grid: Sequence[GridPoint], curves: Sequence[Result | None], density: str | None
+    ) -> None:
+        self.parameters, self._points = varied(grid), coordinates(grid)
         self._mesh = triangulation(self._points)
         with warnings.catch_warnings():
             # The scan has these warnings, once for all its hypotheses.

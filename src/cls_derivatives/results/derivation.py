@@ -148,9 +148,9 @@ def _prepared(raw: Samples, kind: str, source: str, warnings: list[str]) -> Samp
     points, dropped = without_outliers(points)
     require_falling(points, label)
     if dropped:
-        places = ", ".join(f"{s:.4g}" for s in sorted(dropped))
+        listed = ", ".join(f"{s:.4g}" for s in sorted(dropped))
         warnings.append(
-            f"{_LABELS[kind]} is far off its neighbours at s = {places}; the fit leaves that out."
+            f"{_LABELS[kind]} is far off its neighbours at s = {listed}; the fit leaves that out."
         )
     return points
 

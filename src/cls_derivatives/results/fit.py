@@ -8,7 +8,7 @@ from typing import Any
 
 from ..arrays import Floats
 from ..likelihood import Spectrum
-from .places import Place
+from .hypothesis_grid import GridPoint
 
 #: A value, and its error if that is known.
 Measured = tuple[float, float | None]
@@ -147,7 +147,7 @@ class FitResult(FitSummary):
 class FitScan:
     """What `fit` gives for several hypotheses. A fit is None where it failed."""
 
-    places: list[Place]
+    grid: list[GridPoint]
     fits: list[FitResult | None]
     title: str = ""
     warnings: list[str] = field(default_factory=list)
@@ -156,15 +156,15 @@ class FitScan:
     def summary(self) -> list[list[str]]:
         """A heading, and a row for each hypothesis."""
         rows = [["Hypothesis", "Best fit", "Asymptotic limit, 95%", "Expected", "Local significance"]]
-        for place, fit in zip(self.places, self.fits, strict=True):
+        for point, fit in zip(self.grid, self.fits, strict=True):
             if fit is None:
-                rows.append([str(place), "failed", "", "", ""])
+                rows.append([str(point), "failed", "", "", ""])
                 continue
             limits, seen = fit.asymptotic, fit.estimate.value is not None
             observed = _exclusion(limits.limit, limits.excluded) * seen
             expected = _exclusion(limits.expected[2], limits.expected_excluded)
             significance = f"{_number(limits.significance, 3)}σ" * seen
-            rows.append([str(place), str(fit.estimate), observed, expected, significance])
+            rows.append([str(point), str(fit.estimate), observed, expected, significance])
         return rows
 
     def __repr__(self) -> str:

@@ -23,8 +23,8 @@ def grid_of(curves: Curves, rows: int, extrapolates: bool) -> Floats:
     expected = list(curves.expected.values())
     falling = observed or expected
     grid = table_grid(falling, expected, rows, extrapolates) if falling else np.zeros(1)
-    courses = [curves.course, *curves.expected_courses.values()]
-    if (end := max((course.s[-1] for course in courses if course), default=-np.inf)) > grid[-1]:
+    p_value_curves = [curves.full_cls, *curves.full_expected.values()]
+    if (end := max((p_values.s[-1] for p_values in p_value_curves if p_values), default=-np.inf)) > grid[-1]:
         further = _round_steps(0.0, end, rows)
         grid = np.r_[grid, further[further > grid[-1]]]
     return grid

@@ -14,7 +14,7 @@ from ..arrays import Array, Floats
 from ..errors import InputError, available
 from .analysis import Analysis, Findings
 from .chi2_map import Chi2Map
-from .places import Place, coordinates
+from .hypothesis_grid import GridPoint, coordinates
 from .recommended import RecommendedChi2
 from .result import Result
 
@@ -23,7 +23,7 @@ from .result import Result
 class HypothesisScan(Findings):
     """A table with a row a hypothesis, the largest excess, and the χ² map. `at` gives one hypothesis."""
 
-    places: list[Place]
+    grid: list[GridPoint]
     #: The columns of limits.csv; NaN where a value is unknown.
     table: dict[str, Array]
     #: The label of the parameter of interest, those of the constants, and the result that the table is from.
@@ -41,30 +41,33 @@ class HypothesisScan(Findings):
     results: dict[str, Result] = field(default_factory=dict)
 
     @property
+    def places(self) -> list[GridPoint]:
+        """The name that `grid` had in version 0.1."""
+        return self.grid
+
+    @property
     def parameters(self) -> list[str]:
-        return list(self.places[0].values)
+        return list(self.grid[0].values)
 
     def at(self, *values: Any, **named: Any) -> Analysis:
         """One hypothesis: `at(1590)`, `at(M=1590)`, or a patch by its name."""
         wanted = dict(zip(self.parameters, values, strict=False)) | named
-        for row, place in enumerate(self.places):
-            if values == (place.name,) or (wanted.keys() == place.values.keys() and _same(wanted, place)):
+        for row, point in enumerate(self.grid):
+            if values == (point.name,) or (wanted.keys() == point.values.keys() and _same(wanted, point)):
                 if not self.table["folder"][row]:
-                    raise InputError(f"{place} has no result: {self.table['problem'][row]}")
+                    raise InputError(f"{point} has no result: {self.table['problem'][row]}")
                 return self.source(row)
-        raise InputError(
-            f"The scan has no hypothesis {wanted}; it has {self.places[0]} to {self.places[-1]}."
-        )
+        raise InputError(f"The scan has no hypothesis {wanted}; it has {self.grid[0]} to {self.grid[-1]}.")
 
     def chi2_map(self, density: str | None = None, statistic: str | None = None) -> Chi2Map:
         """The recommended χ², or a statistic's own. From `delta` or `phi`; by default δ, if it is known."""
         if statistic is None:
-            return Chi2Map(self.places, [one and replace(one, named=False) for one in self.curves], density)
+            return Chi2Map(self.grid, [one and replace(one, named=False) for one in self.curves], density)
         analyses = [one and self.source(row) for row, one in enumerate(self.curves)]
         for analysis in analyses:
             if analysis and statistic not in analysis:
                 raise InputError(f"The scan has no result '{statistic}'. {available(statistic, analysis)}")
-        return Chi2Map(self.places, [one[statistic] if one else None for one in analyses], density)
+        return Chi2Map(self.grid, [one[statistic] if one else None for one in analyses], density)
 
     @cached_property
     def chi2(self) -> Chi2Map:
@@ -82,7 +85,7 @@ class HypothesisScan(Findings):
         ]
         if not any(curves):
             raise InputError("The scan holds no profile likelihoods. Run its command again to add them.")
-        return Chi2Map(self.places, curves, None)
+        return Chi2Map(self.grid, curves, None)
 
     def margin(self, column: str = "observed") -> Floats:
         """ln(limit / theory), which is negative where the prediction is excluded. Without theory it is 1."""
@@ -99,7 +102,7 @@ class HypothesisScan(Findings):
 
         An end is interpolated between hypotheses. It is `open` where the scan ends or a hypothesis failed.
         """
-        if "theory" not in self.table or (points := coordinates(self.places)).shape[1] != 1:
+        if "theory" not in self.table or (points := coordinates(self.grid)).shape[1] != 1:
             return []
         order = np.argsort(points[:, 0])
         x, margin = np.r_[np.nan, points[order, 0], np.nan], np.r_[np.nan, self.margin(column)[order], np.nan]
@@ -120,7 +123,7 @@ class HypothesisScan(Findings):
         raise KeyError(f"A scan has results for each hypothesis: use scan.at(...)[{name!r}].")
 
     def __repr__(self) -> str:
-        lines = [f"Scan of {self.poi} over {len(self.places)} values of {', '.join(self.parameters)}"]
+        lines = [f"Scan of {self.poi} over {len(self.grid)} values of {', '.join(self.parameters)}"]
         lines += [f"  largest excess: {self.largest_excess}"] if self.largest_excess else []
         return "\n".join(lines + [f"  warning: {text}" for text in self.warnings])
 
@@ -129,8 +132,8 @@ class HypothesisScan(Findings):
 Analysis.register(HypothesisScan)
 
 
-def _same(wanted: dict[str, Any], place: Place) -> bool:
+def _same(wanted: dict[str, Any], point: GridPoint) -> bool:
     return all(
         a == b if isinstance(a, str) or isinstance(b, str) else abs(a - b) <= 1e-9 * abs(b)
-        for a, b in ((wanted[name], value) for name, value in place.values.items())
+        for a, b in ((wanted[name], value) for name, value in point.values.items())
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from .curves.course import Course
+from .curves.p_value_curve import PValueCurve
 
 
 @dataclass(frozen=True)
@@ -27,21 +27,21 @@ class Range:
         return " to ".join("open" if end is None else f"{end:.5g} ± {error:.2g}" for end, error in ends)
 
 
-def excluded_ranges(course: Course, cl: float, band: int | None) -> list[Range]:
-    return [_range(course, cl, *ends, band) for ends in course.stretches(1 - cl, below=True)]
+def excluded_ranges(p_values: PValueCurve, cl: float, band: int | None) -> list[Range]:
+    return [_range(p_values, cl, *ends, band) for ends in p_values.stretches(1 - cl, below=True)]
 
 
-def unified_interval(course: Course, cl: float) -> Range:
+def unified_interval(p_values: PValueCurve, cl: float) -> Range:
     """From the first to the last s that is accepted. Gaps are filled, as Feldman and Cousins do."""
-    accepted = course.stretches(1 - cl, below=False) or [(-math.inf, math.inf)]
-    found = _range(course, cl, accepted[0][0], accepted[-1][1], None)
-    if course.s[0] == 0 and course(0.0) >= 1 - cl:
+    accepted = p_values.stretches(1 - cl, below=False) or [(-math.inf, math.inf)]
+    found = _range(p_values, cl, accepted[0][0], accepted[-1][1], None)
+    if p_values.s[0] == 0 and p_values(0.0) >= 1 - cl:
         return Range(cl, 0.0, found.high, 0.0, found.high_error)
     return found
 
 
-def _range(course: Course, cl: float, low: float, high: float, band: int | None) -> Range:
+def _range(p_values: PValueCurve, cl: float, low: float, high: float, band: int | None) -> Range:
     (first, first_error), (last, last_error) = (
-        (end, course.crossing_error(end)) if math.isfinite(end) else (None, None) for end in (low, high)
+        (end, p_values.crossing_error(end)) if math.isfinite(end) else (None, None) for end in (low, high)
     )
     return Range(cl, first, last, first_error, last_error, band)

@@ -14,8 +14,8 @@ from scipy.special import ndtri
 from ..arrays import Array, Floats
 from ..errors import InputError, RangeError
 from . import formulas
-from .curves.course import Course
 from .curves.curve import Curve, Curves
+from .curves.p_value_curve import PValueCurve
 from .grid import grid_of
 from .posterior import Function, Posterior, Replicated
 from .ranges import Range, excluded_ranges, unified_interval
@@ -67,17 +67,17 @@ class Result:
     @property
     def rises_again(self) -> bool:
         """Whether CLs is not monotonic. If so there is no upper limit; see `excluded`."""
-        return self.curves.course is not None or bool(self.curves.expected_courses)
+        return self.curves.full_cls is not None or bool(self.curves.full_expected)
 
     @property
     def bands(self) -> list[int]:
         """The expected outcomes that are known, in σ from the median."""
-        return sorted({*self.curves.expected, *self.curves.expected_courses})
+        return sorted({*self.curves.expected, *self.curves.full_expected})
 
     def end_of(self, column: str) -> float:
         """Above this s the column is undefined, because the first falling branch has ended."""
         ends = [c.measured[1] for c in (self.curves.clsb, self.curves.cls) if c is not None]
-        whole = not self.rises_again or (column == "cls" and self.curves.course is not None)
+        whole = not self.rises_again or (column == "cls" and self.curves.full_cls is not None)
         return np.inf if whole else min(ends, default=np.inf)
 
     @cached_property
@@ -92,7 +92,7 @@ class Result:
     def knows(self, column: str) -> bool:
         """Whether the curves determine this column of the table."""
         clsb, cls = self.curves.clsb is not None, self.curves.cls is not None
-        if column == "cls" and self.curves.course is not None:
+        if column == "cls" and self.curves.full_cls is not None:
             return True
         if column == "clb":
             return self.curves.clb is not None or (clsb and cls)
@@ -139,9 +139,9 @@ class Result:
         return Function(self.delta.curves, Curve.__call__)
 
     @property
-    def cls(self) -> Function[Curve] | Course:
-        if self.curves.course is not None:
-            return self.curves.course
+    def cls(self) -> Function[Curve] | PValueCurve:
+        if self.curves.full_cls is not None:
+            return self.curves.full_cls
         return Function(self.phi.curves, lambda curve, s: np.where(s < 0, np.nan, curve(s)))
 
     @property
@@ -154,7 +154,7 @@ class Result:
         return self._of_both("epsilon", formulas.epsilon)
 
     @property
-    def p_feldman_cousins(self) -> Course:
+    def p_feldman_cousins(self) -> PValueCurve:
         """The p-value of s in the unified ordering, also called 1 - CL."""
         if self.curves.feldman_cousins is None:
             raise InputError(f"The result '{self.name}' has no Feldman–Cousins p-values.")
@@ -162,8 +162,8 @@ class Result:
 
     def confidence_intervals(self, levels: Sequence[float] = INTERVAL_LEVELS) -> list[Range]:
         """The Feldman–Cousins interval at each level; none unless the curves hold `feldman_cousins`."""
-        course = self.curves.feldman_cousins
-        return [unified_interval(course, _checked(cl)) for cl in levels] if course else []
+        p_values = self.curves.feldman_cousins
+        return [unified_interval(p_values, _checked(cl)) for cl in levels] if p_values else []
 
     def excluded(self, cl: float = 0.95, band: int | None = None) -> list[Range]:
         """The ranges with CLs < 1 - cl: observed, or expected `band` σ from the median.
@@ -173,14 +173,14 @@ class Result:
         if not self.rises_again:
             limit = self.limit(cl, band=band)
             return [Range(cl, limit.value, None, limit.error, None, band)]
-        course = self.curves.course if band is None else self.curves.expected_courses.get(band)
-        if course is None:
-            raise InputError(f"The result '{self.name}' has no {_outcome(band)} course of CLs.")
-        return excluded_ranges(course, _checked(cl), band)
+        p_values = self.curves.full_cls if band is None else self.curves.full_expected.get(band)
+        if p_values is None:
+            raise InputError(f"The result '{self.name}' has no {_outcome(band)} CLs curve.")
+        return excluded_ranges(p_values, _checked(cl), band)
 
     def exclusions(self, levels: Sequence[float] = LEVELS) -> list[Range]:
         """Every excluded range, observed and expected, of a result that `rises_again`."""
-        bands = [*([None] if self.curves.course else []), *sorted(self.curves.expected_courses)]
+        bands = [*([None] if self.curves.full_cls else []), *sorted(self.curves.full_expected)]
         return [one for band in bands for cl in levels for one in self.excluded(cl, band)]
 
     def expected(self, band: int = 0, estimator: str = "cls") -> Posterior:

@@ -30,7 +30,7 @@ def tabulate(result: Result, s: Floats) -> dict[str, Array]:
     values |= errors
     for band in result.bands:
         name = f"cls_{BAND_COLUMNS[band]}"
-        expected = curves.expected_courses.get(band) or Function(
+        expected = curves.full_expected.get(band) or Function(
             result.expected(band).curves,
             lambda c, s: np.where((s < 0) | (s > c.measured[1]) & result.rises_again, np.nan, c(s)),
         )

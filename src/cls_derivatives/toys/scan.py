@@ -15,7 +15,7 @@ from ..results.agreement import with_chi2
 from ..results.profile import Profile
 from ..results.recommended import RecommendedChi2
 from ..results.result import LEVELS, Result
-from .estimate import Estimate, TooFewToys, failed_checks, unified_course
+from .estimate import Estimate, TooFewToys, failed_checks, unified_p_values
 from .health import failure_warnings, with_fractions
 from .make import Tally, Workers, make_block, progress_bar, run_blocks
 from .make.tally import POINTS
@@ -148,9 +148,9 @@ class ToyScan:
         }
         source = unified or self
         if UNIFIED in source.plan.edges:
-            course = unified_course(source.plan, source.tally)
+            p_values = unified_p_values(source.plan, source.tally)
             results = {
-                n: replace(r, curves=replace(r.curves, feldman_cousins=course)) for n, r in results.items()
+                n: replace(r, curves=replace(r.curves, feldman_cousins=p_values)) for n, r in results.items()
             }
         for result in results.values():
             result.warnings += self._gaps(result) + failed_checks(self.plan, self.tally, result)

@@ -100,10 +100,10 @@ def _replace_data(raw: dict[Any, Any], file: Path) -> None:
 def _explain(error: ValidationError, raw: Any) -> str:
     problems = error.errors()
     # Of a value that may have several forms, the form that was read furthest says most.
-    place = _place(problems[0]["loc"], raw)
-    related = [p for p in problems if _place(p["loc"], raw)[: len(place)] == place]
-    problem = max(related, key=lambda p: (len(_place(p["loc"], raw)), not p["type"].endswith("_type")))
-    where = ".".join(_place(problem["loc"], raw))
+    keys = _key_path(problems[0]["loc"], raw)
+    related = [p for p in problems if _key_path(p["loc"], raw)[: len(keys)] == keys]
+    problem = max(related, key=lambda p: (len(_key_path(p["loc"], raw)), not p["type"].endswith("_type")))
+    where = ".".join(_key_path(problem["loc"], raw))
     if problem["type"] == "missing":
         key = problem["loc"][-1]
         text = "too few entries." if isinstance(key, int) else f"the key '{key}' is missing."
@@ -116,7 +116,7 @@ def _explain(error: ValidationError, raw: Any) -> str:
     return f"{where}: {text}" if where else text
 
 
-def _place(location: tuple[int | str, ...], raw: Any) -> list[str]:
+def _key_path(location: tuple[int | str, ...], raw: Any) -> list[str]:
     """The keys that the user wrote, without the class names that pydantic adds."""
     keys = []
     for key in location:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...arrays import Floats
 from ...results.chi2_map import Chi2Map
+from ...results.hypothesis_grid import varied
 from ...results.hypothesis_scan import HypothesisScan
-from ...results.places import varied
 from ...results.table import BAND_COLUMNS
 from ..labels import plain_label
 from .formats import Columns, HepDataTable, RootObjects, variable, words
@@ -24,11 +24,11 @@ class ScanExport:
     """`chi2` is None for a blind scan, which still has its expected limits."""
 
     def __init__(self, scan: HypothesisScan, chi2: Chi2Map | None) -> None:
-        self._scan, self._constants = scan, varied(scan.places)
+        self._scan, self._constants = scan, varied(scan.grid)
         numbers = {
             name: column.astype(float) for name, column in scan.table.items() if column.dtype.kind in "fi"
         }
-        rows = np.arange(len(scan.places))
+        rows = np.arange(len(scan.grid))
         self._limits = numbers if self._constants else {"hypothesis": rows.astype(float)} | numbers
         #: The map with a row for each hypothesis and each s.
         self._map: Columns = {}
@@ -78,7 +78,7 @@ class ScanExport:
     def _hypotheses(self, repeats: int) -> list[dict[str, Any]]:
         scan = self._scan
         if not self._constants:
-            return [words("Hypothesis", [str(place) for place in scan.places for _ in range(repeats)])]
+            return [words("Hypothesis", [str(point) for point in scan.grid for _ in range(repeats)])]
         return [
             variable(scan.labels.get(name, name), np.repeat(scan.table[name], repeats))
             for name in self._constants

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammainc, gammaincc, gammaln, kl_div, ndtri, xlog1py, xlogy
 
 from ...arrays import Array, Floats
-from ..curves.course import Course
+from ..curves.p_value_curve import PValueCurve
 from ..ranges import unified_interval
 from ..result import INTERVAL_LEVELS
 from .experiment import Counting
@@ -18,7 +18,7 @@ _MOST_STEPS = 500
 _POINTS, _SHIFTS, _STRIDES = 1024, 16, 1.2207440846057596 ** -np.arange(1.0, 4.0)
 
 
-def unified_course(experiment: Counting) -> Course | None:
+def unified_p_values(experiment: Counting) -> PValueCurve | None:
     """None for log-normal errors, whose likelihood may have several maxima."""
     errors = [prior for prior in (experiment.background, experiment.efficiency) if prior.error]
     if not errors:
@@ -26,7 +26,7 @@ def unified_course(experiment: Counting) -> Course | None:
     return None if errors[0].lognormal else _profiled(experiment)
 
 
-def _summed(n: int, b: float) -> Course:
+def _summed(n: int, b: float) -> PValueCurve:
     """Exact. p steps down or up wherever another count overtakes the observed one in the ordering."""
     best = max(n, b, 1e-200)
     above = np.arange(int(best) + 1, best + 16 * best**0.5 + 80)
@@ -38,7 +38,7 @@ def _summed(n: int, b: float) -> Course:
 
     rises, falls = overtaking(below), overtaking(above)
 
-    def course(s: Floats) -> Course:
+    def p_values(s: Floats) -> PValueCurve:
         # The counts from `first` to `last`, bar n itself, rank above n.
         passed = np.searchsorted(rises, s, side="right")
         first = np.where(passed > 0, below[:1].sum() + passed, 0)
@@ -46,7 +46,7 @@ def _summed(n: int, b: float) -> Course:
         short = passed < len(rises)
         fewer, more = np.where(short, first, n + 1), np.where(short, n, last + 1)
         p = gammainc(more, s + b) + np.where(fewer > 0, gammaincc(np.maximum(fewer, 1), s + b), 0.0)
-        return Course(s, np.log(np.clip(p, 1e-300, 1.0)), np.zeros(len(s)), smooth=False)
+        return PValueCurve(s, np.log(np.clip(p, 1e-300, 1.0)), np.zeros(len(s)), smooth=False)
 
     def sides(steps: Floats) -> Floats:
         return np.outer(steps[steps > 0], [1 - 1e-11, 1 + 1e-11]).ravel()
@@ -58,14 +58,14 @@ def _summed(n: int, b: float) -> Course:
     s = np.unique(np.concatenate([even, *(sides(x[:: len(x) // _MOST_STEPS + 1]) for x in (near, falls))]))
     # Large counts have too many steps to keep, except where the intervals end.
     steps = np.r_[rises, falls]
-    for place in _ends(course(s)):
-        at, cell = int(np.searchsorted(steps, place)), int(np.searchsorted(s, place))
+    for edge in _ends(p_values(s)):
+        at, cell = int(np.searchsorted(steps, edge)), int(np.searchsorted(s, edge))
         fine = np.linspace(s[max(cell - 1, 0)], s[cell], 33)
         s = np.union1d(s, np.r_[fine, sides(steps[max(at - _MOST_STEPS // 2, 0) : at + _MOST_STEPS // 2])])
-    return course(s[s <= end])
+    return p_values(s[s <= end])
 
 
-def _profiled(experiment: Counting) -> Course:
+def _profiled(experiment: Counting) -> PValueCurve:
     """In the frequentist ensemble: the measured background and efficiency fluctuate around their fit."""
     n, b, e = float(experiment.observed), experiment.background, experiment.efficiency
     data = np.array([n]), np.array([b.centre]), np.ones(1)
@@ -93,18 +93,18 @@ def _profiled(experiment: Counting) -> Course:
     wanted = np.linspace(max(root[0], -3.2), min(root[-1], 3.2), 28)
     found = {s: p_value(s) for s in np.interp(wanted, root, trial).tolist() + [0.0] * bool(root[0] > -3.2)}
 
-    def course() -> Course:
-        return Course.from_points(list(found), *np.transpose(list(found.values())))
+    def p_values() -> PValueCurve:
+        return PValueCurve.from_points(list(found), *np.transpose(list(found.values())))
 
     for _ in range(2):
-        s = course().s
-        cells = set(np.searchsorted(s, _ends(course())).tolist())
+        s = p_values().s
+        cells = set(np.searchsorted(s, _ends(p_values())).tolist())
         found |= {x: p_value(x) for i in cells for x in np.linspace(s[i - 1], s[i], 4)[1:-1].tolist()}
-    return course()
+    return p_values()
 
 
-def _ends(course: Course) -> list[float]:
-    intervals = [unified_interval(course, cl) for cl in INTERVAL_LEVELS]
+def _ends(p_values: PValueCurve) -> list[float]:
+    intervals = [unified_interval(p_values, cl) for cl in INTERVAL_LEVELS]
     return [end for one in intervals for end in (one.low, one.high) if end]
 
 

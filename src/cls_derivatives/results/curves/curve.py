@@ -15,8 +15,8 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import isotonic_regression
 
 from ...arrays import Floats
-from .course import Course
 from .cubics import Cubics
+from .p_value_curve import PValueCurve
 
 
 class Curve:
@@ -163,12 +163,12 @@ class Curves:
     expected_clsb: dict[int, Curve] = field(default_factory=dict)
     #: The background p-value with ties included, where toys or sums give it.
     p0: float | None = None
-    #: Where CLs rises again: its whole course, observed and by band. The curves above then hold only its
+    #: Where CLs rises again: all of it, observed and by band. The curves above then hold only its
     #: first falling branch.
-    course: Course | None = None
-    expected_courses: dict[int, Course] = field(default_factory=dict)
+    full_cls: PValueCurve | None = None
+    full_expected: dict[int, PValueCurve] = field(default_factory=dict)
     #: The p-value of unified intervals.
-    feldman_cousins: Course | None = None
+    feldman_cousins: PValueCurve | None = None
 
     @classmethod
     def stacked(cls, many: Sequence[Curves]) -> Curves | None:

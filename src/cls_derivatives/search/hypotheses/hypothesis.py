@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from ...errors import InputError
 from ...fitting.experiment import Experiment
 from ...inputs.config.hypotheses import MAX_HYPOTHESES
-from ...results.places import Place
+from ...results.hypothesis_grid import GridPoint
 from .. import RunMetadata
 
 
 @dataclass(frozen=True)
 class Hypothesis:
-    place: Place
+    point: GridPoint
     #: Fits its model. It is called in the thread that started the scan, for one hypothesis after another.
     prepare: Callable[[], tuple[Experiment, RunMetadata]]
 

@@ -12,8 +12,8 @@ from scipy.special import ndtri
 
 from ...arrays import Array, Floats
 from ...output.scan_rows import Row, gathered
+from ...results.hypothesis_grid import GridPoint, coordinates, neighbours, simplices
 from ...results.hypothesis_scan import HypothesisScan
-from ...results.places import Place, coordinates, neighbours, simplices
 from .background import Excesses
 
 #: Values of √q0 at which excursions are counted. The first stands for any excess at all.
@@ -38,16 +38,16 @@ Outcome = tuple[Row, Mapping[int, Excesses] | None]
 
 
 def concluded(
-    places: Sequence[Place], outcomes: Iterable[Outcome], folder: Path | None, **facts: Any
+    grid: Sequence[GridPoint], outcomes: Iterable[Outcome], folder: Path | None, **facts: Any
 ) -> HypothesisScan:
     """The scan with its global p-value. `facts` are its labels, title and provenance."""
     elsewhere, rows = LookElsewhere(), []
-    for place, (row, excesses) in zip(places, outcomes, strict=True):
+    for point, (row, excesses) in zip(grid, outcomes, strict=True):
         if excesses:
-            elsewhere.add(place, excesses)
+            elsewhere.add(point, excesses)
             row.numbers["q0"] = next(iter(excesses.values())).z[0] ** 2
         rows.append(row)
-    scan = gathered(places, rows, folder, **facts)
+    scan = gathered(grid, rows, folder, **facts)
     if excess := scan.largest_excess:
         found, notes = elsewhere.global_p0(excess["p0"], excess["p0_error"])
         if found and (missing := int(np.isnan(scan.table["q0"]).sum())):
@@ -64,24 +64,24 @@ class LookElsewhere:
     """Takes the hypotheses one at a time, and keeps little of each."""
 
     def __init__(self) -> None:
-        self._places: list[Place] = []
+        self._grid: list[GridPoint] = []
         self._first: dict[int, Excesses] = {}
         self._largest: dict[int, Floats] = {}
         self._failed: dict[int, Array] = {}
         #: For each hypothesis and seed, the number of levels that each toy is above.
         self._heights: list[dict[int, Array]] = []
-        self._odd: Place | None = None
+        self._odd: GridPoint | None = None
 
-    def add(self, place: Place, by_seed: Mapping[int, Excesses]) -> None:
-        if not self._places:
+    def add(self, point: GridPoint, by_seed: Mapping[int, Excesses]) -> None:
+        if not self._grid:
             self._first = dict(by_seed)
             self._largest = {seed: np.zeros(len(one.z)) for seed, one in by_seed.items()}
             self._failed = {seed: np.zeros(len(one.z), dtype=bool) for seed, one in by_seed.items()}
-        self._places.append(place)
+        self._grid.append(point)
         for seed, largest in list(self._largest.items()):
             if seed not in by_seed or not by_seed[seed].matches(self._first[seed]):
                 del self._largest[seed]
-                self._odd = place
+                self._odd = point
                 continue
             z = by_seed[seed].z[: len(largest)]
             self._largest[seed] = np.fmax(largest[: len(z)], z)
@@ -97,7 +97,7 @@ class LookElsewhere:
     def global_p0(self, p0: float, p0_error: float) -> tuple[dict[str, Any], list[str]]:
         """Entries for result.json, and warnings. `p0` is the local p-value of the largest excess."""
         if not self._largest:
-            where = f"{self._odd} and {self._places[0]}" if self._odd else "all hypotheses"
+            where = f"{self._odd} and {self._grid[0]}" if self._odd else "all hypotheses"
             return {}, [
                 f"No global p-value is given: the toys without signal are not the same at {where}. Their "
                 "data, backgrounds, nuisance parameters or seeds differ. It is at most the smallest local "
@@ -134,7 +134,7 @@ class LookElsewhere:
         """A warning if neighbours see such different data that a signal could hide between them."""
         if not self._largest or (heights := self._stacked()).shape[1] < 200:
             return []
-        pairs = neighbours(coordinates(self._places))
+        pairs = neighbours(coordinates(self._grid))
         # For normal variables, how often their signs differ gives their correlation.
         differing = np.array([np.mean((heights[a] > 0) != (heights[b] > 0)) for a, b in pairs])
         # With few events, an excess is rarer than one toy in two.
@@ -145,7 +145,7 @@ class LookElsewhere:
         a, b = pairs[np.argmin(correlation)]
         return [
             f"{len(coarse)} of {len(pairs)} steps are too coarse for the resolution: the excesses at "
-            f"{self._places[a]} and {self._places[b]} have a correlation of only "
+            f"{self._grid[a]} and {self._grid[b]} have a correlation of only "
             f"{max(correlation.min(), 0):.2f}. A signal between such hypotheses could be missed, and the "
             "limits and the global p-value hold only for those tested. Use steps below the signal's width."
         ]
@@ -160,9 +160,9 @@ class LookElsewhere:
         The mean Euler characteristic of the region above z is Φ(-z) + (a + b z) exp(-z²/2), with b = 0 for
         one constant. Every z here comes from a local p-value from toys, so q0 need not be asymptotic.
         """
-        heights, size = self._stacked(), len(self._places)
+        heights, size = self._stacked(), len(self._grid)
         bound = "bound", min(size * p0, 1.0), size * p0_error
-        cells = simplices(coordinates(self._places))
+        cells = simplices(coordinates(self._grid))
         terms = 0 if cells is None else cells.shape[1] - 1
         tails = np.array([np.mean(heights > k) for k in range(len(_LEVELS))])
         # The highest levels that enough toys reach are the least affected by the extrapolation.

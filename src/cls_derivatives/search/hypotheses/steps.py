@@ -64,8 +64,8 @@ class HypothesisSearch:
 
         Jobs that share a reference can each scan some of the hypotheses, and be merged.
         """
-        places, metadata = [hypothesis.place for hypothesis in hypotheses], self.search.metadata
-        names = folder_names(places)
+        grid, metadata = [hypothesis.point for hypothesis in hypotheses], self.search.metadata
+        names = folder_names(grid)
         provenance = metadata.provenance | {"seed": seed, "seeds": [seed]}
         facts: dict[str, Any] = {"labels": self.labels, "title": metadata.title, "provenance": provenance}
         # A cluster that cannot be reached is no fault of one hypothesis.
@@ -77,14 +77,14 @@ class HypothesisSearch:
             path = folder.path if folder else None
             paths = [path and path / name for name in names]
             if path:
-                write_list(path, places, facts)
+                write_list(path, grid, facts)
             # Whole hypotheses go to threads. That keeps every core busy, also while results are written.
-            tasks = self._tasks(hypotheses, paths, seed, workers.shared_by(len(places)), reference)
+            tasks = self._tasks(hypotheses, paths, seed, workers.shared_by(len(grid)), reference)
             with (
                 contextlib.closing(Workers(workers.count).map(operator.call, (), tasks)) as made,
                 progress_bar(progress, "hypotheses") as show,
             ):
-                return concluded(places, _counted(made, len(places), show), path, **facts)
+                return concluded(grid, _counted(made, len(grid), show), path, **facts)
 
     def _tasks(
         self,
@@ -106,8 +106,8 @@ class HypothesisSearch:
             except _FAILURES as error:
                 yield _known((Row.failed(error), None))
                 continue
-            provenance = metadata.provenance | {"hypothesis": hypothesis.place.values}
-            title = f"{metadata.title}, {hypothesis.place}" if metadata.title else str(hypothesis.place)
+            provenance = metadata.provenance | {"hypothesis": hypothesis.point.values}
+            title = f"{metadata.title}, {hypothesis.point}" if metadata.title else str(hypothesis.point)
             metadata = replace(metadata, title=title, provenance=provenance)
             task = partial(self._outcome, experiment, metadata, background, path, seed, workers)
             if experiment.engine.copyable:
@@ -123,7 +123,7 @@ class HypothesisSearch:
         moving = list(self.search.statistics) != ["R"]
         notice = slow_notice(experiment, None, self.search.toys or SLOW_TOYS, moving)
         more = f" Any of the {left} hypotheses after it may take as long." if left else ""
-        warnings.warn(f"At {hypothesis.place}: {notice}{more}", SlowModelWarning, stacklevel=2)
+        warnings.warn(f"At {hypothesis.point}: {notice}{more}", SlowModelWarning, stacklevel=2)
 
     def _outcome(
         self,

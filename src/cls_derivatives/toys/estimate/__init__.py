@@ -2,6 +2,6 @@
 
 from .checks import failed_checks
 from .curves import Estimate, TooFewToys
-from .unified import unified_course
+from .unified import unified_p_values
 
-__all__ = ["Estimate", "TooFewToys", "failed_checks", "unified_course"]
+__all__ = ["Estimate", "TooFewToys", "failed_checks", "unified_p_values"]

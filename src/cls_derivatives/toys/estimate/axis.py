@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ...arrays import Floats
-from ...results.curves.course import Course
 from ...results.curves.curve import Curve
+from ...results.curves.p_value_curve import PValueCurve
 from ..plan import Plan
 
 
@@ -35,7 +35,7 @@ class SignalAxis:
             size = s[inside]
         return [Curve(size, *pair, lower=lower) for pair in zip(heights, slopes, strict=True)]
 
-    def course(self, minus_log: Floats, error: Floats) -> Course:
+    def p_values(self, minus_log: Floats, error: Floats) -> PValueCurve:
         """Of a level that is known at the points from zero up; where no toy passed it is tiny."""
         plan = self._plan
         s, size, fine = plan.s[plan.zero :], self.size[plan.zero :], plan.response[:2, plan.response[0] >= 0]
@@ -52,4 +52,4 @@ class SignalAxis:
                 inside = (low <= fine[0]) & (fine[0] <= high) & reached
                 spline = CubicSpline if np.all(np.diff(height[points]) > 0) else PchipInterpolator
                 heights[inside] = spline(size[points], height[points])(fine[1, inside])
-        return Course(fine[0], -np.maximum(heights, 0.0), np.interp(fine[0], s, error))
+        return PValueCurve(fine[0], -np.maximum(heights, 0.0), np.interp(fine[0], s, error))

@@ -45,15 +45,15 @@ def _bands(limits: list[Limit]) -> list[str]:
 
 def _nested(result: Result) -> list[str]:
     """Where CLs rises again: whatever a band excludes, the one below it must too."""
-    courses, level = result.curves.expected_courses, 1 - max(LEVELS)
+    p_value_curves, level = result.curves.full_expected, 1 - max(LEVELS)
     return [
         f"the expected range at {high:+d}σ reaches beyond that at {low:+d}σ. The signal's shape changes "
         f"along {result.poi}, and the statistic does not order the outcomes for all of it; Q does."
-        for low, high in pairwise(sorted(courses))
-        for s in [courses[high].s]
+        for low, high in pairwise(sorted(p_value_curves))
+        for s in [p_value_curves[high].s]
         if np.any(
-            (courses[high](s) + 4 * courses[high].error(s) < level)
-            & (courses[low](s) - 4 * courses[low].error(s) > level)
+            (p_value_curves[high](s) + 4 * p_value_curves[high].error(s) < level)
+            & (p_value_curves[low](s) - 4 * p_value_curves[low].error(s) > level)
         )
     ][:1]
 

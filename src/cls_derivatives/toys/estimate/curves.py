@@ -11,8 +11,8 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from ...arrays import Floats
 from ...errors import InputError
 from ...fitting.experiment.priors import drifts_over_limit
-from ...results.curves.course import Course
 from ...results.curves.curve import Curve, Curves
+from ...results.curves.p_value_curve import PValueCurve
 from ...results.result import BANDS, Points, Result
 from ..make import tally as counts
 from ..make.tally import ABOVE, BACKGROUND, BELOW, NEXT, PREVIOUS, SLOPE, TIED, Tally
@@ -76,9 +76,9 @@ class Estimate:
         )
         if plan.turns:
             with np.errstate(divide="ignore", invalid="ignore"):
-                observed = None if plan.blind else self._course(self.minus_log + np.log(self._clb))
-            courses = {band: self._course(self._bands[band][0]) for band in found}
-            best = replace(best, course=observed, expected_courses=courses)
+                observed = None if plan.blind else self._p_values(self.minus_log + np.log(self._clb))
+            p_value_curves = {band: self._p_values(self._bands[band][0]) for band in found}
+            best = replace(best, full_cls=observed, full_expected=p_value_curves)
         result = Result(best, replicas, self._inflation, self._statistic, plan.poi)
         if not plan.blind:
             self._describe(result)
@@ -176,9 +176,9 @@ class Estimate:
             rising = np.flatnonzero(~(drop[0] >= least - 3 * self.error(drop)))
         return int(rising[-1]) + 1 if len(rising) else 0
 
-    def _course(self, minus_log: Floats) -> Course:
+    def _p_values(self, minus_log: Floats) -> PValueCurve:
         minus_log = minus_log[:, self._plan.zero :]
-        return self._axis.course(minus_log[0], self.error(minus_log))
+        return self._axis.p_values(minus_log[0], self.error(minus_log))
 
     def _observed_curves(self) -> tuple[list[Curve | None], list[Curve | None]]:
         s, zero = self._axis.size, self._plan.zero

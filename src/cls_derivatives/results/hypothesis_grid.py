@@ -1,4 +1,4 @@
-"""Where hypotheses lie, and which are next to each other. Points are rows of coordinates."""
+"""Where hypotheses lie, and which are next to each other. `points` are rows of coordinates."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ..errors import InputError
 
 
 @dataclass(frozen=True)
-class Place:
+class GridPoint:
     """Where a hypothesis lies."""
 
     #: By the constant's name. A patch set may also give words.
@@ -36,32 +36,30 @@ class Place:
         return self.name or ", ".join(texts)
 
 
-def united(scans: Sequence[Sequence[Place]]) -> list[Place]:
+def united(scans: Sequence[Sequence[GridPoint]]) -> list[GridPoint]:
     """Each hypothesis of several scans once; in rising order, where they are numbers."""
     first, known = scans[0][0], {}
-    for place in (place for places in scans for place in places):
-        if place.values.keys() != first.values.keys():
-            ours, theirs = (", ".join(one.values) for one in (first, place))
+    for point in (point for grid in scans for point in grid):
+        if point.values.keys() != first.values.keys():
+            ours, theirs = (", ".join(one.values) for one in (first, point))
             raise InputError(f"One scan is over {ours}, and another over {theirs}. They must name the same.")
-        if place.key not in known:
-            known[place.key] = replace(place, values={name: place.values[name] for name in first.values})
-    places = list(known.values())
-    return (
-        places if first.name or not varied(places) else sorted(places, key=lambda p: list(p.values.values()))
-    )
+        if point.key not in known:
+            known[point.key] = replace(point, values={name: point.values[name] for name in first.values})
+    grid = list(known.values())
+    return grid if first.name or not varied(grid) else sorted(grid, key=lambda p: list(p.values.values()))
 
 
-def varied(places: Sequence[Place]) -> list[str]:
+def varied(grid: Sequence[GridPoint]) -> list[str]:
     """The constants that take several values; none unless their numbers tell all hypotheses apart."""
-    names = [name for name in places[0].values if len({place.values[name] for place in places}) > 1]
-    rows = {tuple(place.values[name] for name in names) for place in places}
-    return names if len(rows) == len(places) and not any(isinstance(v, str) for r in rows for v in r) else []
+    names = [name for name in grid[0].values if len({point.values[name] for point in grid}) > 1]
+    rows = {tuple(point.values[name] for name in names) for point in grid}
+    return names if len(rows) == len(grid) and not any(isinstance(v, str) for r in rows for v in r) else []
 
 
-def coordinates(places: Sequence[Place]) -> Floats:
+def coordinates(grid: Sequence[GridPoint]) -> Floats:
     """A row a hypothesis, with a column for each of `varied`."""
-    names = varied(places)
-    return np.array([[place.values[name] for name in names] for place in places], dtype=float)
+    names = varied(grid)
+    return np.array([[point.values[name] for name in names] for point in grid], dtype=float)
 
 
 def neighbours(points: Floats) -> list[tuple[int, int]]:

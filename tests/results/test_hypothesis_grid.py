@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from cls_derivatives import InputError
 from cls_derivatives.output.scan_folder import folder_names
-from cls_derivatives.results.places import Place, triangulation, weights
+from cls_derivatives.results.hypothesis_grid import GridPoint, triangulation, weights
 
 
 @given(st.lists(st.integers(-50, 50), min_size=3, max_size=9, unique=True), st.floats(0, 1))
@@ -28,12 +28,12 @@ def test_a_plane_is_interpolated_whatever_its_units(u, v):
 
 
 def test_folders_are_distinct_and_stay_inside_the_scan():
-    places = [
-        Place({"M": 1.5}),
-        Place({"M": -1.5}),
-        Place({"M": 2.0}, name="../up"),
-        Place({"M": 3.0}, name="UP"),
+    grid = [
+        GridPoint({"M": 1.5}),
+        GridPoint({"M": -1.5}),
+        GridPoint({"M": 2.0}, name="../up"),
+        GridPoint({"M": 3.0}, name="UP"),
     ]
-    assert folder_names(places) == [f"hypotheses/{name}" for name in ("M_1p5", "M_-1p5", "up", "UP_2")]
+    assert folder_names(grid) == [f"hypotheses/{name}" for name in ("M_1p5", "M_-1p5", "up", "UP_2")]
     with pytest.raises(InputError, match="needed for a column"):
-        folder_names([Place({"p0": 1.0})])
+        folder_names([GridPoint({"p0": 1.0})])

@@ -17,13 +17,13 @@ _UNKNOWN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class PValueCurve:
     """ln p and its error at knots, and cubic between them. NaN beyond them: it is never extrapolated.
 
-    Build one with `Course.from_points(s, values, errors)`, and put it into the best `Curves` of a Result.
-    The replicas need none, as a course holds its own errors.
+    Build one with `from_points(s, values, errors)`, and put it into the best `Curves` of a Result.
+    The replicas need none, as it holds its own errors.
 
-    * For a yield that is not monotonic: `Curves(clsb, cls, ..., course=..., expected_courses={band: ...})`,
+    * For a yield that is not monotonic: `Curves(clsb, cls, ..., full_cls=..., full_expected={band: ...})`,
       with CLs at all scanned s ≥ 0. The monotone curves cover only the first falling branch, or are left
       out. `Result.excluded(cl, band)` then gives the ranges, and `Result.limit` raises a `RangeError`.
     * For unified intervals: `Curves(..., feldman_cousins=...)`, from s = 0 up, with the share of toys at
@@ -39,7 +39,7 @@ class Course:
     @classmethod
     def from_points(
         cls, s: ArrayLike, values: ArrayLike, errors: ArrayLike | None = None, *, smooth: bool = True
-    ) -> Course:
+    ) -> PValueCurve:
         """Through these p-values, in any order. NaN is left out, and zero means smaller than any other."""
         at, p, error = np.broadcast_arrays(
             *(np.asarray(x, dtype=float) for x in (s, values, 0.0 if errors is None else errors))
@@ -69,7 +69,7 @@ class Course:
         return list(zip(ends[::2], ends[1::2], strict=True))
 
     def crossing_error(self, s: float) -> float:
-        """The error of this s, as the place where p has the value that it has there."""
+        """The error of this s, taken as the point where p crosses its level."""
         error, slope, bend = self._log_error(s), abs(self._shape(s, 1)), abs(self._shape(s, 2))
         # Near a turning point the slope vanishes, and the curvature limits the shift.
         with np.errstate(divide="ignore"):
