@@ -1,4 +1,4 @@
-"""How well `derive` recovers φ from curves whose truth is known. Prints the table in docs/published.md."""
+"""How well `derive` recovers φ from curves whose truth is known. Prints the table in docs/validation.md."""
 
 from __future__ import annotations
 

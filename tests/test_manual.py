@@ -13,7 +13,7 @@ from cls_derivatives import load, run
 
 def root_file_tutorial(names):
     limit = names["limit"]
-    assert within(limit.value, TUTORIAL_LIMIT, limit.error, 0.05e-10)
+    assert within(limit.value, 4.7e-10, limit.error, 0.1e-10 / 12**0.5)  # the page rounds it
     assert load("blind")["R"].limits() == []
 
 
@@ -66,7 +66,6 @@ CHECKS = {
     "docs/recipes/exporting.md": exporting_recipe,
     "docs/contributing/adding-a-reader.md": reader_walk_through,
 }
-TUTORIAL_LIMIT = 3.6e-10
 #: Followed by `make test`; the others by `make validate`.
 QUICK = [
     "docs/tutorials/root-file.md",

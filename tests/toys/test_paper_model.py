@@ -74,9 +74,9 @@ def test_fixed_nuisance_reference(sample, statistic):
 def test_table_1():
     for (estimator, cl), values in TABLE_1.items():
         for statistic, value in values.items():
-            assert analysed("nosys", "excess", 400_000)[statistic].limit(
-                cl, estimator
-            ).value == pytest.approx(value, abs=0.3)
+            limit = analysed("nosys", "excess", 400_000)[statistic].limit(cl, estimator)
+            # Our sample is not the paper's. The manual says that the limits differ by up to 0.15 events.
+            assert limit.value == pytest.approx(value, abs=0.15 + 3 * limit.error)
 
 
 def test_default_run_is_precise():

@@ -19,7 +19,7 @@ from cls_derivatives.compiler import machine
 pytestmark = pytest.mark.validation
 CONFIGS = Path(__file__).parents[2] / "configs"
 TOYS = 12_800
-#: What docs/clusters.md promises between kinds of processor: in Monte Carlo errors, and in a toy's R.
+#: What docs/recipes/clusters.md promises between processors: in Monte Carlo errors, and in a toy's R.
 RESULTS_APART, TOYS_APART = 0.1, 0.01
 WORKSPACE = {"config": str(CONFIGS / "data/workspace.json"), "patch": str(CONFIGS / "data/signal.json")}
 SEARCHES = {

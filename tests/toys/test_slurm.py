@@ -32,7 +32,9 @@ def slurm():
 
 def recipe():
     """As it stands in the manual, but for the number of toys."""
-    (text,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/clusters.md").read_text("utf-8"), re.DOTALL)
+    (text,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/recipes/clusters.md").read_text("utf-8"), re.DOTALL
+    )
     text, changes = re.subn(r"toys=[\d_]+", f"toys={TOYS}", text)
     assert changes == 1
     return text

@@ -1,4 +1,4 @@
-"""Why a result can be trusted: the records of each diagnostic. docs/diagnostics.md defines every field.
+"""The records of each diagnostic. docs/reference/diagnostics.md defines every field.
 
 They hold only JSON's types, with None for what is unknown. An `_error` is a Monte Carlo error.
 """
