@@ -168,7 +168,7 @@ class Estimate:
         """Near s_min CLs+b may rise with s. Such points are left out, lest they bend the curve above zero."""
         with np.errstate(invalid="ignore"):
             drop = np.diff(minus_log[:, : self._plan.zero + 1], axis=1)
-            least = -1e-3
+            least: Floats | float = -1e-3
             if self._continuous:
                 # A threshold whose motion all but halts the fall bends the curve as much.
                 width = np.diff(self._axis.size[: self._plan.zero + 1])
