@@ -72,6 +72,7 @@ def _search(config: Config, toys: int | None, folder: Folder | None, fresh: bool
         include=[value for value in (config.scan.min, config.scan.max) if value is not None],
         points=config.scan.points,
         require_limit=True,
+        estimates=True,
         diagnostics=config.diagnostics,
         inject=config.inject,
         diagnostic_toys=config.diagnostic_toys,

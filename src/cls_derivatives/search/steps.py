@@ -55,7 +55,7 @@ class Search:
     inject: float | None = None
     diagnostic_toys: int | None = None
     #: Whether to add the best fit and the asymptotic limits. In a scan they would cost as much as the toys.
-    estimates: bool = True
+    estimates: bool = False
 
     def __post_init__(self) -> None:
         DiagnosticOptions(self.diagnostics, self.inject, self.diagnostic_toys)
@@ -73,7 +73,7 @@ class Search:
             metadata.profile = profile.sampled(scan.plan.s, scan.plan.lower)
             metadata.cross_checks, notes = cross_checks(self.cross_checks, profile, scan.plan.s, seed)
             metadata.warnings += notes
-            if self.estimates and metadata.fit and experiment.engine.fast:
+            if self.estimates and metadata.fit:
                 metadata.fit = with_estimates(metadata.fit, profile)
             context = metadata.pack()
             if scan.stored and scan.stored.context != context:

@@ -8,13 +8,15 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import FitError, InputError
-from ...likelihood import POI
+from ...likelihood import POI, with_poi
 from ...results.fit import BestFit, Ends
 from .profile import ProfileLikelihood
 from .roots import bracketing, negative_ranges
 
 #: In standard deviations: so near a bound, the likelihood can still be evaluated.
 _MARGIN = 1e-5
+#: How closely χ is tried around one.
+_NEAR = 1e-3
 
 
 def without_systematics(profile: ProfileLikelihood) -> ProfileLikelihood | None:
@@ -31,7 +33,7 @@ def best_fit(profile: ProfileLikelihood, statistical: ProfileLikelihood | None) 
     """`statistical` is the profile `without_systematics`."""
     if profile.blind:
         return BestFit()
-    value = float(profile.best[POI])
+    value = _without_rounding(profile, profile.best[POI])
     (low, high), at_bound = _interval(profile)
     total = BestFit(value, low, high).errors
     ends, stat_at_bound = _interval(statistical) if statistical else ((None, None), ())
@@ -53,7 +55,7 @@ def interval_warnings(profile: ProfileLikelihood, found: BestFit) -> list[str]:
         ("high", "upper", found.high, profile.upper),
     ):
         if end is None:
-            notes.append(f"The interval of {poi} has no {word} end: χ² does not rise by one on that side.")
+            notes.append(f"The interval of {poi} has no {word} end: no fit on that side raises χ² by one.")
         elif key in found.at_bound:
             cause = f"the {word} limit of {poi}" if end == bound else "where the expected events reach zero"
             notes.append(
@@ -66,11 +68,20 @@ def interval_warnings(profile: ProfileLikelihood, found: BestFit) -> list[str]:
                 "On that side the statistical error is too small, and the systematic one too large."
             )
     if others := [one for one in _ranges(profile) if not one[0] <= profile.best[POI] <= one[1]]:
-        listed = " and ".join(f"from {low:.4g} to {high:.4g}" for low, high in others)
+        listed = " and ".join(f"from {low:.4g} to {high:.4g}".replace("to inf", "up") for low, high in others)
         notes.append(f"The interval is only the part around the best fit. χ² is also below one {listed}.")
+    if "low" not in found.at_bound and not profile.expectation.is_possible(_nudged_down(profile)):
+        notes.append(
+            f"At the best fit the expected events reach zero somewhere, so {poi} and its interval depend on "
+            "that bound and are far from Gaussian."
+        )
     if found.stat == (None, None):
         notes.append("The fit with the constrained parameters fixed failed, so the error is not split.")
     return notes
+
+
+def _nudged_down(profile: ProfileLikelihood) -> Floats:
+    return with_poi(profile.best, profile.best[POI] - 1e-3 * profile.step)
 
 
 def _interval(profile: ProfileLikelihood) -> tuple[Ends, tuple[str, ...]]:
@@ -84,9 +95,14 @@ def _interval(profile: ProfileLikelihood) -> tuple[Ends, tuple[str, ...]]:
             ends[key] = bound if is_bound else None
         else:
             is_bound = end == best or _is_at_wall(profile, end)
-            ends[key] = end
+            ends[key] = _without_rounding(profile, end)
         at_bound += [key] * is_bound
     return (ends["low"], ends["high"]), tuple(at_bound)
+
+
+def _without_rounding(profile: ProfileLikelihood, s: float) -> float:
+    """A fit that ends at zero misses it by rounding errors."""
+    return float(s) if abs(s) > 1e-9 * profile.step else 0.0
 
 
 def _is_at_wall(profile: ProfileLikelihood, end: float) -> bool:
@@ -96,21 +112,23 @@ def _is_at_wall(profile: ProfileLikelihood, end: float) -> bool:
 
 def _ranges(profile: ProfileLikelihood) -> list[tuple[float, float]]:
     """Where χ² is below one."""
-    best, step, response = float(profile.best[POI]), profile.step, profile.response
+    best, step = float(profile.best[POI]), profile.step
+    # Sought from above, since a best fit at s_min may lie a rounding error beyond it.
+    above = with_poi(profile.best, max(best, 0.0))
+    s_min = profile.expectation.s_min(above, step, profile.engine.setup.linear)
 
     def excess(s: Floats) -> Floats:
         chi2 = np.zeros(len(s))
         chi2[s != best] = profile.chi2(s[s != best])
-        return np.sqrt(chi2)[None] - 1
+        # A fit fails below s_min if the nuisance parameters cannot keep the expectation positive.
+        return np.sqrt(np.where(np.isnan(chi2) & (s < s_min), np.inf, chi2))[None] - 1
 
-    s_min = profile.expectation.s_min(profile.best, step, profile.engine.setup.linear)
     beside_wall = s_min + _MARGIN * step * np.array([-1.0, 1.0]) if best - s_min < 2 * step else []
-    in_dip = np.linspace(0, 1.5 * response.dip, 31) if response.dip else []
-    s = np.r_[profile.nll.known, best, beside_wall, in_dip, response.non_monotonic_grid]
+    s = np.r_[profile.nll.known, best, beside_wall, profile.turning]
     s = np.unique(s[(s >= profile.lower) & (s <= profile.upper)])
     # Only the best fit itself may be nearer to it than this, lest rounding shape the curve.
     s = s[(np.abs(s - best) > 0.1 * _MARGIN * step) | (s == best)]
     for last, sign, end in ((s[0], -1, profile.lower), (s[-1], 1, profile.upper)):
         if excess(np.array([last]))[0, 0] <= 0 and last != end:
             s = np.r_[s, bracketing(excess, last, 0.8 * sign * step, end)]
-    return negative_ranges(excess, s)[0]
+    return negative_ranges(excess, s, _NEAR)[0]

@@ -15,6 +15,8 @@ from .profile import ProfileLikelihood
 from .roots import Functions, bracketing, negative_ranges
 
 CL = 0.95
+#: In standard deviations. The curves are nearly straight, so this gives limits to about 1e-4.
+_NEAR = 0.01
 #: With fewer background events than this under the signal, limits are off by more than a few per cent.
 _FEW_EVENTS = 10.0
 
@@ -25,8 +27,8 @@ def separation(profile: ProfileLikelihood, s: Floats) -> Floats:
 
 
 def qtilde(profile: ProfileLikelihood, s: Floats) -> Floats:
-    """The χ² against the best fit with s ≥ 0, on both sides of that."""
-    return profile.chi2(s, profile.nll(np.zeros(1))[0] if profile.best[POI] < 0 else None)
+    """The χ² against the best fit, or against no signal for a deficit; on both sides of that."""
+    return profile.chi2(s, profile.nll(np.zeros(1))[0] if _is_deficit(profile) else None)
 
 
 def deviation(profile: ProfileLikelihood, s: Floats) -> Floats:
@@ -64,7 +66,7 @@ def excluded(profile: ProfileLikelihood, bands: Sequence[int] | None, near: floa
         return np.c_[np.full((len(values), int(s[0] == 0)), ndtri((1 - CL) / 2)), values]
 
     s = _first_points(profile, margins, near)
-    return [_complement(allowed) for allowed in negative_ranges(with_zero, np.r_[0.0, s])]
+    return [_complement(allowed) for allowed in negative_ranges(with_zero, np.r_[0.0, s], _NEAR)]
 
 
 def limit_of(ranges: list[Ends]) -> float | None:
@@ -129,12 +131,15 @@ def _complement(allowed: list[tuple[float, float]]) -> list[Ends]:
 
 def _strength(profile: ProfileLikelihood, s: Floats) -> Floats:
     """Orders values of s by the size of their signal."""
-    response = profile.response
-    return response.events(s) if len(response.non_monotonic_grid) or response.dip else s
+    return profile.response.events(s) if len(profile.turning) else s
+
+
+def _is_deficit(profile: ProfileLikelihood) -> bool:
+    return not _strength(profile, profile.best[[POI]])[0] > 0
 
 
 def _significance(profile: ProfileLikelihood) -> float | None:
-    if not _strength(profile, profile.best[[POI]])[0] > 0:
+    if _is_deficit(profile):
         return 0.0
     root = float(np.sqrt(profile.chi2(np.zeros(1))[0]))
     return root if np.isfinite(root) else None

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 
 from ...arrays import Floats
@@ -56,6 +57,12 @@ class ProfileLikelihood(ABC):
         #: How far that NLL lies above its minimum, for the Asimov data without signal.
         self.asimov_rise = Remembered(self._asimov_rise)
 
+    @property
+    def turning(self) -> Floats:
+        """Values of s that follow a signal which does not simply rise. Empty for one that does."""
+        in_dip = np.linspace(0, 1.5 * self.response.dip, 31 * bool(self.response.dip))
+        return np.union1d(in_dip[in_dip <= self.upper], self.response.non_monotonic_grid)
+
     def chi2(self, s: Floats, reference: float | None = None) -> Floats:
         """Against the best fit, or against the NLL `reference`."""
         rise = self.nll(s) - (self.lowest if reference is None else reference)
@@ -94,6 +101,8 @@ class ExperimentProfile(ProfileLikelihood):
         stops_at_zero = experiment.continued and fit.best[POI] < 0
         self.best = (fit.zero if stops_at_zero else fit.best).copy()
         self.lowest = float((fit.record.nll_zero if stops_at_zero else fit.record.nll_best)[0])
+        if not self.blind and len(self.turning):
+            self._find_lower_minimum()
 
     def covariance(self) -> tuple[Floats, list[str]]:
         covariance, notes = fit_covariance(self.experiment, self.best), []
@@ -119,7 +128,7 @@ class ExperimentProfile(ProfileLikelihood):
 
         held = ExperimentProfile(holding(self.experiment, {i: self.best[i] for i in indices}))
         # Of several equal minima, it must stay at the same one.
-        held.best = self.best
+        held.best, held.lowest = self.best, self.lowest
         return held
 
     def sampled(self, scanned: Floats, lower: float) -> Profile | None:
@@ -139,6 +148,20 @@ class ExperimentProfile(ProfileLikelihood):
         counts = np.array([count for _, count in experiment.constraints.counts], dtype=float)
         lowest = profile.lowest - 2 * float(np.sum(counts - xlogy(counts, counts)))
         return replace(profile, lowest=lowest, data=f"{engine.name} {experiment.fingerprint()['data']}")
+
+    def _find_lower_minimum(self) -> None:
+        """The engine's fit may stop at a local one, or pass over a signal that takes events away."""
+        s, nll = self.turning, np.nan_to_num(self.nll(self.turning), nan=np.inf, posinf=np.inf)
+        k = int(np.argmin(nll))
+        if nll[k] < self.lowest - 1e-4:
+            around = s[max(k - 1, 0)], s[min(k + 1, len(s) - 1)]
+            found = minimize_scalar(
+                lambda value: self._nll(np.array([value]))[0],
+                bounds=around,
+                options={"xatol": 1e-4 * np.ptp(around)},
+            )
+            fit = self.experiment.fit([found.x])
+            self.best, self.lowest = fit.path[0].copy(), float(fit.record.profile[0, 0])
 
     def _nll(self, s: Floats) -> Floats:
         if self.blind:

@@ -53,14 +53,18 @@ def fitted_parameters(profile: ProfileLikelihood, covariance: Floats) -> dict[st
 def _curves(
     profile: ProfileLikelihood, statistical: ProfileLikelihood | None, estimate: BestFit
 ) -> dict[str, Floats]:
-    """Over about three standard deviations on each side, and at zero."""
+    """Over about three standard deviations on each side, at zero, and wherever the signal turns."""
+    turning = profile.turning
     if estimate.value is None:
-        s = np.linspace(0, profile.asimov_rise.known.max(), _DRAWN_POINTS)
+        tried = profile.asimov_rise.known
+        s = np.union1d(
+            np.linspace(0, tried[np.argmin(abs(profile.asimov_chi2(tried) - 12))], _DRAWN_POINTS), turning
+        )
         return {"s": s, "chi2_expected": profile.asimov_chi2(s)}
     down, up = (abs(error or profile.step) for error in estimate.errors)
     low = estimate.low if "low" in estimate.at_bound else max(estimate.value - 3.2 * down, profile.lower)
     ends = low, min(max(estimate.value + 3.5 * up, 0.0), profile.upper)
-    s = np.unique(np.r_[np.linspace(*ends, _DRAWN_POINTS), estimate.value, 0.0])
+    s = np.unique(np.r_[np.linspace(*ends, _DRAWN_POINTS), estimate.value, 0.0, turning])
     curves = {"s": s, "chi2": profile.chi2(s)}
     if statistical and statistical is not profile:
         curves["chi2_stat"] = statistical.chi2(s)

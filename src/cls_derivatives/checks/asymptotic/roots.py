@@ -11,8 +11,6 @@ from ...arrays import Floats
 
 #: Gives a row for each of several functions, in standard deviations. NaN is unknown.
 Functions = Callable[[Floats], Floats]
-#: A root is interpolated once a value this near to zero is known. Its error is then a hundred times less.
-_NEAR = 0.01
 #: Stands for infinity, where s is impossible.
 _WALL = 1e3
 _DOUBLINGS, _ROUNDS = 30, 40
@@ -30,10 +28,11 @@ def bracketing(functions: Functions, start: float, step: float, end: float) -> F
     return np.unique(s)
 
 
-def negative_ranges(functions: Functions, s: Floats) -> list[list[tuple[float, float]]]:
+def negative_ranges(functions: Functions, s: Floats, near: float) -> list[list[tuple[float, float]]]:
     """For each function, the ranges within `s` where it is below zero. An end beyond `s` is infinite.
 
-    Each round evaluates the functions at all the roots that interpolation gives so far.
+    Each round evaluates the functions at all the roots that interpolation gives so far. A root is
+    settled once a value within `near` of zero is known; interpolation then leaves a small part of that.
     """
     s = np.unique(s)
     for done in range(_ROUNDS):
@@ -41,7 +40,7 @@ def negative_ranges(functions: Functions, s: Floats) -> list[list[tuple[float, f
         known = ~np.isnan(values).any(axis=0)
         if known.sum() < 2:
             return [[(-np.inf, np.inf)] for _ in values]
-        found = [_roots(s[known], row, bisect=done > 2) for row in values[:, known]]
+        found = [_roots(s[known], row, near, bisect=done > 2) for row in values[:, known]]
         wanted = np.setdiff1d([value for _, more in found for value in more], s)
         if not len(wanted):
             break
@@ -53,7 +52,7 @@ def negative_ranges(functions: Functions, s: Floats) -> list[list[tuple[float, f
     return ranges
 
 
-def _roots(s: Floats, values: Floats, bisect: bool) -> tuple[list[float], list[float]]:
+def _roots(s: Floats, values: Floats, near: float, bisect: bool) -> tuple[list[float], list[float]]:
     """One for each change of sign; and the values of s that would improve those still in doubt."""
     curve, roots, wanted = PchipInterpolator(s, values), [], []
     for k in np.flatnonzero(np.diff(values < 0)):
@@ -67,7 +66,7 @@ def _roots(s: Floats, values: Floats, bisect: bool) -> tuple[list[float], list[f
             fine = np.linspace(low, high, 400)[:: 1 if values[k] < 0 else -1]
             roots.append(float(np.interp(0.0, curve(fine), fine)))
             tries = [roots[-1], (low + high) / 2][: 1 + bisect]
-        is_near = sizes.min() < _NEAR and sizes.max() < _WALL
+        is_near = sizes.min() < near and sizes.max() < _WALL
         if not is_near and high - low > 1e-5 * max(abs(low), abs(high), 1e-3 * np.median(np.diff(s))):
             wanted += tries
     return roots, wanted

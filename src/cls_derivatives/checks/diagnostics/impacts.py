@@ -20,7 +20,7 @@ from ...results.diagnostics import Impact, Impacts, Pull
 from ...toys.estimate import Estimate
 from ...toys.plan import GROUPS, Plan, Request, make_plan
 from ...toys.scan import ToyScan
-from ..asymptotic.limits import excluded, limit_of
+from ..asymptotic.limits import excluded
 from ..asymptotic.profile import ExperimentProfile
 from .sampling import Sampler, number
 from .variants import holding
@@ -96,8 +96,8 @@ def impacts(
 
 
 def _asymptotic_limit(near: float, variant: Experiment) -> _Found:
-    limit = limit_of(excluded(ExperimentProfile(variant), [0] if variant.blind else None, near)[0])
-    return _Found(np.nan if limit is None else limit)
+    (ranges,) = excluded(ExperimentProfile(variant), [0] if variant.blind else None, near)
+    return _Found(ranges[0][0] or np.nan if ranges else np.nan)
 
 
 def _away_from_limit(experiment: Experiment, i: int, value: float) -> float:
