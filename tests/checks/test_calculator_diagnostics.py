@@ -9,7 +9,6 @@ from cls_derivatives.checks.diagnostics import NAMES, pulls
 from cls_derivatives.checks.diagnostics.goodness_of_fit import goodness_of_fit
 from cls_derivatives.checks.diagnostics.impacts import impacts
 from cls_derivatives.checks.diagnostics.sampling import Sampler
-from cls_derivatives.checks.diagnostics.variants import holding
 from cls_derivatives.models.building.constraints import PoissonConstraint
 from cls_derivatives.toys.make import Workers
 
@@ -56,7 +55,7 @@ def test_the_zfit_loop_gives_what_the_compiled_engine_does():
 def test_holding_a_parameter_leaves_the_experiment_as_it_was(engine):
     loss, s = with_control(5)
     experiment = calculator(loss, engine=engine).experiment(s)
-    held = holding(experiment, {1: 7.0})
+    held = experiment.holding({1: 7.0})
     # At a given s, b solves 5 / (s + b) + 9 / b = 2.
     assert experiment.fit([4.0]).path[0] == pytest.approx([4, 6], abs=1e-3)
     assert held.fit().best == pytest.approx([-2, 7], abs=1e-3)

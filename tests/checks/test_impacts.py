@@ -8,7 +8,6 @@ from cls_derivatives.checks.diagnostics import impacts as module
 from cls_derivatives.checks.diagnostics import pulls
 from cls_derivatives.checks.diagnostics.impacts import impacts
 from cls_derivatives.checks.diagnostics.sampling import Sampler
-from cls_derivatives.checks.diagnostics.variants import holding
 from cls_derivatives.fitting.experiment.priors import drawn_at
 from cls_derivatives.toys.make import Workers
 
@@ -65,7 +64,7 @@ def test_what_toys_cannot_afford_is_asymptotic_and_says_so(monkeypatch):
 def test_holding_one_of_two_correlated_parameters_conditions_the_other():
     whitening = np.linalg.inv(np.linalg.cholesky([[4.0, 1.6], [1.6, 1.0]])).tolist()
     measurements = [gaussian((B - 20.0) * p + (E - 10.0) * q, k) for k, (p, q) in enumerate(whitening)]
-    held = holding(binned([S + B + E], [30], {"b": 20.0, "e": 10.0}, measurements), {2: 11.0})
+    held = binned([S + B + E], [30], {"b": 20.0, "e": 10.0}, measurements).holding({2: 11.0})
     middle, up = (drawn_at(held.priors, np.zeros(3), np.full(2, z)) for z in (0.0, 1.0))
     assert [*middle[1:], *up[1:]] == pytest.approx([21.6, 11, 21.6 + 1.2, 11], abs=1e-4)
     assert held.fit().best == pytest.approx([-2.6, 21.6, 11], abs=1e-3)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from octet_models import MODELS, Search, events, peak
 from test_published_kernel import generated, ready, toys_of
 from test_structured_fits import templates
+from unbinned_models import MODELS, Search, events, peak
 
 from cls_derivatives.compiler.jit import Entry, Packed, address, call, inlined, part, reals_at, routine
 from cls_derivatives.compiler.jit.checks import VARIABLE

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from octet_models import uncertain
 from scipy.optimize import minimize
+from unbinned_models import uncertain
 
 from cls_derivatives.fitting.spec import stream_key
 from cls_derivatives.toys.plan import Plan, Request, make_plan

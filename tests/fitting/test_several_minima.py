@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from octet_models import INF, MODELS, Search, events, falling, gauss, uncertain
 from scipy.optimize import brentq
 from scipy.stats import poisson
+from unbinned_models import INF, MODELS, Search, events, falling, gauss, uncertain
 
 from cls_derivatives import run
 from cls_derivatives.commands.loading import load_model

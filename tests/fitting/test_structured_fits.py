@@ -77,7 +77,7 @@ def test_a_fit_follows_an_endless_valley():
 
 
 def test_a_fit_that_strays_below_zero_starts_again():
-    """Two events under a free straight line: without guards the slope runs away."""
+    """Two events under a free straight line: without positivity constraints the slope runs away."""
     s, b, slope = map(f.parameter, range(3))
     peak = f.apply("exp", -50.0 * (f.X - 7.0) * (f.X - 7.0)) * (10 / np.sqrt(2 * np.pi))
     channel = Channel(

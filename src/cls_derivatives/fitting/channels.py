@@ -21,7 +21,7 @@ class ChannelData:
     #: The events, or the count of each bin.
     data: Floats
     fixed_size: int
-    #: See `kernel.likelihood.Channel`.
+    #: See `likelihood.Channel`.
     axes: tuple[tuple[float, ...], ...] = ()
     conditional: bool = False
 

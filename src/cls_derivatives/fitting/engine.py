@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..arrays import Array, Floats
-from ..likelihood import Likelihood
+from ..likelihood import POI, Likelihood, with_poi
 from ..likelihood.quantiles import DEVIATES
 from .spec import Fit, Starts, Toys, ToySpec
 
@@ -38,12 +38,24 @@ class FitSetup:
     anchor: Floats
     #: Where fits look for other minima: see `experiment.minima`.
     starts: Starts = Starts()  # noqa: RUF009  it is immutable
+    #: The nuisance parameters that every fit holds at their start values.
+    fixed: tuple[int, ...] = ()
+
+    @property
+    def free(self) -> Array:
+        """The mask of the parameters that the best fit moves."""
+        return np.isin(np.arange(len(self.start)), self.fixed, invert=True)
+
+    @property
+    def nuisances(self) -> list[int]:
+        """The parameters that a fit at fixed s moves."""
+        return [i for i in range(len(self.start)) if i != POI and i not in self.fixed]
 
     @property
     def loose(self) -> list[int]:
         """Parameters that nothing determines without a signal, such as a free peak position."""
         idle = np.diag(self.information) < NO_INFORMATION
-        return [i for i in range(1, len(idle)) if idle[i] and self.start[0] == 0]
+        return [i for i in self.nuisances if idle[i] and self.start[POI] == 0]
 
 
 class Engine(ABC):
@@ -102,8 +114,12 @@ class Engine(ABC):
 
     def with_lowest_s(self, lowest: float) -> Self:
         engine = copy.copy(self)
-        engine.parameters = replace(self.parameters, lower=np.r_[lowest, self.parameters.lower[1:]])
+        engine.parameters = replace(self.parameters, lower=with_poi(self.parameters.lower, lowest))
         return engine
+
+    def drawing_as(self, other: Engine) -> Self:
+        """With the other's sampling grids, so that equal densities and random numbers give equal events."""
+        return self
 
     def share_cores(self, cores: int) -> int:
         """For an engine that is not `copyable`: how many threads may ask it for toys at once."""
@@ -118,7 +134,7 @@ class Engine(ABC):
         """The expected events in fine cells that cover every channel."""
 
     @abstractmethod
-    def places(self) -> list[Floats]:
+    def cell_centres(self) -> list[Floats]:
         """For each channel, where its cells lie: a row of observables a cell, or each bin's number."""
 
     @abstractmethod

@@ -11,31 +11,36 @@ import numpy as np
 from ..arrays import Array, Floats
 from ..compiler.assembly import interleaved
 from ..compiler.instructions import LANES
-from ..likelihood import Parameters
-from . import native
 from .kernels.layout import Layout, padded
 from .minimiser.secants import SECANTS
 from .native import (
     EVENTS,
     PROBES,
     ActiveSet,
+    ByPoint,
+    Candidates,
+    CompiledModel,
+    Envelopes,
     FitMemory,
-    Guards,
+    FitState,
+    Matrices,
     Meshes,
-    Model,
+    ParameterArrays,
     Parts,
+    Positivity,
+    Probes,
     Reduction,
-    Search,
     Secants,
     Structure,
     ToyMemory,
+    Values,
+    Vectors,
 )
-from .sampling import weights
-from .sampling.events import SCRATCH, SEARCH_ROOM
+from .sampling.events import SEARCH_ROOM
 from .sampling.mesh import Mesh, simpson_weights
 from .spec import ToySpec
 
-#: While the Jacobian has no more entries than this, every row is guarded.
+#: While the Jacobian has no more entries than this, every row is kept positive.
 _SMALL_JACOBIAN = 2000
 
 
@@ -47,25 +52,23 @@ def zeros(*shape: int) -> Floats:
     return memory[first : first + size].reshape(shape)
 
 
-def structure(
-    layout: Layout, parameters: Parameters, steps: Floats, typical: list[Floats], touch: Floats
-) -> Structure:
-    """`typical` and `touch` are by channel, as in `Model`."""
+def structure(layout: Layout, parameters: ParameterArrays, typical: list[Floats], touch: Floats) -> Structure:
+    """`typical` and `touch` are by channel, as in `CompiledModel`."""
     size, (channel, bins) = len(layout.order), layout.rows.T
-    by_slot = zeros(6, padded(size))
-    by_slot[2:4] = 1.0
-    by_slot[:4, :size] = np.array([parameters.lower, parameters.upper, steps, 1 / steps])[:, layout.order]
-    by_slot[4, :size] = by_slot[5, 1:size] = 1.0
+    lower, upper, scale, per_scale = by_slot = zeros(4, padded(size))
+    scale[:] = per_scale[:] = 1.0
+    by_slot[:, :size] = np.array(
+        [parameters.lower, parameters.upper, parameters.scale, 1 / parameters.scale]
+    )[:, layout.order]
     return Structure(
         layout.order,
         layout.dense,
         layout.wide,
         layout.owner,
-        by_slot[0],
-        by_slot[1],
-        by_slot[2],
-        by_slot[3],
-        by_slot[4:],
+        lower,
+        upper,
+        scale,
+        per_scale,
         np.array([1 / typical[c][b] for c, b in layout.rows.tolist()], dtype=float),
         ((touch[channel] == bins) | (len(bins) * size <= _SMALL_JACOBIAN)).astype(np.int64),
         np.array([c for c in range(len(typical)) if c not in layout.channels], dtype=np.int64),
@@ -116,25 +119,26 @@ def parts(layout: Layout, out: Floats) -> Parts:
     )
 
 
-def fit_memory(model: Model, layout: Layout) -> FitMemory:
+def fit_memory(model: CompiledModel, layout: Layout) -> FitMemory:
     size, dense, rows = len(layout.order), layout.dense, len(layout.rows)
     width, height, active, out = padded(size), padded(rows), size + 2, zeros(layout.offsets.end)
     others = model.structure.other_channels
-    guards = rows + int(np.where(model.kind == EVENTS, PROBES, model.grid_size)[others].sum())
+    positivity = rows + int(np.where(model.kind == EVENTS, PROBES, model.grid_size)[others].sum())
     return FitMemory(
-        Search(),
+        FitState(),
         zeros(size),
         out,
         parts(layout, out),
-        zeros(native.VECTORS, width),
-        zeros(native.MATRICES, dense, dense),
-        Guards(
-            zeros(guards),
-            zeros(guards, width),
-            zeros(guards),
+        Vectors(*zeros(len(Vectors._fields), width)),
+        Matrices(*zeros(len(Matrices._fields), dense, dense)),
+        Positivity(
+            zeros(positivity),
+            zeros(positivity, width),
+            zeros(positivity),
             zeros(1 + dense, model.grid.shape[1]),
-            zeros(6, 2 * PROBES),
-            np.array([2 * PROBES]),
+            Probes(
+                zeros(3, 2 * PROBES), np.array([2 * PROBES]), zeros(PROBES).view(np.int64), *zeros(2, PROBES)
+            ),
         ),
         ActiveSet(
             zeros(active).view(np.int64),
@@ -158,21 +162,21 @@ def fit_memory(model: Model, layout: Layout) -> FitMemory:
     )
 
 
-def toy_memory(model: Model, layout: Layout, spec: ToySpec, stride: int, centres: int) -> ToyMemory:
+def toy_memory(model: CompiledModel, layout: Layout, spec: ToySpec, stride: int, centres: int) -> ToyMemory:
     size, channels = len(layout.order), len(model.kind)
     return ToyMemory(
         zeros(4).view(np.uint64),
-        zeros(native.VALUES, size),
+        Values(*zeros(len(Values._fields), size)),
         zeros(len(spec.tested), size),
         zeros(size),
         zeros(2 * channels + centres),
         zeros(layout.offsets.end),
         zeros(channels, 2, model.grid.shape[1]),
         zeros(channels, stride),
-        zeros(SCRATCH, stride),
-        zeros(stride).view(np.int64),
-        zeros(weights.BY_POINT, -(-len(spec.truth) // LANES) * LANES),
-        zeros(channels, 2, model.grid.shape[1] + SEARCH_ROOM),
+        zeros(2, stride),
+        Candidates(zeros(stride), zeros(stride).view(np.int64), *zeros(2, stride)),
+        ByPoint(*zeros(len(ByPoint._fields), -(-len(spec.truth) // LANES) * LANES)),
+        Envelopes(*zeros(2, channels, model.grid.shape[1] + SEARCH_ROOM)),
         np.full(size, np.nan),
         zeros(2 * padded(len(layout.rows))),
         *zeros(2, model.starts.values.shape[1]),

@@ -12,17 +12,20 @@ from .spec import Starts
 EVENTS, BINS, AUXILIARY = 0, 1, 2
 #: Points of an unbinned channel at which the fit keeps the density from going negative.
 PROBES = 4
-# Rows of ToyMemory.values.
-TRUE, ZERO, BEST, SPARE, DIRECTION, PROBE, RESTART, VALUES = range(8)
-# Rows of FitMemory.vectors and FitMemory.matrices. Vectors run over slots, and are padded. The first two
-# hold parameter values, and the others are in natural steps.
-POSITION, TRIAL, STEP, FREE_STEP, ROOM_BELOW, ROOM_ABOVE = range(6)
-GRADIENT, NEW_GRADIENT, OLD_GRADIENT, MISFIT, CAUTION, VECTORS = range(6, 12)
-CURVATURE, CORRECTION, FACTOR, MATRICES = range(4)
+
+
+class ParameterArrays(NamedTuple):
+    """In the parameters' own order."""
+
+    lower: Floats
+    upper: Floats
+    #: The change that moves the expectation by one standard deviation.
+    scale: Floats
+    start: Floats
 
 
 class Structure(NamedTuple):
-    """The parameters as a fit takes them: see `kernel.layout`. Arrays over slots are padded."""
+    """The parameters as a fit takes them: see `kernels.layout`. Arrays over slots are padded."""
 
     order: Array
     dense: int
@@ -30,14 +33,12 @@ class Structure(NamedTuple):
     owner: Array
     lower: Floats
     upper: Floats
-    step: Floats
-    per_step: Floats
-    #: 1 for the slots that move: in a fit with s free, and in one with s fixed.
-    free: Floats
-    #: For each row, 1 / its typical mean, and whether it is guarded even when far from zero.
+    scale: Floats
+    per_scale: Floats
+    #: For each row, 1 / its typical mean, and whether it is kept positive even when far from zero.
     per_typical: Floats
     watched: Array
-    #: The channels that have no rows, and are guarded through their `slopes` kernels.
+    #: The channels that have no rows, and are kept positive through their `slopes` kernels.
     other_channels: Array
 
 
@@ -60,7 +61,7 @@ class Meshes(NamedTuple):
     weight: Floats
 
 
-class Model(NamedTuple):
+class CompiledModel(NamedTuple):
     """A compiled likelihood. Arrays run over channels, or over parameters."""
 
     fit: int
@@ -80,10 +81,12 @@ class Model(NamedTuple):
     meshes: Meshes
     #: The x at which the density first touches zero as s falls; or its place in a grid of several.
     touch: Floats
-    #: Rows: lower bound, upper bound, natural step, start value.
-    parameters: Floats
+    parameters: ParameterArrays
+    #: Masks, with 0 for a parameter that stays fixed and else 1: for a fit with s free, and one at fixed s.
+    free: Floats
+    nuisances: Floats
     structure: Structure
-    #: The expected curvature at the start values, in natural steps; for a model without rows.
+    #: The expected curvature at the start values, in scaled units; for a model without rows.
     information: Floats
     #: Above this s, the density is far from zero.
     safe: float
@@ -106,7 +109,7 @@ class Data(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """The fit kernel's output, by name: see `kernel.layout.Offsets`."""
+    """The fit kernel's output, by name: see `kernels.layout.Offsets`."""
 
     gradient: Floats
     block: Floats
@@ -117,16 +120,17 @@ class Parts(NamedTuple):
     slopes: Floats
 
 
-class Search(NamedTuple):
+class FitState(NamedTuple):
     """Where one fit stands. Compiled code assigns to these fields."""
 
-    #: The first slot that moves: 1 if s is fixed.
+    #: Whether s is fixed, and the slot at which the matrices then begin; see `cholesky.first_slot`.
+    fixed_s: bool = False
     first: int = 0
     evaluations: int = 0
     accepted: int = 0
-    #: Whether steps heed the guards. Looking for dips costs an evaluation, so it waits until one is likely.
-    guarded: bool = False
-    #: Whether a fit to these data went far below zero for want of guards. The others then start with them.
+    #: Whether steps heed the positivity constraints. Those cost an evaluation, so they wait for a likely dip.
+    keeps_positive: bool = False
+    #: Whether a fit to these data went far below zero for want of them. The others then start with them.
     strayed: bool = False
     #: Whether fits to these data try further start values, and also those beyond turning points.
     multistart: bool = False
@@ -143,18 +147,18 @@ class Search(NamedTuple):
     #: The secants learnt so far.
     secants: int = 0
     nll: float = 0.0
-    #: The NLL's derivative with respect to s, per natural step.
+    #: The NLL's derivative with respect to s, times the scale of s.
     slope_in_s: float = 0.0
     #: The same at the lowest of several minima so far.
     kept_slope: float = 0.0
     #: How far the density is below zero, and what that adds to the NLL when steps are judged.
     violation: float = 0.0
     weight: float = 0.0
-    #: For the proposed step p: g·p, p·H·p, and the sum of the guards' multipliers.
+    #: For the proposed step p: g·p, p·H·p, and the sum of the positivity constraints' multipliers.
     slope: float = 0.0
     bend: float = 0.0
-    force: float = 0.0
-    #: The share of p that is tried, and the most natural steps that one parameter may go.
+    multiplier: float = 0.0
+    #: The share of p that is tried, and how far one parameter may go, in scaled units.
     length: float = 0.0
     radius: float = 0.0
     #: In a multi-start: the NLL to beat, and within what reach of which value of a parameter that was found.
@@ -167,20 +171,31 @@ class Search(NamedTuple):
     checked_nll: float = 0.0
 
 
-class Guards(NamedTuple):
-    """An entry a guard: the density (infinite if not watched), its gradient, its Lagrange multiplier."""
+class Probes(NamedTuple):
+    """The deepest dips of one unbinned channel's density, in order."""
+
+    #: A row an observable: the dips' nodes of the grid, and then the vertices of the parabolas around them.
+    points: Floats
+    count: Array
+    #: For each dip: the index of that node, 1 / the typical density there, and the density in that unit.
+    node: Array
+    unit: Floats
+    depth: Floats
+
+
+class Positivity(NamedTuple):
+    """For each constraint: the density (infinite if not watched), its gradient, its Lagrange multiplier."""
 
     value: Floats
     gradient: Floats
-    force: Floats
+    multiplier: Floats
     #: What a kernel writes for a set of points.
     rows: Floats
-    probes: Floats
-    probe_count: Array
+    probes: Probes
 
 
 class ActiveSet(NamedTuple):
-    """The bounds and guards that hold a step back."""
+    """The bounds and positivity constraints that hold a step back."""
 
     which: Array
     #: For each, its gradient a, and H⁻¹a.
@@ -188,13 +203,13 @@ class ActiveSet(NamedTuple):
     response: Floats
     #: How far a·p must exceed that of the free step.
     shortfall: Floats
-    force: Floats
+    multiplier: Floats
     balanced: Floats
     gram: Floats
 
 
 class Reduction(NamedTuple):
-    """What is kept from eliminating the light parameters: see `elimination`."""
+    """What is kept from eliminating the local and shared parameters: see `elimination`."""
 
     inverse: Floats
     root: Floats
@@ -215,27 +230,109 @@ class Secants(NamedTuple):
     share: Floats
 
 
+class Vectors(NamedTuple):
+    """Over slots, and padded."""
+
+    #: The mask of the fit in progress.
+    free: Floats
+    #: Parameter values. All that follow are in scaled units: each parameter over its scale.
+    position: Floats
+    trial: Floats
+    #: The step with the bounds and positivity constraints, and without them.
+    step: Floats
+    unconstrained_step: Floats
+    room_below: Floats
+    room_above: Floats
+    #: At the position, at the trial values, and at the position before.
+    gradient: Floats
+    new_gradient: Floats
+    old_gradient: Floats
+    #: The change of the gradient that the curvature does not explain.
+    misfit: Floats
+    #: What is added to the curvature's diagonal after a step has failed.
+    damping: Floats
+
+
+class Matrices(NamedTuple):
+    """Lower triangles, over the dense slots."""
+
+    curvature: Floats
+    correction: Floats
+    #: The Cholesky factor of their sum.
+    factor: Floats
+
+
 class FitMemory(NamedTuple):
-    search: Search
+    state: FitState
     #: The values at which kernels are called, in the parameters' own order.
     point: Floats
     out: Floats
     parts: Parts
-    vectors: Floats
-    matrices: Floats
-    guards: Guards
+    vectors: Vectors
+    matrices: Matrices
+    positivity: Positivity
     active: ActiveSet
     reduction: Reduction
     secants: Secants
 
 
+class Values(NamedTuple):
+    """Sets of parameter values."""
+
+    #: Those from which the toy is drawn, and the standard normal numbers behind the drawn ones.
+    true: Floats
+    deviates: Floats
+    #: The fit without signal, and the free one.
+    zero: Floats
+    best: Floats
+    #: The first and second divided differences of the fits along s.
+    direction: Floats
+    bend: Floats
+    #: For multi-starts: the values around which one parameter moves, and those that are being tried.
+    origin: Floats
+    restart: Floats
+    #: For one call of a kernel.
+    elsewhere: Floats
+
+
+class Candidates(NamedTuple):
+    """Events that are proposed under the envelope."""
+
+    x: Floats
+    #: The envelope's cell and its height there, and a uniform random number.
+    cell: Array
+    ceiling: Floats
+    uniform: Floats
+
+
+class Envelopes(NamedTuple):
+    """By channel and cell of the grid: the height, and the events under the envelope before that cell."""
+
+    height: Floats
+    cumulative: Floats
+
+
+class ByPoint(NamedTuple):
+    """A toy's density at each generating point is product × exp(log).
+
+    Its derivative with respect to s is (derivative + product × score) × exp(log).
+    """
+
+    #: The point's s less the toy's own.
+    distance: Floats
+    product: Floats
+    derivative: Floats
+    log: Floats
+    score: Floats
+
+
 class ToyMemory(NamedTuple):
     random: Array
-    #: Sets of parameter values.
-    values: Floats
+    values: Values
     #: The conditional fit at each tested s.
     path: Floats
     guess: Floats
+    #: What the kernel `means` or `value` last wrote.
     means: Floats
     #: The fit kernel's output at the start values, which both cold fits of a model without rows use.
     at_start: Floats
@@ -243,11 +340,11 @@ class ToyMemory(NamedTuple):
     on_grid: Floats
     #: For each event, that derivative over the density.
     sensitivity: Floats
-    scratch: Floats
-    cell: Array
-    by_point: Floats
-    #: By channel: the envelope's height over each cell of the grid, and the events under it up to there.
-    envelopes: Floats
+    #: What a density kernel last wrote for any other points.
+    density: Floats
+    candidates: Candidates
+    by_point: ByPoint
+    envelopes: Envelopes
     #: The values for which those and `on_grid` hold.
     grid_values: Floats
     #: For multi-starts: the NLL's derivatives with respect to `Starts.shapes`, and two numbers a start value.
@@ -257,7 +354,7 @@ class ToyMemory(NamedTuple):
 
 
 @inlined
-def evaluate(model: Model, function: int, values: Floats, data: Data, out: Floats) -> None:
+def evaluate(model: CompiledModel, function: int, values: Floats, data: Data, out: Floats) -> None:
     """One of the kernels that read a whole data set."""
     centres, x, counts = address(data.centres, 0), address(data.x, 0), address(data.counts, 0)
     sizes, stride, constants = address(data.sizes, 0), data.x.shape[1], address(model.constants, 0)
@@ -266,7 +363,7 @@ def evaluate(model: Model, function: int, values: Floats, data: Data, out: Float
 
 @inlined
 def evaluate_at(
-    model: Model, function: int, values: Floats, x: Floats, sizes: Array, c: int, rows: Floats
+    model: CompiledModel, function: int, values: Floats, x: Floats, sizes: Array, c: int, rows: Floats
 ) -> None:
     """One of the kernels that write rows, at the first `sizes[c]` values of x."""
     size, stride, constants = address(sizes, c), rows.shape[1], address(model.constants, 0)
@@ -275,7 +372,7 @@ def evaluate_at(
 
 @inlined
 def place(event: int, axis: int, observables: int) -> int:
-    """Of one coordinate among events that are interleaved; see `kernel.assembly`."""
+    """Of one coordinate among events that are interleaved; see `compiler.assembly`."""
     return (event & ~7) * observables + 8 * axis + (event & 7)
 
 
@@ -286,9 +383,9 @@ def copy(source: Floats, target: Floats) -> None:
 
 
 @inlined
-def point_at(model: Model, memory: FitMemory, row: int) -> Floats:
+def point_at(model: CompiledModel, memory: FitMemory, values: Floats) -> Floats:
     """One of the fit's vectors of values, in the order in which kernels take them."""
-    order, values, point = model.structure.order, memory.vectors[row], memory.point
+    order, point = model.structure.order, memory.point
     for i in range(len(order)):
         point[order[i]] = values[i]
     return point

@@ -30,8 +30,10 @@ class Priors(NamedTuple):
     shifted_share: float = 0.0
     #: If not empty, how far a toy's drawn values move with s: a row for each point, then for each nearby
     #: one. Where a prior is far wider than the counting error, that lets a toy inform distant points.
-    #: Two last rows give each value's nearest limit, and the signed distance from it within which moves die.
     drift: Floats = np.zeros((0, 0))
+    #: With a drift: each value's nearest limit, and the signed distance from it within which moves die out.
+    limit: Floats = np.zeros(0)
+    softness: Floats = np.zeros(0)
 
 
 class Starts(NamedTuple):

@@ -7,11 +7,11 @@ import math
 from ..arrays import Array, Floats
 from ..compiler.jit import Entry, inlined
 from ..compiler.lanes import lane_numbers
-from .batch import fits as octet_fits
-from .batch import weights as octet_weights
-from .batch.native import Octet
+from .batch import fits as batch_fits
+from .batch import weights as batch_weights
+from .batch.native import Batch
 from .minimiser.fits import analyse
-from .native import SPARE, TRUE, FitMemory, Model, ToyMemory, copy
+from .native import CompiledModel, FitMemory, ToyMemory, copy
 from .sampling.events import DRAWN, DRAWN_AGAIN, NO_ROOM, UNDEFINED, draw_data, draw_nuisances
 from .sampling.randomness import start_stream
 from .sampling.weights import set_weights
@@ -20,9 +20,9 @@ from .spec import FAILED, REDRAWN, Toys, ToySpec
 
 @Entry
 def make_toys(
-    model: Model,
+    model: CompiledModel,
     spec: ToySpec,
-    octet: Octet,
+    batch: Batch,
     memory: FitMemory,
     toy: ToyMemory,
     offsets: Floats,
@@ -35,43 +35,43 @@ def make_toys(
 
     Returns how many it made: fewer than asked if one needs more room for its events.
     """
-    lanes = len(octet.toys)
-    if octet.basis.rest:
-        octet_weights.set_cuts(model, spec, octet, toy)
+    lanes = len(batch.toys)
+    if batch.basis.rest:
+        batch_weights.set_cuts(model, spec, batch, toy)
     for first in range(0, len(rows), lanes):
         drawn = fitted = lane_numbers() < 0
         for lane in range(min(lanes, len(rows) - first)):
-            t = octet.rows[lane] = rows[first + lane]
+            t = batch.rows[lane] = rows[first + lane]
             start_stream(toy.random, key, numbers[t])
-            outcome = DRAWN if numbers[t] < 0 else _draw(model, spec, offsets, octet, lane, toy, toys)
+            outcome = DRAWN if numbers[t] < 0 else _draw(model, spec, offsets, batch, lane, toy, toys)
             if outcome == NO_ROOM:
                 return first
             drawn |= (lane_numbers() == lane) & (outcome != UNDEFINED)
-        if octet.basis.rest:
-            octet_weights.set_weights(model, spec, octet, toys, drawn)
-        if octet.fit:
-            fitted = octet_fits.analyse(model, spec, octet, toy, toys, drawn)
+        if batch.basis.rest:
+            batch_weights.set_weights(model, spec, batch, toys, drawn)
+        if batch.fit:
+            fitted = batch_fits.analyse(model, spec, batch, toy, toys, drawn)
         for lane in range(lanes):
             if drawn[lane] and not fitted[lane]:
-                analyse(model, spec, octet.toys[lane], memory, toy, toys, octet.rows[lane])
+                analyse(model, spec, batch.toys[lane], memory, toy, toys, batch.rows[lane])
     return len(rows)
 
 
 @inlined
 def _draw(
-    model: Model, spec: ToySpec, offsets: Floats, octet: Octet, lane: int, toy: ToyMemory, toys: Toys
+    model: CompiledModel, spec: ToySpec, offsets: Floats, batch: Batch, lane: int, toy: ToyMemory, toys: Toys
 ) -> int:
-    """Also weights the toy, unless the whole octet will be."""
-    values, data, t = toy.values[TRUE], octet.toys[lane], octet.rows[lane]
+    """Also weights the toy, unless the whole batch will be."""
+    values, data, t = toy.values.true, batch.toys[lane], batch.rows[lane]
     copy(spec.truth[toys.point[t]], values)
-    factor = draw_nuisances(spec.priors, model.parameters, toy.random, values, toy.values[SPARE])
+    factor = draw_nuisances(spec.priors, model.parameters, toy.random, values, toy.values.deviates)
     outcome = draw_data(model, offsets, spec.frequentist, values, data, toy)
     for m in range(len(offsets)):
-        octet.data.centres[m, lane] = data.centres[m]
+        batch.data.centres[m, lane] = data.centres[m]
     toys.status[t] = FAILED if outcome == UNDEFINED else REDRAWN if outcome == DRAWN_AGAIN else 0
     if outcome == UNDEFINED:
         toys.best_fit[t] = toys.nll_best[t] = toys.nll_zero[t] = math.nan
-    elif outcome != NO_ROOM and spec.reweight and not octet.basis.rest:
+    elif outcome != NO_ROOM and spec.reweight and not batch.basis.rest:
         set_weights(model, spec, values, data, toy, factor, toys.weight[t], toys.weight_slope[t])
         toys.status[t] |= FAILED if math.isnan(toys.weight[t, 0]) else 0
     return outcome

@@ -9,11 +9,11 @@ import numpy as np
 from ..arrays import Array, Floats
 from ..compiler.jit import Packed
 from ..errors import InputError
-from .batch.memory import Equipment, octet
+from .batch.memory import BatchSetup, batch
 from .channels import stride_for
 from .kernels.layout import Layout
 from .memory import fit_memory, toy_memory
-from .native import Data, Model
+from .native import CompiledModel, Data
 from .spec import PILOT, Toys, ToySpec, stream_key
 from .toy_loop import make_toys
 
@@ -26,18 +26,18 @@ class Workspace:
 
     def __init__(
         self,
-        model: Model,
+        model: CompiledModel,
         layout: Layout,
         spec: ToySpec,
         offsets: Floats,
-        equipment: Equipment,
+        batch_setup: BatchSetup,
         observed: Callable[[int], Data],
         likely_size: int,
     ) -> None:
         self._model, self._layout, self._spec, self._offsets = model, layout, spec, offsets
-        self._equipment, self._observed = equipment, observed
+        self._batch_setup, self._observed = batch_setup, observed
         self._lay_out(max(model.grid.shape[1], stride_for(200 + 3 * likely_size // 2)))
-        if len(spec.thresholds) and equipment.rough_fit != equipment.fit:
+        if len(spec.thresholds) and batch_setup.rough_fit != batch_setup.fit:
             self._choose_precision()
 
     def make(self, key: Array, numbers: Array, points: Array) -> Toys:
@@ -54,9 +54,9 @@ class Workspace:
 
     def _choose_precision(self) -> None:
         """Single precision is kept if trial toys come out as in double. Many events, for one, spoil it."""
-        single, numbers, rises = self._equipment, np.arange(_TRIAL_TOYS), []
-        for equipment in (single, single._replace(rough_fit=single.fit)):
-            self._equipment = equipment
+        single, numbers, rises = self._batch_setup, np.arange(_TRIAL_TOYS), []
+        for batch_setup in (single, single._replace(rough_fit=single.fit)):
+            self._batch_setup = batch_setup
             self._lay_out(self._stride)
             toys = self.make(stream_key(0, PILOT), numbers, numbers % len(self._spec.truth)).fitted()
             rises.append(
@@ -66,12 +66,12 @@ class Workspace:
             errors = (np.abs(rises[0] - rises[1]) / np.maximum(rises[1], 1.0)).max(axis=1)
             # Now and then the two end a step apart.
             if np.quantile(errors, 0.9) < _USUAL_ERROR and errors.max() < _LARGEST_ERROR:
-                self._equipment = single
+                self._batch_setup = single
                 self._lay_out(self._stride)
 
     def _lay_out(self, stride: int) -> None:
         model, layout, self._stride = self._model, self._layout, stride
-        side_by_side = octet(self._equipment, self._observed(stride))
+        side_by_side = batch(self._batch_setup, self._observed(stride))
         #: After a single precise toy: its data, and its fitted values.
         self.data = side_by_side.toys[0]
         self.toy = toy_memory(model, layout, self._spec, stride, len(self._offsets))

@@ -79,7 +79,7 @@ class Bins:
 
 def bins_of(engine: Engine, values: Floats) -> tuple[list[Bins], list[Floats]]:
     """For each channel: bins that suit the expectation at these values, and that expectation in its cells."""
-    places = engine.places()
+    places = engine.cell_centres()
     cells = _by_channel(np.maximum(engine.cells(values), 0.0), [len(own) for own in places])
     return list(map(Bins.over, places, cells)), cells
 

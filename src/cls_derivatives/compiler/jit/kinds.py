@@ -52,6 +52,8 @@ class Fields:
 
     def find(self, name: str) -> tuple[Kind, int]:
         """A field's kind, and its first word."""
+        if name not in self.names:
+            raise TypeError(f"There is no field {name} among {', '.join(self.names)}.")
         index = self.names.index(name)
         return self.kinds[index], sum(1 + getattr(kind, "ndim", 0) for kind in self.kinds[:index])
 

@@ -3,6 +3,5 @@
 Its fit has none of `minimiser`'s remedies. A toy that needs one is given up, and fitted on its own.
 No lane's numbers depend on another's, so a toy is the same in any company.
 
-Read `fits` first, then `minimiser`; `native` names what they share. docs/architecture.md lists the searches
-that get no octets.
+Read `fits` first, then `minimiser`; `native` names what they share.
 """

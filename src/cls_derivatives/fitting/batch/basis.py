@@ -11,9 +11,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...arrays import Floats
+from ...likelihood import POI
 from ..spec import ToySpec
 
-#: The rms relative error that a toy's weight may have, and its derivative per natural step of s.
+#: The rms relative error that a toy's weight may have, and its derivative per scale of s.
 #: Least squares leave errors that no part's yield can feel, so probabilities change by far less.
 WEIGHT_ERROR, SLOPE_ERROR = 1e-4, 5e-4
 _MOST_POINTS, _FURTHER = 8, 0.05
@@ -27,17 +28,17 @@ def spanning(
     For a set of values, a channel gives the events in fine cells, and then further rows for its parts.
     Coefficients run over channels; points; the point and its nearby one; and the chosen points' rows.
     """
-    truth, nudges = spec.truth, (spec.nearby - spec.truth)[:, :1] / step
-    spans, zero = [_Span(cells, spec, nudges) for cells in channels], int(np.abs(truth[:, 0]).argmin())
+    truth, nudges = spec.truth, (spec.nearby - spec.truth)[:, [POI]] / step
+    spans, zero = [_Span(cells, spec, nudges) for cells in channels], int(np.abs(truth[:, POI]).argmin())
     # A point that is there already may lack its derivative, which one a little further on supplies.
-    places, chosen = np.r_[truth, truth + _FURTHER * (spec.nearby - truth) / np.abs(nudges)], [zero]
+    points, chosen = np.r_[truth, truth + _FURTHER * (spec.nearby - truth) / np.abs(nudges)], [zero]
     while len(chosen) <= _MOST_POINTS:
-        errors = sum((span.widen(places[chosen[-1]], zero) for span in spans), np.zeros((2, len(truth))))
+        errors = sum((span.widen(points[chosen[-1]], zero) for span in spans), np.zeros((2, len(truth))))
         excess = np.tile(np.maximum(errors[0] / WEIGHT_ERROR**2, errors[1] / SLOPE_ERROR**2), 2)
         if not np.isfinite(excess).all():
             break
         if excess.max() < 1:
-            return places[chosen], np.array([span.coefficients for span in spans], ndmin=4)
+            return points[chosen], np.array([span.coefficients for span in spans], ndmin=4)
         excess[chosen] = 0.0
         chosen.append(int(excess.argmax()))
     return None

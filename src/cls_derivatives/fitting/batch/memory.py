@@ -1,4 +1,4 @@
-"""Lays out the memory that an octet is weighted and fitted in."""
+"""Lays out the memory that a batch is weighted and fitted in."""
 
 from __future__ import annotations
 
@@ -11,19 +11,31 @@ from ...compiler.instructions import LANES
 from ...compiler.machine import compiled
 from ..kernels.batch import AXES, SLOPES, probe_at
 from ..kernels.layout import Layout
-from ..kernels.program import OctetProgram
+from ..kernels.program import BatchProgram
 from ..memory import zeros
+from ..minimiser.cholesky import decouple
 from ..minimiser.elimination import DAMPING
-from ..native import EVENTS, Data, Model
+from ..native import EVENTS, CompiledModel, Data
 from ..sampling.mesh import Mesh
 from ..spec import ToySpec
-from .guards import STRIDE
-from .native import MOST_ACTIVE, VECTORS, ActiveSet, Basis, Octet, Probes, Profile, Route, Search
+from .native import (
+    MOST_ACTIVE,
+    ActiveSet,
+    Basis,
+    Batch,
+    BatchState,
+    Hermite,
+    Probes,
+    Profile,
+    Schedule,
+    Vectors,
+)
+from .positivity import STRIDE
 from .weights import CHUNK
 
 
-class Equipment(NamedTuple):
-    """The parts of an `Octet` that do not depend on the number of events."""
+class BatchSetup(NamedTuple):
+    """The parts of a `Batch` that do not depend on the number of events."""
 
     fit: int
     rough_fit: int
@@ -33,24 +45,24 @@ class Equipment(NamedTuple):
     expected: Floats
     probes: Probes
     basis: Basis
-    route: Route
+    schedule: Schedule
 
 
-def equipment(
-    program: OctetProgram,
-    model: Model,
+def batch_setup(
+    program: BatchProgram,
+    model: CompiledModel,
     spec: ToySpec,
     grids: list[Floats | Mesh],
-    route: Route,
+    schedule: Schedule,
     spanning: tuple[Floats, Floats] | None,
-) -> Equipment:
-    code, layout = compiled(program.text), Layout.all_dense(model.parameters.shape[1])
+) -> BatchSetup:
+    code, layout = compiled(program.text), Layout.all_dense(len(model.parameters.start))
     probes = _probes(model, code.address("probes"), grids, program.outputs)
     basis = _no_basis()
     if spanning:
         kernels = [code.address(f"parts{c}") for c in probes.channel]
         basis = _basis(code.address("rest"), kernels, program.parts, len(spec.truth), *spanning)
-    return Equipment(
+    return BatchSetup(
         code.address("fit"),
         code.address("single") or code.address("fit"),
         layout,
@@ -59,28 +71,30 @@ def equipment(
         _expected_factors(model),
         probes,
         basis,
-        route,
+        schedule,
     )
 
 
-def no_equipment() -> Equipment:
+def no_batch_setup() -> BatchSetup:
     """For toys that are made one by one. It only gives the toy loop a single form to compile."""
     layout, none = Layout.all_dense(1), np.zeros(0, dtype=np.int64)
-    probes = Probes(0, none, zeros(0), zeros(0, 0, 0), vectors(0, 0), *vectors(3, 0))
-    route = Route(none, none, none[None], zeros(0, 0, 0), none, 0, 1)
-    return Equipment(0, 0, layout, layout.offsets.end, 0, zeros(0, 0, 0), probes, _no_basis(), route)
+    probes = Probes(0, none, zeros(0), *zeros(4, 0, AXES), vectors(0, 0), *vectors(3, 0))
+    weights = Hermite(*zeros(2, 0, 0))
+    schedule = Schedule(none, none, none[None], weights, weights, none, 0, 1)
+    return BatchSetup(0, 0, layout, layout.offsets.end, 0, zeros(0, 0, 0), probes, _no_basis(), schedule)
 
 
-def octet(own: Equipment, data: Data) -> Octet:
+def batch(own: BatchSetup, data: Data) -> Batch:
     """Each toy starts as a copy of `data`."""
     x, counts, sizes, centres = toys = [zeros(LANES if own.fit else 1, *a.shape).view(a.dtype) for a in data]
     for copies, rows in zip(toys, data, strict=True):
         copies[:] = rows
-    size, at, fits = own.layout.dense, own.layout.offsets, own.route.free + 1
+    size, at, fits = own.layout.dense, own.layout.offsets, own.schedule.free + 1
     out = vectors(own.outputs + own.scores * x.shape[2] // LANES)
+    trial = vectors(probe_at(size, len(own.probes.channel)))
     normal, response = vectors(2, MOST_ACTIVE, size)
-    shortfall, force, is_guard = vectors(3, MOST_ACTIVE)
-    return Octet(
+    shortfall, multiplier, is_positivity = vectors(3, MOST_ACTIVE)
+    return Batch(
         own.fit,
         own.rough_fit,
         own.fit,
@@ -93,19 +107,20 @@ def octet(own: Equipment, data: Data) -> Octet:
             sizes.ravel(),
             vectors(centres.shape[1]),
         ),
-        Search(*(_truths() for _ in range(3)), *(vectors() for _ in Search._fields[3:])),
-        vectors(probe_at(size, len(own.probes.channel))),
+        BatchState(*(_truths() for _ in range(3)), *(vectors() for _ in BatchState._fields[3:])),
+        trial,
+        trial[size : size + 1].reshape(()),
         out,
         out[at.gradient :][:size],
         out[at.block :][: size * size].reshape(size, size),
         vectors(at.gradient + size),
         vectors(size, size),
         own.expected,
-        vectors(VECTORS, size),
+        Vectors(*vectors(len(Vectors._fields), size)),
         own.probes,
-        ActiveSet(normal, response, shortfall, force, is_guard, vectors(MOST_ACTIVE, MOST_ACTIVE)),
+        ActiveSet(normal, response, shortfall, multiplier, is_positivity, vectors(MOST_ACTIVE, MOST_ACTIVE)),
         own.basis,
-        own.route,
+        own.schedule,
         Profile(*vectors(4, fits), *vectors(2, fits, size)),
     )
 
@@ -122,9 +137,9 @@ def _truths() -> Array:
     return np.zeros((), dtype=[("lanes", bool, LANES)])
 
 
-def _probes(model: Model, function: int, grids: list[Floats | Mesh], outputs: int) -> Probes:
-    channels, size = np.flatnonzero(model.kind == EVENTS), model.parameters.shape[1]
-    setting, per_typical = np.zeros((len(channels), 4, AXES)), np.zeros(len(channels))
+def _probes(model: CompiledModel, function: int, grids: list[Floats | Mesh], outputs: int) -> Probes:
+    channels, size = np.flatnonzero(model.kind == EVENTS), len(model.parameters.start)
+    setting, per_typical = np.zeros((4, len(channels), AXES)), np.zeros(len(channels))
     for p, c in enumerate(channels):
         grid = grids[c]
         axes = grid.nodes if isinstance(grid, Mesh) else [grid]
@@ -133,9 +148,9 @@ def _probes(model: Model, function: int, grids: list[Floats | Mesh], outputs: in
         for axis, (x, j) in enumerate(zip(axes, np.unravel_index(touch, tuple(map(len, axes))), strict=True)):
             # A dip at the end of the range stays there.
             reach = (x[j + 1] - x[j - 1]) / (2 * STRIDE) if 0 < j < len(x) - 1 else 0.0
-            setting[p, :, axis] = x[j], reach, x[0] + reach, x[-1] - reach
+            setting[:, p, axis] = x[j], reach, x[0] + reach, x[-1] - reach
     out = vectors(outputs)[: len(channels) * (SLOPES + size)].reshape(len(channels), SLOPES + size)
-    return Probes(function, channels, per_typical, setting, out, *vectors(3, len(channels)))
+    return Probes(function, channels, per_typical, *setting, out, *vectors(3, len(channels)))
 
 
 def _basis(
@@ -161,13 +176,15 @@ def _no_basis() -> Basis:
     return _basis(0, [], 0, 0, zeros(0, 0), zeros(0, 0, 2, 0))
 
 
-def _expected_factors(model: Model) -> Floats:
+def _expected_factors(model: CompiledModel) -> Floats:
     """As `cholesky.factorise` leaves them."""
-    steps, size = model.parameters[2], len(model.information)
-    factors = np.zeros((2, size, size))
+    steps, size = model.parameters.scale, len(model.information)
+    factors, information = np.zeros((2, size, size)), model.information.copy()
+    for i in np.flatnonzero(model.free == 0):
+        decouple(information, i)
     for first in range(2):
         # Rounding may leave a flat direction slightly negative.
-        sizes, axes = np.linalg.eigh(model.information[first:, first:])
+        sizes, axes = np.linalg.eigh(information[first:, first:])
         root = np.linalg.cholesky(axes * (np.abs(sizes) + DAMPING) @ axes.T) / steps[first:, None]
         factors[first, first:, first:] = np.tril(root / np.diag(root), -1) + np.diag(np.diag(root) ** -2.0)
     return factors

@@ -1,4 +1,4 @@
-"""The memory that the routines for octets share. Its arrays hold vectors, unless they say otherwise."""
+"""The memory that the routines for batches share. Its arrays hold vectors, unless they say otherwise."""
 
 from __future__ import annotations
 
@@ -6,50 +6,71 @@ from typing import Any, NamedTuple
 
 from ...arrays import Array, Floats
 from ...compiler.jit import address, call, inlined
-from ..native import Data, Model
+from ..native import CompiledModel, Data
 
 #: A number for each toy, or a truth value for each.
-Eight = Any
-# Rows of Octet.vectors, which run over the parameters and are in their own units.
-POSITION, STEP, PROPOSAL, FREE_STEP, TURN, AIM = range(6)
-OLD_GRADIENT, MOVE, CHANGE, RESPONSE, VECTORS = range(6, 11)
-#: The most bounds and guards that may hold one step back.
+Lanes = Any
+# The last axis of the arrays in `Basis`: a generating point, and its nearby one.
+HERE, NEARBY = range(2)
+#: The most bounds and positivity constraints that may hold one step back.
 MOST_ACTIVE = 4
 
 
-class Search(NamedTuple):
-    """Where the eight fits stand; compare `native.Search`."""
+class BatchState(NamedTuple):
+    """Where the eight fits stand; compare `fitting.native.FitState`."""
 
-    #: Whether a fit still goes on, and whether its steps heed the guards.
-    busy: Eight
-    guarded: Eight
+    #: Whether a fit still goes on, and whether its steps heed the positivity constraints.
+    busy: Lanes
+    keeps_positive: Lanes
     #: Whether its curvature is corrected by its last move.
-    corrected: Eight
+    corrected: Lanes
     #: At the position. Once a fit has ended, at its minimum; and NaN if it was given up.
-    nll: Eight
+    nll: Lanes
     #: How far that may be off: what the last step was expected to gain.
-    error: Eight
-    violation: Eight
-    weight: Eight
-    slope_in_s: Eight
-    #: For the proposal p: g·p, p·H·p, and the sum of the guards' multipliers.
-    slope: Eight
-    bend: Eight
-    force: Eight
+    error: Lanes
+    violation: Lanes
+    weight: Lanes
+    slope_in_s: Lanes
+    #: For the proposal p: g·p, p·H·p, and the sum of the positivity constraints' multipliers.
+    slope: Lanes
+    bend: Lanes
+    multiplier: Lanes
     #: For the step being tried: what it promised, its slope, and the share of it.
-    promise: Eight
-    descent: Eight
-    length: Eight
+    promise: Lanes
+    descent: Lanes
+    length: Lanes
+
+
+class Vectors(NamedTuple):
+    """Over the parameters, and in their own units."""
+
+    position: Floats
+    #: The step being tried; and the next one, with the bounds and positivity constraints and without them.
+    step: Floats
+    proposal: Floats
+    unconstrained_step: Floats
+    #: The gradient at the position.
+    old_gradient: Floats
+    #: For the BFGS update: the last move, the gradient's change over it, and the curvature times the move.
+    move: Floats
+    change: Floats
+    response: Floats
+    #: How the fitted values change with s.
+    tangent: Floats
 
 
 class Probes(NamedTuple):
     """One for each unbinned channel. It follows the dip that negative s makes in the density."""
 
     function: int
-    #: Plain numbers: the channel, 1 / its typical density; and by axis, rows as in `guards`.
+    #: Plain numbers: the channel, 1 / its typical density.
     channel: Array
     per_typical: Floats
-    setting: Floats
+    #: Plain numbers, by axis: where the probe starts, how far it looks to each side, and where it may go.
+    start: Floats
+    reach: Floats
+    lowest: Floats
+    highest: Floats
     out: Floats
     #: The density in the dip, in units of the typical one; and how much lower that is than at the probe.
     value: Floats
@@ -64,8 +85,8 @@ class ActiveSet(NamedTuple):
     normal: Floats
     response: Floats
     shortfall: Floats
-    force: Floats
-    is_guard: Floats
+    multiplier: Floats
+    is_positivity: Floats
     gram: Floats
 
 
@@ -90,13 +111,22 @@ class Basis(NamedTuple):
     logs: Floats
 
 
-class Route(NamedTuple):
-    """The order in which the tested values of s are visited: see `route`. Plain numbers."""
+class Hermite(NamedTuple):
+    """Weights, by interpolated point and neighbouring node."""
+
+    height: Floats
+    slope: Floats
+
+
+class Schedule(NamedTuple):
+    """The order in which the tested values of s are visited: see `schedule`. Plain numbers."""
 
     nodes: Array
     between: Array
     neighbours: Array
-    weights: Floats
+    #: What the heights and slopes at those neighbours contribute to the NLL, and to its error.
+    value: Hermite
+    error: Hermite
     negative: Array
     #: The numbers of the fit at zero and of the free one, which come after the tested ones.
     zero: int
@@ -115,7 +145,7 @@ class Profile(NamedTuple):
     tangent: Floats
 
 
-class Octet(NamedTuple):
+class Batch(NamedTuple):
     #: The fit kernel, 0 if toys are fitted one by one; that for rough fits; and the one in use.
     fit: int
     rough_fit: int
@@ -127,9 +157,10 @@ class Octet(NamedTuple):
     rows: Array
     #: The same data as kernels take them. Only the centres are vectors.
     data: Data
-    search: Search
-    #: What kernels read: the parameters, the lanes wanted and the probes; see `kernel.octets`.
+    state: BatchState
+    #: What kernels read: the parameters, the lanes wanted and the probes; see `kernels.batch`.
     trial: Floats
+    wanted: Lanes
     out: Floats
     gradient: Floats
     curvature: Floats
@@ -138,26 +169,17 @@ class Octet(NamedTuple):
     #: The factors of the curvature; and in plain numbers, of the expected one with s free and with s fixed.
     factor: Floats
     expected: Floats
-    vectors: Floats
+    vectors: Vectors
     probes: Probes
     active: ActiveSet
     basis: Basis
-    route: Route
+    schedule: Schedule
     profile: Profile
 
 
 @inlined
-def evaluate(model: Model, function: int, octet: Octet, out: Floats) -> None:
-    data, values, constants = octet.data, address(octet.trial, 0), address(model.constants, 0)
+def evaluate(model: CompiledModel, function: int, batch: Batch, out: Floats) -> None:
+    data, values, constants = batch.data, address(batch.trial, 0), address(model.constants, 0)
     centres, x, counts = address(data.centres, 0), address(data.x, 0), address(data.counts, 0)
-    call(
-        function,
-        values,
-        centres,
-        x,
-        counts,
-        address(data.sizes, 0),
-        data.x.shape[1],
-        address(out, 0),
-        constants,
-    )
+    sizes, stride = address(data.sizes, 0), data.x.shape[1]
+    call(function, values, centres, x, counts, sizes, stride, address(out, 0), constants)

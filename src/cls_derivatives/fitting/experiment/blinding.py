@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Floats
+from ...likelihood import NUISANCES, POI, with_poi
 from ..engine import Engine
 from .bounds import held_by_limits
 from .expectation import Expectation, moved
@@ -34,14 +35,14 @@ def start_blind(
         if settled:
             break
         seen = np.diag(information)
-        free = [i for i in range(1, len(start)) if seen[i] > 1e-12]
+        free = [i for i in setup.nuisances if seen[i] > 1e-12]
         steps = setup.steps / np.sqrt(np.clip(seen, 1e-6, 1.0))
         start = expectation.lowest(offset_nll(visible_nll, start), start, steps, free, setup.starts)[1]
         settled = bool(np.all(np.abs(start - setup.start) <= 1e-3 * steps))
     else:
-        raise failed_fit(names[0])
+        raise failed_fit(names[POI])
     if not np.isfinite(visible_nll(start)):
-        raise failed_fit(names[0])
+        raise failed_fit(names[POI])
     basis = "the visible data and the constraints" if hidden.min() < 1 else "the model and its constraints"
     return engine, [
         f"The analysis is blind. The expectation without signal rests on {basis}.",
@@ -53,14 +54,17 @@ def start_blind(
 
 def _hidden_shares(engine: Engine) -> Floats:
     """How much of each of the engine's cells is hidden."""
-    pairs = zip(engine.likelihood.datasets, engine.places(), strict=True)
+    pairs = zip(engine.likelihood.datasets, engine.cell_centres(), strict=True)
     return np.concatenate([part.share(cells) if part else np.zeros(len(cells)) for (_, part), cells in pairs])
 
 
 def _undetermined(engine: Engine, expectation: Expectation, information: Floats, hidden: Floats) -> list[str]:
     """Parameters that are known far less well than unblinding will know them, and hardly at all."""
     start, steps, names = engine.setup.start, engine.setup.steps, engine.parameters.names
-    variances = np.r_[0.0, np.diag(np.linalg.inv(information[1:, 1:] + 1e-8 * np.eye(len(start) - 1)))]
+    variances = np.zeros(len(start))
+    variances[NUISANCES] = np.diag(
+        np.linalg.inv(information[NUISANCES, NUISANCES] + 1e-8 * np.eye(len(start) - 1))
+    )
     here = engine.cells(start)
 
     def is_open(i: int) -> bool:
@@ -85,8 +89,8 @@ def _undetermined(engine: Engine, expectation: Expectation, information: Floats,
 
 
 def _visible_signal(engine: Engine, hidden: Floats) -> list[str]:
-    start, step = engine.setup.start, engine.setup.steps[0]
-    signal = np.abs(engine.cells(moved(start, 0, start[0] + step)) - engine.cells(start))
+    start, step = engine.setup.start, engine.setup.steps[POI]
+    signal = np.abs(engine.cells(with_poi(start, start[POI] + step)) - engine.cells(start))
     if not (1 - hidden) @ signal > _VISIBLE_SIGNAL * signal.sum():
         return []
     return [

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Floats
+from ...likelihood import POI
 from ..engine import Engine
 
 _BOTH = ("The best fit", "The fit without signal")
@@ -16,8 +17,9 @@ def held_by_limits(engine: Engine, fits: list[Floats], titles: tuple[str, ...] =
     for side, key, limits in (("lower", "min", parameters.lower), ("upper", "max", parameters.upper)):
         held = np.abs(np.array(fits) - limits) < 1e-4 * steps
         # Without signal, a parameter of the signal's shape merely stays where it started.
-        held[np.ix_([values[0] == 0 for values in fits], engine.setup.loose)] = False
-        for i in np.flatnonzero(held[:, 1:].any(axis=0)) + 1:
+        held[np.ix_([values[POI] == 0 for values in fits], engine.setup.loose)] = False
+        held[:, POI] = False
+        for i in np.flatnonzero(held.any(axis=0)):
             name, is_zero = parameters.names[i], abs(limits[i]) <= 1e-6 * steps[i]
             automatic = (name, side) in parameters.automatic
             # Whoever wrote a limit of zero meant it.

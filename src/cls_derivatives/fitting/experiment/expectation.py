@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq, minimize
 from scipy.special import xlogy
 
-from ...arrays import Floats
-from ...likelihood import FLOOR, Constraints, formula
+from ...arrays import Array, Floats
+from ...likelihood import FLOOR, POI, Constraints, formula, with_poi
 from ...likelihood.derivative import Differentiator
 from ...likelihood.formula import Evaluator, Formula
 from ...likelihood.quantiles import DEVIATES
@@ -74,7 +74,7 @@ class Expectation:
         """The change of one parameter that moves the expectation by one standard deviation."""
         here, value = self.position(values, data), values[index]
         room = (self.parameters.upper[index] - value, value - self.parameters.lower[index])
-        sign, most = (1, room[0]) if room[0] >= room[1] or index == 0 < room[0] else (-1, room[1])
+        sign, most = (1, room[0]) if room[0] >= room[1] or (index == POI and room[0] > 0) else (-1, room[1])
         guess = min(abs(value) or 1.0, most) / 10
         step, before, tried = guess, 0.0, []
         for _ in range(60):
@@ -102,10 +102,10 @@ class Expectation:
 
         def added(s: float) -> float:
             with np.errstate(all="ignore"):
-                return float((self.cells(moved(values, 0, s)) - here).sum())
+                return float((self.cells(with_poi(values, s)) - here).sum())
 
         s = np.unique(
-            np.minimum(self.step(values, 0) * np.geomspace(1e-6, 1e4, 41), self.parameters.upper[0])
+            np.minimum(self.step(values, POI) * np.geomspace(1e-6, 1e4, 41), self.parameters.upper[POI])
         )
         totals = np.array([added(value) for value in s])
         signs = np.sign(totals) * (np.abs(totals) > 1e-12 * np.abs(here).sum())
@@ -115,28 +115,28 @@ class Expectation:
         high = s[np.argmax(signs > 0)]
         if (
             np.nanmax(totals)
-            < 0.1 * np.abs(self.cells(moved(values, 0, s[np.nanargmax(totals)])) - here).sum()
+            < 0.1 * np.abs(self.cells(with_poi(values, s[np.nanargmax(totals)])) - here).sum()
         ):
             return 0.0
         end = float(brentq(added, s[(signs < 0) & (s < high)][-1], high, xtol=1e-14 * high))
-        left, depth = (np.abs(self.cells(moved(values, 0, at)) - here).sum() for at in (end, end / 2))
+        left, depth = (np.abs(self.cells(with_poi(values, at)) - here).sum() for at in (end, end / 2))
         # If some bins still have a signal there, it has a shape of its own and is no mere dip.
         return end if left < 1e-4 * depth else 0.0
 
     def signal_step(self, values: Floats) -> float:
         """`step` for an s at zero that may dip, saturate, fall again, or be in any unit."""
-        step, here, dip = self.step(values, 0), self.position(values), self.end_of_dip(values)
+        step, here, dip = self.step(values, POI), self.position(values), self.end_of_dip(values)
 
         def distance(s: float) -> float:
             with np.errstate(all="ignore"):
                 return (s > dip) * float(
-                    np.nan_to_num(np.linalg.norm(self.position(moved(values, 0, s)) - here))
+                    np.nan_to_num(np.linalg.norm(self.position(with_poi(values, s)) - here))
                 )
 
         if abs(distance(step) - 1) < 0.01 and all(distance(step * u) < 1 for u in (0.9, 0.3, 0.03, 1e-4)):
             return step
-        s = np.r_[10.0 ** np.arange(-30, 30, 0.25), abs(self.parameters.start[0]) or 1.0]
-        s = np.unique(np.minimum(s, self.parameters.upper[0]))
+        s = np.r_[10.0 ** np.arange(-30, 30, 0.25), abs(self.parameters.start[POI]) or 1.0]
+        s = np.unique(np.minimum(s, self.parameters.upper[POI]))
         distances = np.array([distance(value) for value in s])
         goal = min(1.0, distances.max() / 2)
         k = int(np.argmax(distances >= goal))
@@ -170,11 +170,11 @@ class Expectation:
 
         def allowed(s: float) -> bool:
             return bool(
-                s >= self.parameters.lower[0] and np.all(self.cells(moved(values, 0, s))[here >= 0] >= 0)
+                s >= self.parameters.lower[POI] and np.all(self.cells(with_poi(values, s))[here >= 0] >= 0)
             )
 
-        bad = values[0] - 1e4 * step
-        return -np.inf if allowed(bad) else last_allowed(allowed, values[0], bad, 50)
+        bad = values[POI] - 1e4 * step
+        return -np.inf if allowed(bad) else last_allowed(allowed, values[POI], bad, 50)
 
     def s_max(self, values: Floats, step: float, linear: bool) -> float:
         """The same on the way up, for a signal that is negative somewhere."""
@@ -183,44 +183,46 @@ class Expectation:
         here = self.cells(values)
 
         def allowed(s: float) -> bool:
-            return not np.any(self.cells(moved(values, 0, s))[here >= 0] < -1e-12 * here.max())
+            return not np.any(self.cells(with_poi(values, s))[here >= 0] < -1e-12 * here.max())
 
-        for s in np.unique(np.minimum(values[0] + step * 2.0 ** np.arange(14), self.parameters.upper[0])):
+        for s in np.unique(np.minimum(values[POI] + step * 2.0 ** np.arange(14), self.parameters.upper[POI])):
             if not allowed(s):
-                return last_allowed(allowed, values[0], s, 30)
+                return last_allowed(allowed, values[POI], s, 30)
         return np.inf
 
     def _touch(self, values: Floats, step: float, sign: int) -> float:
         here = self.cells(values)
-        fall = sign * (here - self.cells(moved(values, 0, values[0] + step))) / step
+        fall = sign * (here - self.cells(with_poi(values, values[POI] + step))) / step
         falling = (fall > 1e-12 * np.abs(fall).max()) & (here >= 0)
-        return float(values[0] + sign * np.min(here[falling] / fall[falling], initial=np.inf))
+        return float(values[POI] + sign * np.min(here[falling] / fall[falling], initial=np.inf))
 
     def setup(self, start: Floats, linear: bool, also: list[Floats], multistart: bool = True) -> FitSetup:
         lower, upper = self.parameters.lower, self.parameters.upper
-        s_step = self.step(start, 0) if linear or start[0] else self.signal_step(start)
+        s_step = self.step(start, POI) if linear or start[POI] else self.signal_step(start)
         # The signal's shape parameters matter only where there is a signal.
-        with_signal = moved(start, 0, min(start[0] + 2 * s_step, upper[0])) if start[0] == 0 else start
-        steps = np.array([s_step] + [self.step(with_signal, i) for i in range(1, len(start))])
+        with_signal = with_poi(start, min(start[POI] + 2 * s_step, upper[POI])) if start[POI] == 0 else start
+        steps = np.array([s_step if i == POI else self.step(with_signal, i) for i in range(len(start))])
         slopes = self._slopes(start, steps)
         information = np.nan_to_num(slopes @ slopes.T)
-        if not linear and start[0] == 0:
+        if not linear and start[POI] == 0:
             # The slope at zero may be nil or infinite; the step itself is what the fit should expect.
-            information[0], information[:, 0], information[0, 0] = 0.0, 0.0, 1.0
+            information[POI], information[:, POI], information[POI, POI] = 0.0, 0.0, 1.0
 
         random = np.random.default_rng(0)
         spread = 0.2 * steps
         spread[self.constrained] = [self.step(with_signal, i, data=False) for i in self.constrained]
         spread = np.minimum(spread, 30 * steps)
         draws = with_signal + 1.5 * spread * random.normal(size=(12, len(start)))
-        draws[:, 0] = start[0] + s_step * np.resize(
+        draws[:, POI] = start[POI] + s_step * np.resize(
             [0.0, 3.0, 12.0] if linear else [0.0, 1.5, 5.0], len(draws)
         )
         samples = [start, with_signal, *also, *(v for v in draws if np.all((lower <= v) & (v <= upper)))]
         far = np.clip(
             with_signal + 8 * np.maximum(steps, spread) * random.normal(size=(40, len(start))), lower, upper
         )
-        far[:, 0] = np.abs(far[:, 0]) * np.resize([0.0, 1.0], len(far)) if start[0] == 0 else far[:, 0]
+        far[:, POI] = (
+            np.abs(far[:, POI]) * np.resize([0.0, 1.0], len(far)) if start[POI] == 0 else far[:, POI]
+        )
         signed = not all(map(self.is_possible, far))
         s_min, anchor = self.s_min(start, s_step, linear), np.array([start, steps])
         setup = FitSetup(start, steps, information, s_min, linear, signed, samples, anchor)
@@ -238,6 +240,16 @@ class Expectation:
         centres = np.clip(centres, self.parameters.lower, self.parameters.upper)
         return Survey(self.cells, self.parameters, setup, centres, widths, of_cells, self._row_cells).starts()
 
+    def following(self, setup: FitSetup, which: Array, values: Floats) -> Floats:
+        """The start values with some set to `values`. The others follow, as the expected data tie them."""
+        start, rest, information = setup.start.copy(), setup.nuisances, setup.information
+        push = information[np.ix_(rest, which)] @ ((values - start[which]) / setup.steps[which])
+        start[which], follow = values, np.zeros(len(start))
+        follow[rest] = -np.linalg.solve(information[np.ix_(rest, rest)] + 1e-8 * np.eye(len(rest)), push)
+        limits = self.parameters.lower, self.parameters.upper
+        guesses = [np.clip(start + share * follow * setup.steps, *limits) for share in (1.0, 0.5, 0.0)]
+        return next(filter(self.is_possible, guesses), guesses[-1])
+
     def lowest(
         self, nll: Callable[[Floats], float], start: Floats, steps: Floats, free: list[int], starts: Starts
     ) -> tuple[float, Floats]:
@@ -246,7 +258,7 @@ class Expectation:
         def fit(values: Floats) -> tuple[float, Floats]:
             return self.minimised(nll, values, steps, free)
 
-        return lowest_in_python(starts, nll, fit, *fit(start))
+        return lowest_in_python(starts, free, nll, fit, *fit(start))
 
     def minimised(
         self, nll: Callable[[Floats], float], start: Floats, steps: Floats, free: list[int]
@@ -279,13 +291,13 @@ class Expectation:
             deviance = np.abs(means) - counts - xlogy(counts, np.maximum(means, FLOOR) / (counts + FLOOR))
             return float(deviance.sum() + self.penalty(values, centres)[0])
 
-        record, free = Toys.empty(fit_only(truth, tested), np.zeros(1)), list(range(1, len(truth)))
+        record, free = Toys.empty(fit_only(truth, tested), np.zeros(1)), setup.nuisances
         lowest, values = self.minimised(nll, truth, setup.steps, free)
-        record.best_fit[0], record.score[0] = truth[0], 0.0
+        record.best_fit[0], record.score[0] = truth[POI], 0.0
         record.nll_best[0] = record.nll_zero[0] = lowest
         path = np.empty((len(tested), len(truth)))
         for k, s in enumerate(tested):
-            values = moved(values, 0, s)
+            values = with_poi(values, s)
             record.profile[0, k], values = self.lowest(nll, values, setup.steps, free, setup.starts)
             path[k] = values
         return Fit(record, truth, truth, path)

@@ -12,18 +12,21 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import InputError
+from ...likelihood import NUISANCES, POI, with_poi
 from ..compiled import CompiledEngine
 from ..engine import Engine
 from ..spec import FAILED, Fit, Priors, ToySpec, no_priors
 from .blinding import start_blind
-from .expectation import Expectation, moved
-from .priors import hybrid_priors, modes
+from .expectation import Expectation
+from .priors import conditional, hybrid_priors, modes
 from .response import Response, depends_on_poi, is_linear
 from .start import failed_fit, start_from_data
 
 ENSEMBLES = ("hybrid", "frequentist")
 #: A Poisson count with more events than this has a distribution that hardly depends on them.
 _FEW_EVENTS = 10.0
+#: In units of its scale, the width of a held parameter's prior.
+_NARROW = 1e-6
 
 
 class Experiment:
@@ -31,7 +34,7 @@ class Experiment:
 
     With `any_origin`, a parameter that is no signal strength (a mass, say) starts at its best fit instead.
     In a blind analysis, the expectation without signal stands in for the data.
-    `continued` says that negative s is only a device of the fit; see `kernel.continuation`.
+    `continued` says that negative s is only a device of the fit; see `likelihood.continuation`.
     """
 
     def __init__(
@@ -49,12 +52,12 @@ class Experiment:
         self.linear = not continued and is_linear(self.expectation, start)
         at_zero = self.linear or not any_origin
         if at_zero:
-            if self.parameters.lower[0] > 0 and not self.linear:
+            if self.parameters.lower[POI] > 0 and not self.linear:
                 raise InputError(
-                    f"CLs needs {self.poi} = 0, but its lower limit is {self.parameters.lower[0]:g}."
+                    f"CLs needs {self.poi} = 0, but its lower limit is {self.parameters.lower[POI]:g}."
                 )
-            engine = engine.with_lowest_s(min(self.parameters.lower[0], 0.0))
-            start = moved(start, 0, 0.0)
+            engine = engine.with_lowest_s(min(self.parameters.lower[POI], 0.0))
+            start = with_poi(start, 0.0)
         if not self.blind:
             self.engine, self.warnings = start_from_data(
                 engine, self.expectation, start, self.linear, at_zero
@@ -67,7 +70,7 @@ class Experiment:
     @property
     def step(self) -> float:
         """The signal that makes a one standard deviation change, with the nuisance parameters fixed."""
-        return float(self.engine.setup.steps[0])
+        return float(self.engine.setup.steps[POI])
 
     @cached_property
     def profile_step(self) -> float:
@@ -76,7 +79,7 @@ class Experiment:
         It is the larger only where nuisance parameters absorb most of a signal.
         """
         for s in self.step * 2.0 ** np.arange(24):
-            if len(self.parameters.names) == 1 or s > self.parameters.upper[0]:
+            if len(self.parameters.names) == 1 or s > self.parameters.upper[POI]:
                 break
             start, end = map(self.expectation.position, self.fit([0.0, s]).path)
             if not np.linalg.norm(end - start) < 0.2:
@@ -94,7 +97,7 @@ class Experiment:
     @property
     def profiled(self) -> list[int]:
         """The nuisance parameters that toys take from the fit to the data at their s."""
-        return [i for i in range(1, len(self.parameters.names)) if i not in self.priors.drawn]
+        return [i for i in range(len(self.parameters.names)) if i != POI and i not in self.priors.drawn]
 
     def fit(self, tested: Floats | list[float] = []) -> Fit:  # noqa: B006
         """Fits to the data: with s free, at zero, and at each tested value in rising order."""
@@ -112,7 +115,7 @@ class Experiment:
         if isinstance(engine, CompiledEngine) and engine.is_binned:
             fit = engine.with_asimov_data(engine.setup.start).fit(tested)
             if not fit.record.status[0] & FAILED:
-                fit.record.best_fit[0], fit.record.score[0] = engine.setup.start[0], 0.0
+                fit.record.best_fit[0], fit.record.score[0] = engine.setup.start[POI], 0.0
                 return fit._replace(best=fit.zero)
         return self.expectation.asimov_fit(engine.setup, tested)
 
@@ -128,6 +131,26 @@ class Experiment:
             changed.engine.setup = replace(self.engine.setup, start=values)
         return changed
 
+    def holding(self, held: dict[int, float]) -> Experiment:
+        """With these nuisance parameters, by index, fixed at these values: in every fit and in every toy."""
+        setup, lower, upper = self.engine.setup, self.parameters.lower, self.parameters.upper
+        which, changed = np.array(list(held)), copy.copy(self)
+        # Just inside the limits: with no background at all, data could be impossible without signal.
+        widths = _NARROW * setup.steps[which]
+        values = np.clip(list(held.values()), lower[which] + 9 * widths, upper[which] - 9 * widths)
+        changed.priors = conditional(self.priors, which, values, widths)
+        setup = replace(setup, fixed=(*setup.fixed, *held))
+
+        def start_from(start: Floats) -> None:
+            s_min = self.expectation.s_min(start, self.step, self.linear)
+            changed.engine = self.engine.on(replace(setup, start=start.copy(), s_min=s_min))
+
+        start_from(self.expectation.following(setup, which, values))
+        if not self.blind:
+            start_from(changed.fit().zero)
+        changed.response = Response(self.expectation, changed.engine.setup)
+        return changed
+
     def frequentist(self) -> Experiment:
         """Itself, if its toys are those of the frequentist ensemble already."""
         if not len(self.priors.drawn):
@@ -139,7 +162,7 @@ class Experiment:
     @property
     def best_fit(self) -> Floats:
         fit = self.fit()
-        return fit.zero if self.continued and fit.best[0] < 0 else fit.best
+        return fit.zero if self.continued and fit.best[POI] < 0 else fit.best
 
     def spec(self, s: Floats, tested: Floats, reweight: bool) -> ToySpec:
         """For toys generated at each of `s`, which rises."""
@@ -155,7 +178,7 @@ class Experiment:
             # With a billion events, the change of the NLL must still stand out from its rounding.
             rounding = 1e-13 * float(self.engine.cells(truth[0]).sum())
             nudge, h = np.clip(rounding, 1e-5, 1e-3) * self.profile_step, 0.01 * self.profile_step
-            nearby[:, 0] += nudge
+            nearby[:, POI] += nudge
             if self.profiled:
                 # Upwards only, since a point may lie at s_min; second order all the same.
                 truth, change = self._along_path(truth, *(self._path(s + n * h) for n in (1, 2)))
@@ -175,7 +198,9 @@ class Experiment:
         jumps = sizes.max(axis=0) > 5 * sizes.min(axis=0) + 0.05
         # Where only the first fit lies elsewhere, the slope of the other two is not its own.
         start, alone = here.copy(), jumps & (sizes.argmin(axis=0) == 1)
-        start[alone, 1:] = np.clip(one - least, self.parameters.lower, self.parameters.upper)[alone, 1:]
+        start[alone, NUISANCES] = np.clip(one - least, self.parameters.lower, self.parameters.upper)[
+            alone, NUISANCES
+        ]
         return start, np.where(jumps[:, None], least, (4 * one - 3 * here - two) / 2)
 
     def is_typical(self, s: Floats) -> bool:
@@ -190,7 +215,7 @@ class Experiment:
             held, room = (np.abs(limits - values).min(axis=0) / steps for values in (ours, typical))
             seen, expected = (self.expectation.counts(values) for values in (ours, typical))
             lost = np.maximum(expected - 2 * seen, 0.0)[seen < _FEW_EVENTS].sum()
-            if lost > 0.05 or np.any(((held < 1e-4) & (room > 0.05))[1:]):
+            if lost > 0.05 or np.any(((held < 1e-4) & (room > 0.05))[NUISANCES]):
                 return False
         return True
 
@@ -214,7 +239,7 @@ class Experiment:
 
     def notes(self) -> list[str]:
         """What the reader of a scan should know about the model."""
-        notes, lowest = list(self.warnings), self.engine.parameters.lower[0]
+        notes, lowest = list(self.warnings), self.engine.parameters.lower[POI]
         # Events come as rows, and counts as one line.
         counts = [n for data, _ in self.likelihood.datasets if data.ndim == 1 for n in data]
         fractional = [n for n in counts if abs(n - round(n)) > 1e-6]
@@ -268,7 +293,7 @@ class Experiment:
         random = np.random.default_rng(1)
         probes: list[float] = []
         for _ in range(3):
-            values = start + steps * np.r_[2.0, random.uniform(-1, 1, len(start) - 1)]
+            values = start + steps * np.insert(random.uniform(-1, 1, len(start) - 1), POI, 2.0)
             values = np.clip(values, parameters.lower, parameters.upper)
             position = self.expectation.position(values)
             waves = np.cos(np.outer([0, 1, 3, 7, 20, 50], np.linspace(0, np.pi, len(position))))
@@ -291,7 +316,7 @@ class Experiment:
     def _path(self, s: Floats) -> Floats:
         """The parameter values from which toys at each s are made."""
         if not self.profiled:
-            return np.c_[s, np.tile(self.engine.setup.start[1:], (len(s), 1))]
+            return with_poi(np.tile(self.engine.setup.start, (len(s), 1)), s)
         fit = self.fit(s)
         if not np.isfinite(fit.record.profile).all():
             worst = s[~np.isfinite(fit.record.profile[0])][-1]

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ...arrays import Array, Floats
-from ...likelihood import Parameters
+from ...likelihood import POI, Parameters
 from ..engine import NO_INFORMATION, FitSetup
 from ..kernels.layout import padded
 from ..spec import FEW_PARAMETERS, Starts
@@ -69,7 +69,7 @@ class Survey:
     ) -> None:
         self._cells, self._lower, self._upper = cells, parameters.lower, parameters.upper
         self._setup, self._centres, self._widths, self._row_cells = setup, centres, widths, row_cells
-        start, step = setup.start, setup.steps[0]
+        start, step = setup.start, setup.steps[POI]
         self._background = cells(start)
         self._unit = 1 / np.sqrt(np.abs(self._background) + 1 / len(self._background))
         self._outside_rows = np.isin(np.arange(len(self._unit)), row_cells, invert=True)
@@ -78,16 +78,18 @@ class Survey:
             np.linalg.inv(setup.information + 1e-6 * np.eye(len(start))),
         )
         # A signal of about the size that a scan ends at, for that is where its own variations matter.
-        error = np.sqrt(abs(self._covariance[0, 0]))
-        self._s = min(start[0] + step * (3 * np.clip(error, 1, 100) if setup.linear else 2), self._upper[0])
-        self._with_signal = self._at(self._s, 0, self._s)
+        error = np.sqrt(abs(self._covariance[POI, POI]))
+        self._s = min(
+            start[POI] + step * (3 * np.clip(error, 1, 100) if setup.linear else 2), self._upper[POI]
+        )
+        self._with_signal = self._at(self._s, POI, self._s)
         self._noise = np.sqrt(np.abs(self._with_signal) + self._unit**-2) / np.sqrt(2)
 
     def starts(self) -> Starts:
         with np.errstate(all="ignore"):
             movers = self._movers() if self._outside_rows.any() else []
             found = movers + self._turning([mover.parameter for mover in movers])
-            half = self._at((self._setup.start[0] + self._s) / 2, 0, np.nan) - self._background
+            half = self._at((self._setup.start[POI] + self._s) / 2, POI, np.nan) - self._background
             power = np.log2(np.abs(self._with_signal - self._background).sum() / np.abs(half).sum())
         size, rows = 1 + max((len(one.values) for one in found), default=0), padded(len(self._row_cells))
         values = [np.pad(one.values, (0, size - len(one.values)), constant_values=np.nan) for one in found]
@@ -112,7 +114,7 @@ class Survey:
 
     def _at(self, s: float, i: int, value: float) -> Floats:
         values = self._setup.start.copy()
-        values[i], values[0] = value, s
+        values[i], values[POI] = value, s
         return self._cells(values)
 
     def _inside(self, i: int, values: Floats) -> Floats:
@@ -120,16 +122,16 @@ class Survey:
 
     def _movers(self) -> list[_Candidate]:
         start, steps = self._setup.start, self._setup.steps
-        if not self._setup.linear or start[0]:
+        if not self._setup.linear or start[POI]:
             return []
         known = np.diag(self._setup.information)
-        errors = {i: steps[i] / np.sqrt(known[i]) for i in range(1, len(start)) if known[i] > NO_INFORMATION}
+        errors = {i: steps[i] / np.sqrt(known[i]) for i in self._setup.nuisances if known[i] > NO_INFORMATION}
 
         def signal(i: int, shift: float) -> Floats:
             value = np.clip(start[i] + shift, self._lower[i], self._upper[i])
-            return (self._at(steps[0], i, value) - self._at(0.0, i, value)) * self._unit
+            return (self._at(steps[POI], i, value) - self._at(0.0, i, value)) * self._unit
 
-        usual = signal(0, 0.0)
+        usual = signal(POI, 0.0)
 
         def likeness(i: int, shift: float) -> float:
             return min(abs(_cosine(usual, signal(i, side * shift))) for side in (-1, 1))
@@ -146,7 +148,7 @@ class Survey:
     def _turning(self, movers: list[int]) -> list[_Candidate]:
         found: list[_Candidate] = []
         slopes, bends, loose = {}, {}, self._setup.loose
-        for i in range(1, len(self._centres)):
+        for i in self._setup.nuisances:
             if i in loose:
                 continue
             x, path = self._path(i)
@@ -232,7 +234,7 @@ class Survey:
         candidate = _Candidate(i, values, turn, 0.2 * scale, self._widths[i] ** -2.0)
         if not screened or len(values) < 3:
             return candidate
-        without, both = (np.array([self._at(s, i, at) for at in values]) for s in (start[0], self._s))
+        without, both = (np.array([self._at(s, i, at) for at in values]) for s in (start[POI], self._s))
         # By row, for the background and for the signal. Rows of Poisson constraints, at -1, get nothing.
         rows = np.pad(self._row_cells, (0, -len(self._row_cells) % padded(1)), constant_values=-1)
         unit = np.tile(np.where(rows < 0, 0.0, 1 / self._noise[rows]), 2)

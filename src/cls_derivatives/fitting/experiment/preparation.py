@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...likelihood import Likelihood
+from ...likelihood import POI, Likelihood, with_poi
 from ...likelihood.continuation import continued
 from ..compiled import CompiledEngine
-from .expectation import Expectation, moved
+from .expectation import Expectation
 from .experiment import Experiment
 from .response import has_negative_side, is_linear
 
@@ -40,23 +40,23 @@ def has_deficits(engine: CompiledEngine) -> bool:
     """Whether the model can be fitted as it is, without a continuation below s = 0."""
     own, start = Expectation(engine, engine.likelihood.constraints), engine.parameters.start
     return bool(
-        engine.parameters.lower[0] > 0
-        or 0 in own.constrained
+        engine.parameters.lower[POI] > 0
+        or POI in own.constrained
         or is_linear(own, start)
-        or has_negative_side(own, moved(start, 0, 0.0))
+        or has_negative_side(own, with_poi(start, 0.0))
     )
 
 
 def _continued(engine: CompiledEngine, ensemble: str) -> Experiment:
     """Continued with the signal of one standard deviation, which is known well only after the fit."""
     likelihood, parameters = engine.likelihood, engine.parameters
-    own, zero = Expectation(engine, likelihood.constraints), moved(parameters.start, 0, 0.0)
+    own, zero = Expectation(engine, likelihood.constraints), with_poi(parameters.start, 0.0)
     defined = bool(np.isfinite(own.cells(zero)).all())
     if not defined:
-        rough = CompiledEngine(continued(likelihood, abs(parameters.start[0]) or 1.0, defined))
-        own, zero = Expectation(rough, rough.likelihood.constraints), moved(rough.parameters.start, 0, 0.0)
+        rough = CompiledEngine(continued(likelihood, abs(parameters.start[POI]) or 1.0, defined))
+        own, zero = Expectation(rough, rough.likelihood.constraints), with_poi(rough.parameters.start, 0.0)
     step = own.signal_step(zero)
-    if parameters.lower[0] < 0:
+    if parameters.lower[POI] < 0:
         note = f"Negative {likelihood.poi} does not simply take signal away, "
         note += f"so only {likelihood.poi} ≥ 0 is scanned."
         likelihood = replace(likelihood, notes=[*likelihood.notes, note])

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ...arrays import Floats
+from ...arrays import Array, Floats
 from ...errors import InputError
-from ...likelihood import Constraints, Parameters
+from ...likelihood import POI, Constraints, Parameters
 from ...likelihood import formula as f
 from ...likelihood.derivative import Differentiator
 from ...likelihood.formula import Evaluator, Formula
@@ -24,9 +24,9 @@ _OTHERWISE = (
 def hybrid_priors(parameters: Parameters, constraints: Constraints) -> Priors:
     terms = [(term, f.parameters_of(term)) for term in constraints.terms()]
     drawn = sorted({i for _, indices in terms for i in indices})
-    if 0 in drawn:
+    if POI in drawn:
         raise InputError(
-            f"Hybrid toys cannot have a constraint on '{parameters.names[0]}' itself. {_OTHERWISE}"
+            f"Hybrid toys cannot have a constraint on '{parameters.names[POI]}' itself. {_OTHERWISE}"
         )
     linked = np.zeros((len(parameters.names),) * 2, dtype=bool)
     for _, indices in terms:
@@ -63,12 +63,34 @@ def drawn_at(priors: Priors, values: Floats, z: Floats) -> Floats:
     return changed
 
 
+def conditional(priors: Priors, held: Array, values: Floats, narrow: Floats) -> Priors:
+    """The conditional priors. A held parameter is still drawn, so that toys keep their random numbers."""
+    _, rows, own = np.intersect1d(priors.drawn, held, return_indices=True)
+    if not len(rows):
+        return priors
+    values = values[own]
+    deviates = [np.interp(value, priors.tables[k], DEVIATES) for k, value in zip(rows, values, strict=True)]
+    correlation = priors.cholesky @ priors.cholesky.T
+    gain = np.linalg.solve(correlation[np.ix_(rows, rows)], correlation[rows]).T
+    covariance = correlation - gain @ correlation[rows]
+    covariance[rows], covariance[:, rows] = 0.0, 0.0
+    covariance[rows, rows] = 1.0
+    widths = np.sqrt(np.diag(covariance))
+    shifted = (gain @ deviates)[:, None] + widths[:, None] * DEVIATES
+    tables = np.array(
+        [np.interp(x, DEVIATES, table) for x, table in zip(shifted, priors.tables, strict=True)]
+    )
+    tables[rows] = values[:, None] + narrow[own, None] * DEVIATES
+    cholesky = np.linalg.cholesky(covariance / np.outer(widths, widths)).astype(float)
+    return priors._replace(tables=tables, cholesky=cholesky)
+
+
 def drifts_over_limit(priors: Priors) -> bool:
     """Whether a toy's weight drops to zero at the s where one of its drifting values meets a limit."""
     if not len(priors.drift):
         return False
     low, high = priors.tables[:, np.searchsorted(DEVIATES, [-1, 1])].T
-    return bool(np.any(np.abs(priors.drift[-1]) < ABRUPT * (high - low)))
+    return bool(np.any(np.abs(priors.softness) < ABRUPT * (high - low)))
 
 
 def modes(priors: Priors) -> Floats:

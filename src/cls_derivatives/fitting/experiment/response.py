@@ -8,36 +8,39 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import InputError
+from ...likelihood import POI, with_poi
 from ..engine import FitSetup
-from .expectation import Expectation, moved
+from .expectation import Expectation
 
 MOST_TURNS = 20
-#: The response is followed up to this many natural steps.
+#: The response is followed up to this many times the scale of s.
 _FARTHEST = 1e12
 
 
 def depends_on_poi(expectation: Expectation, values: Floats) -> bool:
-    lower, upper = expectation.parameters.lower[0], expectation.parameters.upper[0]
-    step, here = expectation.step(values, 0), expectation.cells(values)
-    others = np.clip([values[0] + step, values[0] - step, *values[0] * 0.1 ** np.arange(1, 9)], lower, upper)
-    return any(not np.array_equal(here, expectation.cells(moved(values, 0, s))) for s in others)
+    lower, upper = expectation.parameters.lower[POI], expectation.parameters.upper[POI]
+    step, here = expectation.step(values, POI), expectation.cells(values)
+    others = np.clip(
+        [values[POI] + step, values[POI] - step, *values[POI] * 0.1 ** np.arange(1, 9)], lower, upper
+    )
+    return any(not np.array_equal(here, expectation.cells(with_poi(values, s))) for s in others)
 
 
 def is_linear(expectation: Expectation, values: Floats) -> bool:
     """Whether the expectation is linear in s, as it is for a yield or a branching fraction."""
-    if 0 in expectation.constrained:
+    if POI in expectation.constrained:
         return False
     lower, upper = expectation.parameters.lower, expectation.parameters.upper
-    low = max(lower[0], 0.0)
-    near = max(values[0], 0.0) + 3 * expectation.step(values, 0)
+    low = max(lower[POI], 0.0)
+    near = max(values[POI], 0.0) + 3 * expectation.step(values, POI)
     # A term that is not linear may vanish at the start values, or show only far away.
     other = np.clip(values + 0.013 * np.where(values, np.abs(values), 1.0), lower, upper)
     for at, top in ((values, near), (other, near), (values, 1e3 * near)):
-        top = min(top, upper[0])
-        ends = [expectation.cells(moved(at, 0, s)) for s in (low, top)]
+        top = min(top, upper[POI])
+        ends = [expectation.cells(with_poi(at, s)) for s in (low, top)]
         size = np.abs(ends[1] - ends[0]).sum()
         for u in (1e-3, 0.3, 0.8):
-            cells = expectation.cells(moved(at, 0, low + u * (top - low)))
+            cells = expectation.cells(with_poi(at, low + u * (top - low)))
             missed = np.abs(ends[0] * (1 - u) + ends[1] * u - cells).sum()
             if not missed < 1e-7 * size + 1e-14 * np.abs(cells).sum() or size == 0:
                 return False
@@ -46,14 +49,14 @@ def is_linear(expectation: Expectation, values: Floats) -> bool:
 
 def has_negative_side(expectation: Expectation, values: Floats) -> bool:
     """Whether negative s takes signal away, smoothly and as far as a deficit may need."""
-    lowest, zero = expectation.parameters.lower[0], moved(values, 0, 0.0)
-    step, here = expectation.step(zero, 0), expectation.cells(zero)
+    lowest, zero = expectation.parameters.lower[POI], with_poi(values, 0.0)
+    step, here = expectation.step(zero, POI), expectation.cells(zero)
     if not lowest < 0:
         return False
-    signal = expectation.cells(moved(zero, 0, step)) - here
+    signal = expectation.cells(with_poi(zero, step)) - here
     before = 0.0
     for s in np.maximum(-step * np.r_[1e-4, 1.2 ** np.arange(-12, 40)], lowest):
-        cells = expectation.cells(moved(zero, 0, s))
+        cells = expectation.cells(with_poi(zero, s))
         taken = float((here - cells) @ signal / (signal @ signal))
         if not taken > before or (before == 0 and not 0.05 < taken * step / -s < 20):
             return False
@@ -67,15 +70,15 @@ class Response:
     """The signal's size in events, in which every curve is as smooth as for a plain yield."""
 
     def __init__(self, expectation: Expectation, setup: FitSetup) -> None:
-        self._expectation, self._start, self._step = expectation, setup.start, float(setup.steps[0])
-        self._linear, self._upper = setup.linear, float(expectation.parameters.upper[0])
+        self._expectation, self._start, self._step = expectation, setup.start, float(setup.steps[POI])
+        self._linear, self._upper = setup.linear, float(expectation.parameters.upper[POI])
         self._setup, self._background = setup, expectation.cells(setup.start)
         #: Up to this s the signal only takes events away, and counts as none.
         self.dip = 0.0 if setup.linear else expectation.end_of_dip(setup.start)
 
     def events(self, s: Floats) -> Floats:
         """How far the expected events are from the background's, with the sign of s."""
-        cells = (self._expectation.cells(moved(self._start, 0, value)) for value in s)
+        cells = (self._expectation.cells(with_poi(self._start, value)) for value in s)
         with np.errstate(all="ignore"):
             return (
                 np.sign(s)
@@ -99,7 +102,7 @@ class Response:
         cells, start, steps = self._expectation.cells, self._start, self._setup.steps
 
         def signal(values: Floats, at: float) -> Floats:
-            return cells(moved(values, 0, at)) - cells(moved(values, 0, 0.0))
+            return cells(with_poi(values, at)) - cells(with_poi(values, 0.0))
 
         signals = np.array([signal(start, max(at, 0.0)) for at in s])
         totals = signals.sum(axis=1)
@@ -107,9 +110,10 @@ class Response:
             return np.zeros(0)
         at, upper = s[np.argmax(totals)], self._expectation.parameters.upper
         nudges = np.where(start + 1e-3 * steps <= upper, 1e-3, -1e-3)
-        sizes = [signal(start + shift, at).sum() for shift in np.diag(nudges * steps)[1:]]
-        slopes = (np.array(sizes) / totals.max() - 1) / nudges[1:]
-        covariance = np.linalg.pinv(self._setup.information[1:, 1:], hermitian=True)
+        free = self._setup.nuisances
+        sizes = [signal(start + shift, at).sum() for shift in np.diag(nudges * steps)[free]]
+        slopes = (np.array(sizes) / totals.max() - 1) / nudges[free]
+        covariance = np.linalg.pinv(self._setup.information[np.ix_(free, free)], hermitian=True)
         return totals * (1 + np.sqrt(max(slopes @ covariance @ slopes, 0.0)))
 
     def nudges(self, s: Floats, step: float) -> Floats:
@@ -143,7 +147,7 @@ class Response:
         moving = np.flatnonzero(np.abs(events - events[-1]) > 0.02 * unit + 1e-3 * events[-1])
         s, events = s[: moving[-1] + 2], events[: moving[-1] + 2]
         if len(turns(events)) > MOST_TURNS:
-            poi = self._expectation.parameters.names[0]
+            poi = self._expectation.parameters.names[POI]
             raise InputError(
                 f"The signal rises and falls with {poi} more than {MOST_TURNS} times. Give {poi} an upper "
                 "limit, so that the scan can follow it."

@@ -10,10 +10,11 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import FitError
+from ...likelihood import POI, with_poi
 from ..engine import Engine
 from ..spec import FAILED, Fit
 from .bounds import held_by_limits
-from .expectation import Expectation, moved
+from .expectation import Expectation
 
 #: A fit that moves by more steps than this was made with steps that do not suit where it ends.
 _FAR = 30.0
@@ -38,7 +39,7 @@ def start_from_data(
     loose, names = engine.setup.loose, engine.parameters.names
     fits = [fit for fit in (first, *_scattered_fits(engine, first, loose)) if not _failed(fit)]
     if not fits:
-        raise failed_fit(names[0])
+        raise failed_fit(names[POI])
 
     def lowest(among: list[Fit], nll: str) -> Fit:
         # The first of equally good fits, so that a parameter without effect keeps the user's value.
@@ -47,13 +48,13 @@ def start_from_data(
     best, zero = lowest(fits, "nll_best"), lowest(fits, "nll_zero")
     start = (_least_pulled(engine, expectation, zero, fits).zero if at_zero else best.best).copy()
     if loose:
-        best = lowest([fit for fit in fits if fit.best[0] > 0] or fits, "nll_best")
+        best = lowest([fit for fit in fits if fit.best[POI] > 0] or fits, "nll_best")
         start[loose] = best.best[loose]
     setup = expectation.setup(start, linear, [best.best])
     engine = engine.on(setup)
     for _ in range(_ROUNDS):
         if _failed(fit := engine.fit(_NOTHING)):
-            raise failed_fit(names[0])
+            raise failed_fit(names[POI])
         # Multi-starts may find a lower minimum than any so far. Expected limits rest on the lowest.
         found = (lowest([fit, zero], "nll_zero").zero if at_zero else fit.best).copy()
         found[loose] = start[loose]
@@ -76,7 +77,7 @@ def _about_fit(engine: Engine, used: Fit, best: Fit, loose: list[int]) -> list[s
     warnings += held_by_limits(engine, [used.best, used.zero])
     if (gap := used.record.nll_best[0] - best.record.nll_best[0]) > 0.01:
         warnings.append(
-            f"The likelihood has several minima: one at {names[0]} = {best.best[0]:.4g} is lower by "
+            f"The likelihood has several minima: one at {names[POI]} = {best.best[POI]:.4g} is lower by "
             f"{gap:.2g} than the one used. Data and toys are fitted alike, so p-values hold, but limits "
             "may be weaker."
         )
@@ -92,7 +93,9 @@ def _approach(
         fit, steps = engine.fit(_NOTHING), engine.setup.steps
         if _failed(fit):
             nll = offset_nll(lambda values, on=engine: float(on.nll(values)[0]), start)  # type: ignore[misc]
-            found = expectation.minimised(nll, start, steps, list(range(int(at_zero), len(start))))[1]
+            found = expectation.minimised(
+                nll, start, steps, engine.setup.nuisances if at_zero else list(range(len(start)))
+            )[1]
         else:
             found = fit.zero if at_zero else fit.best
         if not np.any(np.abs(found - start) > (1e-3 if _failed(fit) else _FAR) * steps):
@@ -106,10 +109,10 @@ def _least_pulled(engine: Engine, expectation: Expectation, lowest: Fit, fits: l
 
     Fits go on from it to the lowest. But the fingerprints of stored toys are taken here, so it must stay.
     """
-    twins = [fit for fit in fits if 0.01 < fit.record.nll_zero[0] - lowest.record.nll_zero[0] < 0.1]
+    ties = [fit for fit in fits if 0.01 < fit.record.nll_zero[0] - lowest.record.nll_zero[0] < 0.1]
     return (
-        min([lowest, *twins], key=lambda fit: expectation.penalty(fit.zero, engine.centres)[0])
-        if twins
+        min([lowest, *ties], key=lambda fit: expectation.penalty(fit.zero, engine.centres)[0])
+        if ties
         else lowest
     )
 
@@ -135,6 +138,6 @@ def _scattered_fits(engine: Engine, first: Fit, loose: list[int]) -> list[Fit]:
         for place, i in enumerate(i for i in loose if np.isfinite(upper[i] - lower[i])):
             start[i] = lower[i] + (upper[i] - lower[i]) * (random.random() if place else (n + 0.5) / tries)
         other = copy.copy(engine)
-        other.setup = replace(setup, start=moved(np.clip(start, lower, upper), 0, setup.start[0]))
+        other.setup = replace(setup, start=with_poi(np.clip(start, lower, upper), setup.start[POI]))
         fits.append(other.fit(_NOTHING))
     return fits

@@ -1,4 +1,4 @@
-"""Kernels for an *octet*: eight toys side by side.
+"""Kernels for a *SIMD batch*: eight toys side by side.
 
 What is a plain number for one toy is a vector here, with a toy in each lane: so are the entries of `values`,
 `centres` and `out`. Each toy's events still get a loop of their own. For an idle toy that is skipped, and its
@@ -45,7 +45,7 @@ def _products(sums: list[Formula]) -> tuple[list[Formula], list[Formula]]:
     return (products, scores) if len(products) >= 2 * len(scores) else ([], [])
 
 
-class OctetFunction(Function):
+class BatchFunction(Function):
     """`spare` is the first entry of `out` that is not in use. From there it keeps `scores` numbers an event.
 
     Their products get loops of their own, each with no more sums than the processor has registers for.

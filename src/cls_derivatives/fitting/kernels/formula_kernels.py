@@ -21,7 +21,7 @@ class FormulaKernels:
     template_cost = 0
 
     def __init__(self, likelihood: Likelihood, layout: Layout | None = None) -> None:
-        self._text, self.layout, self.octets = write_program(likelihood, layout)
+        self._text, self.layout, self.batch_program = write_program(likelihood, layout)
         self._settings = np.zeros(1)
         self._code: MachineCode | None = None
 

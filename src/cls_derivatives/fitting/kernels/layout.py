@@ -1,8 +1,8 @@
 """The order in which a fit takes the parameters, and where the fit kernel writes each of its results.
 
 A binned model's curvature is a diagonal from the constraints plus Jᵀ W J, where J has a *row* for each
-bin. A parameter that enters in no other way is *light*: *local* if it moves one row, else *shared*. A fit
-eliminates those, and factorises a matrix only for the others, the *dense* ones.
+bin. A parameter that enters in no other way is *local* if it moves one row, else *shared*. A fit
+eliminates both kinds, and factorises a matrix only for the others, the *dense* ones.
 """
 
 from __future__ import annotations
@@ -15,13 +15,19 @@ import numpy as np
 from ...arrays import Array
 from ...compiler.lanes import WIDTH
 
+# What the kernel `value` writes. The fit kernel begins with the NLL too.
+NLL, GENERATING_NLL = range(2)
+# The rows that a density kernel writes: the expectation, and its derivative with respect to s.
+# A kernel `slopes` goes on with the further parameters.
+VALUE, SLOPE = range(2)
+
 
 def padded(size: int) -> int:
     return -(-size // WIDTH) * WIDTH
 
 
 class Offsets(NamedTuple):
-    """Where each part of the fit kernel's output begins. The NLL is at 0."""
+    """Where each part of the fit kernel's output begins, after the NLL."""
 
     gradient: int
     #: The lower half of the dense parameters' curvature, without the rows and the diagonal.
@@ -61,11 +67,11 @@ class Layout:
 
     @classmethod
     def of(
-        cls, rows: Array, moves: Array, light: Array, channels: set[int], not_local: Array | bool = False
+        cls, rows: Array, moves: Array, eliminated: Array, channels: set[int], not_local: Array | bool = False
     ) -> Layout:
-        """`moves[row, parameter]` and `light[parameter]` are flags."""
-        local = light & (moves.sum(axis=0) <= 1) & np.logical_not(not_local)
-        shared = light & ~local
+        """`moves[row, parameter]` and `eliminated[parameter]` are flags."""
+        local = eliminated & (moves.sum(axis=0) <= 1) & np.logical_not(not_local)
+        shared = eliminated & ~local
         # Eliminating the shared parameters takes a matrix with a side of the number of rows.
         shared &= shared.sum() > len(rows)
         dense = ~(local | shared)

@@ -10,22 +10,22 @@ import numpy as np
 
 from ...arrays import Floats
 from ...compiler.assembly import Module
-from ...likelihood import FLOOR, Channel, Likelihood, poisson_term
+from ...likelihood import FLOOR, POI, Channel, Likelihood, poisson_term
 from ...likelihood import formula as f
 from ...likelihood.derivative import Differentiator, Gradient
 from ...likelihood.formula import WEIGHT, ZERO, Formula
-from .batch import AXES, BESIDE, DENSITY, SLOPES, OctetFunction, probe_at
-from .layout import Layout, padded
+from .batch import AXES, BESIDE, DENSITY, SLOPES, BatchFunction, probe_at
+from .layout import GENERATING_NLL, NLL, Layout, padded
 from .single import SingleFunction, suits_single
 
 #: With fewer parameters than this, writing out the whole curvature is quicker than using its structure.
 _MANY = 12
-#: Beyond this many operations, kernels for octets would take long to compile.
-_LONGEST_OCTET = 20_000
+#: Beyond this many operations, kernels for batches would take long to compile.
+_LONGEST_BATCH = 20_000
 _MOST_PARTS = 8
 
 
-class OctetProgram(NamedTuple):
+class BatchProgram(NamedTuple):
     text: str
     #: The entries of `out` that any of its functions needs, and the further numbers for each event.
     outputs: int
@@ -37,8 +37,8 @@ class OctetProgram(NamedTuple):
 class Program(NamedTuple):
     text: str
     layout: Layout
-    #: None if the model does not suit octets.
-    octets: OctetProgram | None
+    #: None if the model does not suit batches.
+    batch_program: BatchProgram | None
 
 
 def channels_of(likelihood: Likelihood) -> list[Channel]:
@@ -78,23 +78,23 @@ def write_program(likelihood: Likelihood, layout: Layout | None = None) -> Progr
         terms.add_penalty(term, None)
     layout, module = layout or terms.layout(), Module()
     module.add("fit", terms.outputs(layout))
-    module.add("value", {0: terms.nll, 1: generating})
+    module.add("value", {NLL: terms.nll, GENERATING_NLL: generating})
     means = [channel.total or ZERO for channel in channels]
-    means += [m.mean for m in measurements] + [terms.differentiate(total).get(0, ZERO) for total in means]
+    means += [m.mean for m in measurements] + [terms.differentiate(total).get(POI, ZERO) for total in means]
     module.add("means", dict(enumerate(means)))
     for c, channel in enumerate(channels):
         expected = channel.expected
-        module.add(f"density{c}", rows=[expected, terms.slope(expected, 0)])
+        module.add(f"density{c}", rows=[expected, terms.slope(expected, POI)])
         if c not in layout.channels:
             slopes = [terms.slope(expected, i) for i in layout.order[: layout.dense].tolist()]
             module.add(f"slopes{c}", rows=[expected, *slopes])
-    return Program(str(module), layout, _for_octets(likelihood, terms, layout, generating))
+    return Program(str(module), layout, _for_batches(likelihood, terms, layout, generating))
 
 
-def _for_octets(
+def _for_batches(
     likelihood: Likelihood, terms: _Terms, layout: Layout, generating: Formula
-) -> OctetProgram | None:
-    """See `octets`. Its functions are:
+) -> BatchProgram | None:
+    """See `batch`. Its functions are:
 
     fit       as for one toy; and in the curvature's first row, how the slope in s changes with each parameter
     single    the same with the events in single precision, if the model suits that
@@ -104,7 +104,7 @@ def _for_octets(
     """
     size, outputs = len(layout.order), terms.outputs(layout)
     parts = f.in_order(outputs.values())
-    if len(layout.rows) or len(parts) > _LONGEST_OCTET or any(part.op in f.ARRAYS for part in parts):
+    if len(layout.rows) or len(parts) > _LONGEST_BATCH or any(part.op in f.ARRAYS for part in parts):
         return None
     outputs |= {layout.offsets.block + i: value for i, value in terms.cross_curvature().items()}
     channels = len(channels_of(likelihood))
@@ -115,23 +115,23 @@ def _for_octets(
         own = _probe(channel, terms, probe_at(size, n))
         probes |= {n * (SLOPES + size) + place: value for place, value in own.items()}
     rest, needed = f.replaced(generating, dict.fromkeys(terms.logs, ZERO)), (0, 0)
-    functions = {"fit": outputs, "probes": probes, "rest": {0: rest}} | (
+    functions = {"fit": outputs, "probes": probes, "rest": {NLL: rest}} | (
         {"single": outputs} if suits_single(terms.logs) else {}
     )
     for name, numbers in functions.items():
-        kind = SingleFunction if name == "single" else OctetFunction
+        kind = SingleFunction if name == "single" else BatchFunction
         module.include(name, function := kind(size, channels, results, module, numbers))
         needed = max(needed[0], function.spare), max(needed[1], function.scores)
     rows = {c: _parts(channel.expected, terms) for c, channel in unbinned.items()}
     count = max(map(len, rows.values()), default=0)
     for c, own_rows in rows.items():
         module.add(f"parts{c}", rows=own_rows + [ZERO] * (count - len(own_rows)))
-    return OctetProgram(str(module), *needed, count)
+    return BatchProgram(str(module), *needed, count)
 
 
 def _parts(expected: Any, terms: _Terms) -> list[Formula]:
     """The density; then its terms without their yields, but for one that the density can stand for."""
-    slope = terms.differentiate(expected).get(0, ZERO)
+    slope = terms.differentiate(expected).get(POI, ZERO)
     signal = _shapes(slope)
     found = signal + [shape for shape in _shapes(expected) if shape not in signal][1:]
     return [expected, *(found if len(found) <= _MOST_PARTS else [slope])]
@@ -184,7 +184,7 @@ class _Terms:
         self._lower, self._with_rows = lower, with_rows
         self._rows: list[_Row] = []
         #: Parameters of the other channels.
-        self._elsewhere = {0}
+        self._elsewhere = {POI}
         #: Each expectation, and what turns one of its derivatives into the NLL's.
         self._chains: list[tuple[Formula, Callable[[Formula], Formula]]] = []
 
@@ -241,10 +241,10 @@ class _Terms:
 
         Gauss and Newton's lacks the pull on an efficiency, and would bias the slope of the profile.
         """
-        found = {i: self.curvature[i, 0] for i in range(1, len(self._lower))}
+        found = {i: self.curvature[i, POI] for i in range(len(self._lower)) if i != POI}
         for expected, chain in self._chains:
-            signal = self.differentiate(expected).get(0, ZERO)
-            for i, second in self.differentiate(ZERO if 0 in f.parameters_of(signal) else signal).items():
+            signal = self.differentiate(expected).get(POI, ZERO)
+            for i, second in self.differentiate(ZERO if POI in f.parameters_of(signal) else signal).items():
                 found[i] += chain(second)
         return found
 
@@ -252,19 +252,19 @@ class _Terms:
         size = len(self._lower)
         if not self._rows:
             return Layout.all_dense(size)
-        moves, light = np.zeros((len(self._rows), size), dtype=bool), np.zeros(size, dtype=bool)
+        moves, eliminated = np.zeros((len(self._rows), size), dtype=bool), np.zeros(size, dtype=bool)
         for r, row in enumerate(self._rows):
             moves[r, list(row.slopes)] = True
         pairs = [pair for pair, value in self.curvature.items() if value is not ZERO]
-        light[[i for i, j in pairs if i == j]] = True
-        light[[*self._elsewhere, *(k for i, j in pairs if i != j for k in (i, j))]] = False
+        eliminated[[i for i, j in pairs if i == j]] = True
+        eliminated[[*self._elsewhere, *(k for i, j in pairs if i != j for k in (i, j))]] = False
         rows = np.array([row[:2] for row in self._rows], dtype=np.int64)
-        return Layout.of(rows, moves, light, self._in_rows)
+        return Layout.of(rows, moves, eliminated, self._in_rows)
 
     def outputs(self, layout: Layout) -> dict[int, Formula]:
         """What the fit kernel writes, by index. All else stays zero."""
         at, slots = layout.offsets, layout.slots.tolist()
-        numbers = {0: self.nll} | {at.gradient + slots[i]: slope for i, slope in self.gradient.items()}
+        numbers = {NLL: self.nll} | {at.gradient + slots[i]: slope for i, slope in self.gradient.items()}
         for (i, j), value in self.curvature.items():
             if slots[i] < layout.dense and slots[j] < layout.dense:
                 numbers[at.block + slots[i] * layout.dense + slots[j]] = value
@@ -276,13 +276,13 @@ class _Terms:
                 start = at.jacobian + r * padded(layout.wide) if slots[i] < layout.wide else at.slopes
                 # A fit at s = 0 must not trip over an infinite derivative there, as of √s.
                 finite = f.where(f.apply("less", f.apply("abs", slope), 1e150), slope, 0.0)
-                numbers[start + slots[i]] = finite if i == 0 else slope
+                numbers[start + slots[i]] = finite if i == POI else slope
         return numbers
 
     def _is_own_count(self, mean: Formula, slopes: Gradient) -> bool:
         """Whether a mean is a multiple of one nuisance parameter, whose bound keeps it positive."""
         return any(
-            i > 0 and self._lower[i] >= 0 and slope.op == "constant" and slope.data > 0
+            i != POI and self._lower[i] >= 0 and slope.op == "constant" and slope.data > 0
             for i, slope in slopes.items()
             if mean is slope * f.parameter(i)
         )

@@ -1,4 +1,4 @@
-"""An octet's fit kernel with its events in single precision, sixteen at a time: for rough fits only.
+"""A batch's fit kernel with its events in single precision, sixteen at a time: for rough fits only.
 
 What is linear in x stays in double precision, since that is where a narrow peak far from zero cancels.
 """
@@ -12,7 +12,7 @@ from typing import Any
 from ...compiler.assembly import Points
 from ...compiler.instructions import LANES, Arithmetic, Single
 from ...likelihood.formula import Formula, in_order
-from .batch import OctetFunction
+from .batch import BatchFunction
 
 _OPERATIONS = {
     "x",
@@ -40,7 +40,7 @@ def suits_single(logs: Iterable[Formula]) -> bool:
     return bool(parts) and all(part.op in _OPERATIONS for part in parts if part.pointwise)
 
 
-class SingleFunction(OctetFunction):
+class SingleFunction(BatchFunction):
     #: In the loop that is being written: the plain numbers and what is linear in x, in double precision.
     _linear: dict[Formula, str]
 

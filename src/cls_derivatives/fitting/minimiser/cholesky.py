@@ -6,6 +6,21 @@ from typing import Any
 
 from ...arrays import Floats
 from ...compiler.jit import inlined
+from ...likelihood import POI
+
+
+@inlined
+def first_slot(free: Floats) -> int:
+    """Of a fit's matrices. Most fits have s fixed, and save time by leaving its row and column out."""
+    return 0 if free[POI] else POI + 1
+
+
+@inlined
+def decouple(a: Floats, i: int) -> None:
+    """Makes row and column i those of the identity, so that a fixed parameter gets no step."""
+    for j in range(len(a)):
+        a[i, j] = a[j, i] = 0.0
+    a[i, i] = 1.0
 
 
 @inlined

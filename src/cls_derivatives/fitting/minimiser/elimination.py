@@ -1,11 +1,11 @@
-"""Takes the light parameters out of a step's system (Woodbury's identity).
+"""Eliminates the local and shared parameters from a step's system (Woodbury's identity).
 
 Their curvature is D + Lᵀ W L: D is diagonal, and L holds their columns of the Jacobian. Once they follow
 the others, the rows weigh C = (W⁻¹ + L D⁻¹ Lᵀ)⁻¹ in place of W. That is √W M⁻¹ √W with the *coupling*
-M = 1 + √W L D⁻¹ Lᵀ √W, which has the size of the rows, and is diagonal if all light parameters are local.
+M = 1 + √W L D⁻¹ Lᵀ √W, which has the size of the rows, and is diagonal if all of them are local.
 
-In `Reduction`, `inverse` is D⁻¹ in the parameters' own units, and 0 for dense slots; `root` is √W;
-`columns` are the dense columns of the Jacobian in natural steps, and `loads` are C times those.
+In `Reduction`, `inverse` is D⁻¹ in the parameters' own units, and 0 for dense and fixed slots; `root` is √W;
+`columns` are the dense columns of the Jacobian in scaled units, and `loads` are C times those.
 """
 
 from __future__ import annotations
@@ -29,7 +29,8 @@ from ...compiler.lanes import (
     store,
     total,
 )
-from ..native import CAUTION, CURVATURE, GRADIENT, ROOM_ABOVE, ROOM_BELOW, STEP, FitMemory, Model
+from ...likelihood import POI
+from ..native import CompiledModel, FitMemory
 from .cholesky import factorise, solve
 
 #: Keeps a parameter on which nothing depends from making the curvature singular.
@@ -40,52 +41,54 @@ DAMPING = 1e-6
 def least_damping(nll: Any) -> Any:
     """`DAMPING`, or less where there are so many events that it would outweigh a wide constraint.
 
-    In natural steps, such a constraint's curvature can be one over the events. The NLL measures their number.
+    In scaled units, such a constraint's curvature can be one over the events. The NLL measures their number.
     """
     return DAMPING / most(1e-5 * abs(nll), 1.0)
 
 
 @routine
-def eliminate(model: Model, memory: FitMemory) -> None:
-    """Sets `matrices[CURVATURE]` to what the dense parameters feel while the light ones follow."""
+def eliminate(model: CompiledModel, memory: FitMemory) -> None:
+    """Sets `matrices.curvature` to what the dense parameters feel while the eliminated ones follow."""
     structure, parts, kept = model.structure, memory.parts, memory.reduction
     _invert_diagonal(model, memory)
     for r in range(len(parts.jacobian)):
         expected = 1 / most(parts.means[r], 1e-6 / structure.per_typical[r])
-        kept.root[r] = math.sqrt(expected if memory.search.expected else parts.weights[r])
+        kept.root[r] = math.sqrt(expected if memory.state.expected else parts.weights[r])
     _couple(model, memory)
-    for i in range(memory.search.first, structure.dense):
-        step, curvature = structure.step[i], memory.matrices[CURVATURE, i]
+    for i in range(memory.state.first, structure.dense):
+        scale, curvature = structure.scale[i] * memory.vectors.free[i], memory.matrices.curvature[i]
         for r in range(len(parts.jacobian)):
-            kept.columns[i, r] = kept.loads[i, r] = parts.jacobian[r, i] * step
+            kept.columns[i, r] = kept.loads[i, r] = parts.jacobian[r, i] * scale
         _weigh(model, memory, kept.loads[i])
-        for j in range(memory.search.first, i + 1):
-            curvature[j] = parts.block[i, j] * step * structure.step[j] + dot(kept.loads[i], kept.columns[j])
-        curvature[i] += parts.diagonal[i] * step * step + memory.vectors[CAUTION, i]
+        for j in range(memory.state.first, i + 1):
+            of_rows = dot(kept.loads[i], kept.columns[j])
+            curvature[j] = parts.block[i, j] * scale * structure.scale[j] + of_rows
+        curvature[i] += parts.diagonal[i] * scale * scale + memory.vectors.damping[i]
 
 
 @inlined
-def _invert_diagonal(model: Model, memory: FitMemory) -> None:
+def _invert_diagonal(model: CompiledModel, memory: FitMemory) -> None:
     vectors, inverse = memory.vectors, memory.reduction.inverse
-    braking = 0.0 if memory.search.guarded else 1.0
+    braking = 0.0 if memory.state.keeps_positive else 1.0
     for i in range(0, len(inverse), WIDTH):
-        step, gradient = load(model.structure.step, i), load(vectors[GRADIENT], i)
+        scale, gradient = load(model.structure.scale, i), load(vectors.gradient, i)
         steep = most(gradient, 0.0 - gradient)
-        diagonal = load(memory.parts.diagonal, i) * step * step + 1e-3 * least(steep, 1e3)
-        diagonal += load(vectors[CAUTION], i) + least_damping(memory.search.nll)
+        diagonal = load(memory.parts.diagonal, i) * scale * scale + 1e-3 * least(steep, 1e3)
+        diagonal += load(vectors.damping, i) + least_damping(memory.state.nll)
         # A parameter that heads for a near bound stiffens so that it stops there (Coleman and Li), which
-        # spares the step hundreds of constraints. A guard might pull it back, though.
-        room = if_less(0.0, gradient, 0.0 - load(vectors[ROOM_BELOW], i), load(vectors[ROOM_ABOVE], i))
+        # spares the step hundreds of constraints. A positivity constraint might pull it back, though.
+        room = if_less(0.0, gradient, 0.0 - load(vectors.room_below, i), load(vectors.room_above, i))
         room = most(room, 1e-100)
         brake = if_less(0.5 * diagonal * room, steep, braking * steep, 0.0)
         room = if_less(0.0, brake, room, 1.0)
-        store(inverse, i, room * step * step / (room * diagonal + brake))
+        variance = room * scale * scale / (room * diagonal + brake)
+        store(inverse, i, if_less(0.0, load(vectors.free, i), variance, 0.0))
     for i in range(model.structure.dense):
         inverse[i] = 0.0
 
 
 @inlined
-def _couple(model: Model, memory: FitMemory) -> None:
+def _couple(model: CompiledModel, memory: FitMemory) -> None:
     """Factorises M. If that is diagonal, the first row of `coupling` holds C."""
     structure, jacobian, kept = model.structure, memory.parts.jacobian, memory.reduction
     rows, root, local, coupling = len(jacobian), kept.root, kept.by_row, kept.coupling
@@ -123,7 +126,7 @@ def _products(scale: Floats, a: Floats, b: Floats, c: Floats, d: Floats) -> tupl
 
 
 @routine
-def _weigh(model: Model, memory: FitMemory, by_row: Floats) -> None:
+def _weigh(model: CompiledModel, memory: FitMemory, by_row: Floats) -> None:
     """Multiplies by C."""
     kept, diagonal = memory.reduction, model.structure.wide == model.structure.dense
     _multiply(by_row, kept.coupling[0] if diagonal else kept.root)
@@ -139,7 +142,7 @@ def _multiply(target: Floats, factors: Floats) -> None:
 
 
 @inlined
-def _times_jacobian(model: Model, memory: FitMemory, by_slot: Floats, by_row: Floats) -> None:
+def _times_jacobian(model: CompiledModel, memory: FitMemory, by_slot: Floats, by_row: Floats) -> None:
     structure, parts = model.structure, memory.parts
     for r in range(len(parts.jacobian)):
         by_row[r] = dot(parts.jacobian[r], by_slot)
@@ -148,24 +151,24 @@ def _times_jacobian(model: Model, memory: FitMemory, by_slot: Floats, by_row: Fl
 
 
 @routine
-def reduce(model: Model, memory: FitMemory, x: Floats) -> None:
+def reduce(model: CompiledModel, memory: FitMemory, x: Floats) -> None:
     """Turns the dense part of x into the right-hand side that is left after the elimination."""
-    kept, per_step = memory.reduction, model.structure.per_step
+    kept, per_scale = memory.reduction, model.structure.per_scale
     alone, pull = kept.by_slot, kept.by_row
     for i in range(0, len(x), WIDTH):
-        store(alone, i, load(x, i) * load(per_step, i) * load(kept.inverse, i))
+        store(alone, i, load(x, i) * load(per_scale, i) * load(kept.inverse, i))
     _times_jacobian(model, memory, alone, pull)
     _weigh(model, memory, pull)
-    for i in range(memory.search.first, model.structure.dense):
+    for i in range(memory.state.first, model.structure.dense):
         x[i] -= dot(pull, kept.columns[i])
 
 
 @routine
-def substitute(model: Model, memory: FitMemory, x: Floats) -> None:
-    """After `reduce`, and with the dense part of x solved for, sets the light part."""
+def substitute(model: CompiledModel, memory: FitMemory, x: Floats) -> None:
+    """After `reduce`, and with the dense part of x solved for, sets the eliminated part."""
     structure, parts, kept = model.structure, memory.parts, memory.reduction
     alone, back, pull = kept.by_slot, kept.back, kept.by_row
-    for i in range(memory.search.first, structure.dense):
+    for i in range(memory.state.first, structure.dense):
         add_multiple(pull, x[i], kept.loads[i])
     for i in range(0, parts.jacobian.shape[1] if structure.wide > structure.dense else 0, WIDTH):
         sums = spread(0.0)
@@ -176,21 +179,21 @@ def substitute(model: Model, memory: FitMemory, x: Floats) -> None:
         back[i] = parts.slopes[i] * pull[structure.owner[i]]
     for i in range(0, len(x), WIDTH):
         inverse = load(kept.inverse, i)
-        light = (load(alone, i) - inverse * load(back, i)) * load(structure.per_step, i)
-        store(x, i, if_less(0.0, inverse, light, load(x, i)))
+        eliminated = (load(alone, i) - inverse * load(back, i)) * load(structure.per_scale, i)
+        store(x, i, if_less(0.0, inverse, eliminated, load(x, i)))
 
 
 @inlined
-def bend_of_s(model: Model, memory: FitMemory) -> float:
+def bend_of_s(model: CompiledModel, memory: FitMemory) -> float:
     """The first entry of H p, for the step p."""
     structure, parts, kept = model.structure, memory.parts, memory.reduction
     moved, change = kept.by_slot, kept.by_row
-    set_multiple(moved, 1.0, memory.vectors[STEP])
-    _multiply(moved, structure.step)
+    set_multiple(moved, 1.0, memory.vectors.step)
+    _multiply(moved, structure.scale)
     _times_jacobian(model, memory, moved, change)
-    bend = parts.diagonal[0] * moved[0]
+    bend = parts.diagonal[POI] * moved[POI]
     for r in range(len(parts.jacobian)):
-        bend += parts.jacobian[r, 0] * parts.weights[r] * change[r]
+        bend += parts.jacobian[r, POI] * parts.weights[r] * change[r]
     for i in range(structure.dense):
-        bend += parts.block[i, 0] * moved[i]
-    return float(bend * structure.step[0])
+        bend += parts.block[i, POI] * moved[i]
+    return float(bend * structure.scale[POI])

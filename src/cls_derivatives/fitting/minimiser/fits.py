@@ -10,15 +10,12 @@ import math
 
 from ...arrays import Floats
 from ...compiler.jit import inlined, routine
+from ...likelihood import POI
+from ..kernels.layout import NLL
 from ..native import (
-    BEST,
-    DIRECTION,
-    PROBE,
-    SPARE,
-    ZERO,
+    CompiledModel,
     Data,
     FitMemory,
-    Model,
     ToyMemory,
     copy,
     evaluate,
@@ -30,10 +27,10 @@ from .multistart import fit_from_dips, lowest_minimum
 from .newton import COLD, NEAR, RETRY, WARM, minimise
 
 _RETRIES = 4
-#: An NLL above the first means a million events. A slope per natural step below the second is then the sign
+#: An NLL above the first means a million events. A scaled slope below the second is then the sign
 #: of a prior that is far wider than the counting error.
 _MANY_EVENTS, _GENTLE = 1e7, 0.02
-#: A fit that ends this many natural steps from its guess is taken to be in another minimum.
+#: A fit that ends this many parameter scales from its guess is taken to be in another minimum.
 _JUMP = 2.0
 #: Rough fits of a large model look beyond turning points only at every so many values of s, and at the
 #: last. What they find there is followed back.
@@ -42,20 +39,20 @@ _EVERY = 4
 
 @routine
 def analyse(
-    model: Model, spec: ToySpec, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+    model: CompiledModel, spec: ToySpec, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
 ) -> None:
     """Fills row `t` of `toys`. The fitted values stay in `toy`."""
-    tested, search = spec.tested, memory.search
-    search.strayed, search.both_sides = False, spec.both_sides
-    search.multistart = spec.thorough and len(model.starts.parameter) > 0
+    tested, state = spec.tested, memory.state
+    state.strayed, state.both_sides = False, spec.both_sides
+    state.multistart = spec.thorough and len(model.starts.parameter) > 0
     _fit_without_signal(model, data, memory, toy, toys, t)
     _fit_freely(model, data, memory, toy, toys, t)
     for sign in (1, -1):
         _fit_along(model, tested, sign, data, memory, toy, toys, t)
-    if search.multistart:
+    if state.multistart:
         _look_for_peaks(model, data, memory, toy, toys, t)
     _look_for_lower_minimum(model, tested, data, memory, toy, toys, t)
-    toys.best_fit[t] = toy.values[BEST, 0]
+    toys.best_fit[t] = toy.values.best[POI]
     failed = not math.isfinite(toys.nll_best[t] + toys.nll_zero[t])
     for k in range(len(tested)):
         failed |= math.isnan(toys.profile[t, k])
@@ -64,73 +61,77 @@ def analyse(
 
 @inlined
 def _fit_without_signal(
-    model: Model, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+    model: CompiledModel, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
 ) -> None:
-    start, zero = model.parameters[3], toy.values[ZERO]
+    start, zero = model.parameters.start, toy.values.zero
     copy(start, zero)
     evaluate(model, model.fit, start, data, memory.out)
     if not has_rows(memory):
         copy(memory.out, toy.at_start)
-    toys.nll_zero[t] = _fit(model, data, memory, toy, toys, t, zero, 1, COLD, math.inf)
-    toys.score[t] = -memory.search.slope_in_s / model.parameters[2, 0]
+    toys.nll_zero[t] = _fit(model, data, memory, toy, toys, t, zero, model.nuisances, COLD, math.inf)
+    toys.score[t] = -memory.state.slope_in_s / model.parameters.scale[POI]
 
 
 @inlined
-def _fit_freely(model: Model, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int) -> None:
-    start, step, best, begin = model.parameters[3], model.parameters[2, 0], toy.values[BEST], COLD
+def _fit_freely(
+    model: CompiledModel, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+) -> None:
+    start, scale, best, begin = model.parameters.start, model.parameters.scale[POI], toy.values.best, COLD
     # With many parameters, most of the way to the minimum is the same as without signal.
-    copy(toy.values[ZERO] if has_rows(memory) and math.isfinite(toys.nll_zero[t]) else start, best)
-    if toys.score[t] * step > 1e6 or (start[0] == 0 and not model.linear and toys.score[t] >= 0):
+    copy(toy.values.zero if has_rows(memory) and math.isfinite(toys.nll_zero[t]) else start, best)
+    if toys.score[t] * scale > 1e6 or (start[POI] == 0 and not model.linear and toys.score[t] >= 0):
         # From s = 0, an event that the background cannot make would only let each step double s,
         # and a rate that goes as s² would give no step at all.
-        best[0], begin = min(step, model.parameters[1, 0]), WARM
+        best[POI], begin = min(scale, model.parameters.upper[POI]), WARM
         if not (model.linear or has_rows(memory)) and len(best) > 1:
             _climb(model, data, memory, best)
-    elif abs(toys.score[t] * step) < _GENTLE and _MANY_EVENTS < abs(toys.nll_zero[t]) < math.inf:
-        copy(toy.values[ZERO], best)
+    elif abs(toys.score[t] * scale) < _GENTLE and _MANY_EVENTS < abs(toys.nll_zero[t]) < math.inf:
+        copy(toy.values.zero, best)
         _follow_valley(model, data, memory, best, toy.guess, -toys.score[t])
         begin = WARM
     elif has_rows(memory):
         evaluate(model, model.fit, best, data, memory.out)
     else:
         copy(toy.at_start, memory.out)
-    toys.nll_best[t] = _fit(model, data, memory, toy, toys, t, best, 0, begin, math.inf)
+    toys.nll_best[t] = _fit(model, data, memory, toy, toys, t, best, model.free, begin, math.inf)
 
 
 @routine
-def _climb(model: Model, data: Data, memory: FitMemory, values: Floats) -> None:
+def _climb(model: CompiledModel, data: Data, memory: FitMemory, values: Floats) -> None:
     """Closes in on a positive ŝ by fits at fixed s.
 
     Where the signal is not linear in s, a wide prior makes a curved valley, along which free steps crawl.
     """
     low, high, before = 0.0, math.inf, math.inf
     for tries in range(50):
-        nll = minimise(model, data, memory, values, 1, WARM, math.inf)
-        s, slope = values[0], memory.search.slope_in_s / model.parameters[2, 0]
+        nll = minimise(model, data, memory, values, model.nuisances, WARM, math.inf)
+        s, slope = values[POI], memory.state.slope_in_s / model.parameters.scale[POI]
         if math.isnan(nll) or (not abs(nll - before) > 1e-4 and (high < math.inf or tries > 30)):
             return
         low, high, before = s if slope < 0 else low, high if slope < 0 else s, nll
-        values[0] = min(2 * low, model.parameters[1, 0]) if math.isinf(high) else (low + high) / 2
+        values[POI] = min(2 * low, model.parameters.upper[POI]) if math.isinf(high) else (low + high) / 2
 
 
 @routine
 def _follow_valley(
-    model: Model, data: Data, memory: FitMemory, values: Floats, trial: Floats, slope: float
+    model: CompiledModel, data: Data, memory: FitMemory, values: Floats, trial: Floats, slope: float
 ) -> None:
     """Moves a fit at fixed s, where the NLL has this `slope`, to ŝ: outwards, then by the secant method.
 
     With millions of events and a wide prior, the valley is too narrow and curved for free steps.
     """
-    step, bracketed = model.parameters[2, 0], False
-    move = -math.copysign(step, slope)
+    scale, bracketed = model.parameters.scale[POI], False
+    move = -math.copysign(scale, slope)
     for _ in range(30):
         copy(values, trial)
-        trial[0] = min(max(values[0] + move, model.parameters[0, 0]), model.parameters[1, 0])
-        move = trial[0] - values[0]
-        if move == 0 or not math.isfinite(minimise(model, data, memory, trial, 1, WARM, math.inf)):
+        trial[POI] = min(max(values[POI] + move, model.parameters.lower[POI]), model.parameters.upper[POI])
+        move = trial[POI] - values[POI]
+        if move == 0 or not math.isfinite(
+            minimise(model, data, memory, trial, model.nuisances, WARM, math.inf)
+        ):
             return
         copy(trial, values)
-        before, slope = slope, memory.search.slope_in_s / step
+        before, slope = slope, memory.state.slope_in_s / scale
         bracketed |= before * slope <= 0
         move *= min(max(slope / (before - slope), -1.0), 4.0) if bracketed else 4.0
         if bracketed and not abs(move * slope) > 0.1 * model.tolerance:
@@ -139,20 +140,27 @@ def _follow_valley(
 
 @inlined
 def _fit_along(
-    model: Model, tested: Floats, sign: int, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+    model: CompiledModel,
+    tested: Floats,
+    sign: int,
+    data: Data,
+    memory: FitMemory,
+    toy: ToyMemory,
+    toys: Toys,
+    t: int,
 ) -> None:
     """The tested values above the start, or below it, outwards.
 
     Each fit starts on a parabola through the last three, held as divided differences.
     """
-    zero, best, direction, bend = toy.values[ZERO], toy.values[BEST], toy.values[DIRECTION], toy.values[SPARE]
-    origin, step, size, path = model.parameters[3, 0], model.parameters[2, 0], len(zero), toy.path
-    moved = best[0] - origin
-    before, stride = zero, -moved if abs(moved) > 0.3 * step else math.nan
-    height, search, both_sides, count = toys.nll_zero[t], memory.search, memory.search.both_sides, 0
+    zero, best, direction, bend = toy.values.zero, toy.values.best, toy.values.direction, toy.values.bend
+    origin, scale, size, path = model.parameters.start[POI], model.parameters.scale[POI], len(zero), toy.path
+    moved = best[POI] - origin
+    before, stride = zero, -moved if abs(moved) > 0.3 * scale else math.nan
+    height, state, both_sides, count = toys.nll_zero[t], memory.state, memory.state.both_sides, 0
     for i in range(size):
         bend[i] = 0.0
-        direction[i] = (best[i] - zero[i]) / moved if abs(moved) > 0.3 * step else 0.0
+        direction[i] = (best[i] - zero[i]) / moved if abs(moved) > 0.3 * scale else 0.0
     for n in range(len(tested)):
         k = n if sign > 0 else len(tested) - 1 - n
         if tested[k] == origin:
@@ -160,22 +168,23 @@ def _fit_along(
             toys.profile[t, k] = toys.nll_zero[t]
         if (tested[k] - origin) * sign <= 0:
             continue
-        distance = tested[k] - before[0]
+        distance = tested[k] - before[POI]
         span = distance + stride
         for i in range(size):
             guess = before[i] + distance * (direction[i] + (bend[i] * span if bend[i] else 0.0))
-            path[k, i] = guess if model.parameters[0, i] < guess < model.parameters[1, i] else before[i]
-        path[k, 0] = tested[k]
+            path[k, i] = guess if model.parameters.lower[i] < guess < model.parameters.upper[i] else before[i]
+        path[k, POI] = tested[k]
         begin = _check_guess(model, data, memory, path[k], before, height, toys.nll_best[t])
         copy(path[k], toy.guess)
         count += 1
         due = count % _EVERY == 0 or n == len(tested) - 1 or model.tolerance < 1e-6 or size <= FEW_PARAMETERS
-        search.both_sides, search.switched = both_sides and due, False
-        toys.profile[t, k] = _fit(model, data, memory, toy, toys, t, path[k], 1, begin, toys.nll_best[t])
-        search.both_sides = both_sides
-        if search.switched or (has_rows(memory) and _has_jumped(model, toy.guess, path[k])):
+        state.both_sides, state.switched = both_sides and due, False
+        lowest = toys.nll_best[t]
+        toys.profile[t, k] = _fit(model, data, memory, toy, toys, t, path[k], model.nuisances, begin, lowest)
+        state.both_sides = both_sides
+        if state.switched or (has_rows(memory) and _has_jumped(model, toy.guess, path[k])):
             _follow_back(model, tested, k, sign, data, memory, toy, toys, t)
-        if math.isfinite(toys.profile[t, k]) and abs(distance) > 0.01 * step:
+        if math.isfinite(toys.profile[t, k]) and abs(distance) > 0.01 * scale:
             for i in range(size):
                 slope = (path[k, i] - before[i]) / distance
                 bend[i] = (slope - direction[i]) / span if abs(span) > 0.3 * abs(distance) else 0.0
@@ -185,7 +194,13 @@ def _fit_along(
 
 @inlined
 def _check_guess(
-    model: Model, data: Data, memory: FitMemory, guess: Floats, before: Floats, height: float, lowest: float
+    model: CompiledModel,
+    data: Data,
+    memory: FitMemory,
+    guess: Floats,
+    before: Floats,
+    height: float,
+    lowest: float,
 ) -> int:
     """Where fits have jumped between minima, the parabola is wild: then the guess becomes the fit `before`.
 
@@ -193,25 +208,26 @@ def _check_guess(
     """
     evaluate(model, model.fit, guess, data, memory.out)
     # In standard deviations from the best fit, if no nuisance parameter followed s.
-    far = math.sqrt(2 * abs(height - lowest)) + abs(guess[0] - before[0]) / model.parameters[2, 0]
-    if memory.out[0] < lowest + far * far + 3:
+    far = math.sqrt(2 * abs(height - lowest)) + abs(guess[POI] - before[POI]) / model.parameters.scale[POI]
+    if memory.out[NLL] < lowest + far * far + 3:
         return NEAR
-    for i in range(1, len(guess)):
-        guess[i] = before[i]
+    s = guess[POI]
+    copy(before, guess)
+    guess[POI] = s
     return WARM
 
 
 @inlined
-def _has_jumped(model: Model, guess: Floats, fitted: Floats) -> bool:
+def _has_jumped(model: CompiledModel, guess: Floats, fitted: Floats) -> bool:
     jumped = False
     for i in range(len(guess)):
-        jumped |= abs(fitted[i] - guess[i]) > _JUMP * model.parameters[2, i]
+        jumped |= abs(fitted[i] - guess[i]) > _JUMP * model.parameters.scale[i]
     return jumped
 
 
 @inlined
 def _follow_back(
-    model: Model,
+    model: CompiledModel,
     tested: Floats,
     k: int,
     sign: int,
@@ -222,91 +238,102 @@ def _follow_back(
     t: int,
 ) -> None:
     """The k-th fit has found another minimum. It may be the lower one at the values of s before, too."""
-    values, origin = toy.guess, model.parameters[3, 0]
+    values, origin = toy.guess, model.parameters.start[POI]
     copy(toy.path[k], values)
     nll = math.nan
-    while values[0] != origin:
+    while values[POI] != origin:
         k -= sign
         listed = 0 <= k < len(tested) and (tested[k] - origin) * sign >= 0
-        values[0] = tested[k] if listed else origin
-        nll = minimise(model, data, memory, values, 1, WARM, toys.nll_best[t])
-        if memory.search.multistart and memory.search.both_sides and math.isfinite(nll):
-            nll = lowest_minimum(model, data, memory, toy, values, 1, nll, toys.nll_best[t])
+        values[POI] = tested[k] if listed else origin
+        nll = minimise(model, data, memory, values, model.nuisances, WARM, toys.nll_best[t])
+        if memory.state.multistart and memory.state.both_sides and math.isfinite(nll):
+            nll = lowest_minimum(model, data, memory, toy, values, model.nuisances, nll, toys.nll_best[t])
         if not nll < (toys.profile[t, k] if listed else toys.nll_zero[t]) - 10 * model.tolerance - 1e-4:
             return
         if listed:
             toys.profile[t, k] = nll
             copy(values, toy.path[k])
-    toys.nll_zero[t], toys.score[t] = nll, -memory.search.slope_in_s / model.parameters[2, 0]
-    copy(values, toy.values[ZERO])
+    toys.nll_zero[t], toys.score[t] = nll, -memory.state.slope_in_s / model.parameters.scale[POI]
+    copy(values, toy.values.zero)
 
 
 @inlined
-def _look_for_peaks(model: Model, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int) -> None:
+def _look_for_peaks(
+    model: CompiledModel, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+) -> None:
     """Where a peak can move, the free fit looks everywhere for an excess, and for a deficit."""
-    step, best = model.parameters[2, 0], toy.values[BEST]
+    scale, best = model.parameters.scale[POI], toy.values.best
+    lower, upper = model.parameters.lower[POI], model.parameters.upper[POI]
     for entry in range(len(model.starts.turn)):
-        for s in (min(step, model.parameters[1, 0]), max(-step, model.safe, model.parameters[0, 0])):
-            if s != 0 and math.isnan(model.starts.turn[entry]):
-                copy(toy.values[ZERO], toy.values[PROBE])
-                toy.values[PROBE, 0], nll, zero = s, toys.nll_best[t], toys.nll_zero[t]
+        movable = math.isnan(model.starts.turn[entry]) and model.free[model.starts.parameter[entry]] > 0
+        for s in (min(scale, upper), max(-scale, model.safe, lower)):
+            if s != 0 and movable:
+                copy(toy.values.zero, toy.values.origin)
+                toy.values.origin[POI], nll, zero = s, toys.nll_best[t], toys.nll_zero[t]
                 toys.nll_best[t] = fit_from_dips(
-                    model, data, memory, toy, entry, best, 0, nll, zero, math.inf
+                    model, data, memory, toy, entry, best, model.free, nll, zero, math.inf
                 )
 
 
 @inlined
 def _look_for_lower_minimum(
-    model: Model, tested: Floats, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
+    model: CompiledModel, tested: Floats, data: Data, memory: FitMemory, toy: ToyMemory, toys: Toys, t: int
 ) -> None:
     """The free fit goes on from a fit at fixed s that ended lower than it did, or if it failed."""
-    lowest, values = toys.nll_zero[t], toy.values[ZERO]
+    lowest, values = toys.nll_zero[t], toy.values.zero
     for k in range(len(tested)):
-        if toys.profile[t, k] < lowest and model.parameters[0, 0] <= tested[k] <= model.parameters[1, 0]:
+        if (
+            toys.profile[t, k] < lowest
+            and model.parameters.lower[POI] <= tested[k] <= model.parameters.upper[POI]
+        ):
             lowest, values = toys.profile[t, k], toy.path[k]
     if lowest < toys.nll_best[t] - 10 * model.tolerance or math.isnan(toys.nll_best[t]):
-        copy(values, toy.values[BEST])
-        toys.nll_best[t] = _fit(model, data, memory, toy, toys, t, toy.values[BEST], 0, WARM, math.inf)
+        copy(values, toy.values.best)
+        toys.nll_best[t] = _fit(
+            model, data, memory, toy, toys, t, toy.values.best, model.free, WARM, math.inf
+        )
 
 
 @routine
 def _fit(
-    model: Model,
+    model: CompiledModel,
     data: Data,
     memory: FitMemory,
     toy: ToyMemory,
     toys: Toys,
     t: int,
     values: Floats,
-    first: int,
+    free: Floats,
     begin: int,
     lowest: float,
 ) -> float:
     """The NLL at the lowest minimum, or NaN. A failed fit goes on from where it gave up, then elsewhere."""
-    search, reached = memory.search, math.inf
+    state, reached = memory.state, math.inf
     for attempt in range(1 + _RETRIES):
         if attempt > 1:
-            _scatter(model, toy, values, first, attempt - 2)
-        strayed = search.strayed
-        nll = minimise(model, data, memory, values, first, RETRY if attempt else begin, lowest)
+            _scatter(model, toy, values, free, attempt - 2)
+        strayed = state.strayed
+        nll = minimise(model, data, memory, values, free, RETRY if attempt else begin, lowest)
         # A minimum above what a failed try had reached is the wrong one.
         if nll <= reached + 0.01:
-            if search.multistart and math.isfinite(nll):
-                nll = lowest_minimum(model, data, memory, toy, values, first, nll, lowest)
+            if state.multistart and math.isfinite(nll):
+                nll = lowest_minimum(model, data, memory, toy, values, free, nll, lowest)
             return nll
-        if strayed == search.strayed:
+        if strayed == state.strayed:
             toys.status[t] |= RETRIED
-            feasible = search.accepted > 0 and search.guarded and search.violation < 1e-9
-            reached = min(reached, search.nll if feasible else math.inf)
+            feasible = state.accepted > 0 and state.keeps_positive and state.violation < 1e-9
+            reached = min(reached, state.nll if feasible else math.inf)
     return math.nan
 
 
 @inlined
-def _scatter(model: Model, toy: ToyMemory, values: Floats, first: int, width: int) -> None:
+def _scatter(model: CompiledModel, toy: ToyMemory, values: Floats, free: Floats, width: int) -> None:
     """Around the start values, by a stream that is the same for every fit."""
     for i in range(len(toy.random)):
         toy.random[i] = 0
     start_stream(toy.random, toy.random, width)
-    for i in range(first, len(values)):
-        scattered = model.parameters[3, i] + width * normal(toy.random) * model.parameters[2, i]
-        values[i] = min(max(scattered, model.parameters[0, i]), model.parameters[1, i])
+    parameters = model.parameters
+    for i in range(len(values)):
+        if free[i]:
+            scattered = parameters.start[i] + width * normal(toy.random) * parameters.scale[i]
+            values[i] = min(max(scattered, parameters.lower[i]), parameters.upper[i])

@@ -15,7 +15,9 @@ import numpy as np
 from ...arrays import Floats
 from ...compiler.jit import inlined, routine
 from ...compiler.lanes import dot
-from ..native import PROBE, RESTART, Data, FitMemory, Model, ToyMemory, copy, evaluate, has_rows
+from ...likelihood import POI
+from ..kernels.layout import NLL
+from ..native import CompiledModel, Data, FitMemory, ToyMemory, copy, evaluate, has_rows
 from ..spec import Starts
 from .newton import RETRY, WARM, minimise
 
@@ -31,12 +33,12 @@ _ROUNDS = 4
 
 @routine
 def lowest_minimum(
-    model: Model,
+    model: CompiledModel,
     data: Data,
     memory: FitMemory,
     toy: ToyMemory,
     values: Floats,
-    first: int,
+    free: Floats,
     nll: float,
     lowest: float,
 ) -> float:
@@ -45,49 +47,53 @@ def lowest_minimum(
     _note_fit(model, memory, toy, values)
     for n in range(_ROUNDS * count):
         entry, before = n % count, nll
-        wanted = values[0] != 0 if math.isnan(starts.turn[entry]) else memory.search.both_sides
-        if wanted and _choose(starts, entry, values[starts.parameter[entry]], toy):
-            copy(values, toy.values[PROBE])
-            nll = fit_from_dips(model, data, memory, toy, entry, values, first, nll, nll, lowest)
+        wanted = values[POI] != 0 if math.isnan(starts.turn[entry]) else memory.state.both_sides
+        if (
+            wanted
+            and free[starts.parameter[entry]]
+            and _choose(starts, entry, values[starts.parameter[entry]], toy)
+        ):
+            copy(values, toy.values.origin)
+            nll = fit_from_dips(model, data, memory, toy, entry, values, free, nll, nll, lowest)
         # One parameter's jump can make another's worth while.
         unchanged = 1 if nll < before else unchanged + 1
         if unchanged == count:
             break
-    memory.search.slope_in_s = memory.search.kept_slope
+    memory.state.slope_in_s = memory.state.kept_slope
     return nll
 
 
 @routine
 def fit_from_dips(
-    model: Model,
+    model: CompiledModel,
     data: Data,
     memory: FitMemory,
     toy: ToyMemory,
     entry: int,
     values: Floats,
-    first: int,
+    free: Floats,
     nll: float,
     height: float,
     lowest: float,
 ) -> float:
-    """Moves `toy.values[PROBE]` through one entry's start values. A fit below `nll` replaces `values`.
+    """Moves `toy.values.origin` through one entry's start values. A fit below `nll` replaces `values`.
 
     Those of a peak must promise to come near `height`. The others must have been chosen.
     """
-    starts, trial, before, here = model.starts, toy.values[RESTART], math.inf, math.inf
+    starts, trial, before, here = model.starts, toy.values.restart, math.inf, math.inf
     i, x, is_peak = starts.parameter[entry], starts.values[entry], math.isnan(starts.turn[entry])
     for k in range(len(x)):
-        copy(toy.values[PROBE], trial)
+        copy(toy.values.origin, trial)
         trial[i], after = x[k], math.inf
         if math.isfinite(x[k]) and (is_peak or toy.chosen[k] > 0):
             evaluate(model, model.value, trial, data, toy.means)
             # Where the density is negative, a fit may still find its way back.
-            after = toy.means[0] if math.isfinite(toy.means[0]) else 1e300
+            after = toy.means[NLL] if math.isfinite(toy.means[NLL]) else 1e300
         if here < before and here <= after and not (is_peak and here >= height + _PROMISING):
             trial[i] = x[k - 1]
-            found = _refit(model, data, memory, trial, i, values[i], first, nll, lowest, is_peak)
+            found = _refit(model, data, memory, trial, i, values[i], free, nll, lowest, is_peak)
             if found < nll - 3 * model.tolerance - 1e-8:
-                nll, memory.search.switched = found, memory.search.switched or not is_peak
+                nll, memory.state.switched = found, memory.state.switched or not is_peak
                 copy(trial, values)
                 _note_fit(model, memory, toy, values)
         before, here = here, after
@@ -96,43 +102,43 @@ def fit_from_dips(
 
 @inlined
 def _refit(
-    model: Model,
+    model: CompiledModel,
     data: Data,
     memory: FitMemory,
     trial: Floats,
     i: int,
     known: float,
-    first: int,
+    free: Floats,
     nll: float,
     lowest: float,
     is_peak: bool,
 ) -> float:
     """May give up above `nll`, the NLL of the minimum that has parameter `i` at the value `known`."""
-    search, strayed = memory.search, memory.search.strayed
-    search.rival, search.rival_at, search.rival_reach = (
+    state, strayed = memory.state, memory.state.strayed
+    state.rival, state.rival_at, state.rival_reach = (
         math.inf if is_peak else nll,
         known,
         abs(trial[i] - known) / 4,
     )
-    search.rival_parameter = i
-    found = minimise(model, data, memory, trial, first, WARM, lowest)
-    if math.isnan(found) and (search.strayed != strayed or not has_rows(memory)):
-        found = minimise(model, data, memory, trial, first, RETRY, lowest)
-    search.rival = math.inf
+    state.rival_parameter = i
+    found = minimise(model, data, memory, trial, free, WARM, lowest)
+    if math.isnan(found) and (state.strayed != strayed or not has_rows(memory)):
+        found = minimise(model, data, memory, trial, free, RETRY, lowest)
+    state.rival = math.inf
     return found
 
 
 @inlined
-def _note_fit(model: Model, memory: FitMemory, toy: ToyMemory, values: Floats) -> None:
+def _note_fit(model: CompiledModel, memory: FitMemory, toy: ToyMemory, values: Floats) -> None:
     """Keeps what further fits would overwrite."""
-    search, parts, origin = memory.search, memory.parts, model.parameters[3, 0]
-    search.kept_slope, half = search.slope_in_s, len(toy.residuals) // 2
-    signal = (values[0] - origin) / (model.starts.signal - origin)
+    state, parts, origin = memory.state, memory.parts, model.parameters.start[POI]
+    state.kept_slope, half = state.slope_in_s, len(toy.residuals) // 2
+    signal = (values[POI] - origin) / (model.starts.signal - origin)
     signal = math.copysign(abs(signal) ** model.starts.power, signal)
     for r in range(len(parts.jacobian)):
         residual = 1 - parts.weights[r] * parts.means[r]
-        if search.guarded and memory.guards.value[r] < 1e300:
-            residual -= memory.guards.force[r] * model.structure.per_typical[r]
+        if state.keeps_positive and memory.positivity.value[r] < 1e300:
+            residual -= memory.positivity.multiplier[r] * model.structure.per_typical[r]
         toy.residuals[r], toy.residuals[half + r] = residual, signal * residual
 
 
@@ -195,18 +201,19 @@ def _bound_rises(starts: Starts, entry: int, size: int, here: float, toy: ToyMem
 
 def lowest_in_python(
     starts: Starts,
+    free: list[int],
     nll_at: Callable[[Floats], float],
     fit: Callable[[Floats], tuple[float, Floats]],
     nll: float,
     values: Floats,
 ) -> tuple[float, Floats]:
     """`lowest_minimum` for fits that are not compiled. Entries meant for screening must start lower."""
-    count, unchanged = len(starts.parameter), 0
-    for entry in np.tile(np.arange(count), _ROUNDS if np.isfinite(nll) else 0):
+    entries, unchanged = np.flatnonzero(np.isin(starts.parameter, free)), 0
+    for entry in np.tile(entries, _ROUNDS if np.isfinite(nll) else 0):
         i, x, turn, before = starts.parameter[entry], starts.values[entry], starts.turn[entry], nll
         trials = np.where(np.arange(len(values)) == i, x[:, None], values)
         if np.isnan(turn):
-            chosen, ceiling = np.isfinite(x) & (values[0] != 0), nll + _PROMISING
+            chosen, ceiling = np.isfinite(x) & (values[POI] != 0), nll + _PROMISING
         else:
             side = np.sign(x - turn)
             chosen, ceiling = (np.abs(side) == 1) & ((values[i] - turn) * side < starts.near[entry]), np.inf
@@ -219,6 +226,6 @@ def lowest_in_python(
             if found < nll - 1e-6:
                 nll, values = found, there
         unchanged = 1 if nll < before else unchanged + 1
-        if unchanged == count:
+        if unchanged == len(entries):
             break
     return nll, values

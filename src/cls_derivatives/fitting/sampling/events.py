@@ -10,18 +10,27 @@ from ...compiler.jit import as_bits, inlined, routine
 from ...compiler.lanes import (
     WIDTH,
     count,
-    flags,
     lane_numbers,
-    largest,
     load,
     load_eight,
     most,
-    spread,
     store,
     where,
 )
+from ...likelihood import POI
 from ...likelihood.quantiles import DEVIATES
-from ..native import AUXILIARY, EVENTS, Data, Model, ToyMemory, evaluate, evaluate_at, place
+from ..kernels.layout import SLOPE, VALUE
+from ..native import (
+    AUXILIARY,
+    EVENTS,
+    CompiledModel,
+    Data,
+    ParameterArrays,
+    ToyMemory,
+    evaluate,
+    evaluate_at,
+    place,
+)
 from ..spec import Priors
 from .randomness import fill_uniform, normal, poisson, quantile, uniform
 
@@ -30,13 +39,13 @@ DRAWN, DRAWN_AGAIN, NO_ROOM, UNDEFINED = range(4)
 HEADROOM = 1.03
 #: A running sum is continued by this many entries, for a search to read.
 SEARCH_ROOM = 3 * LANES
-# Rows of ToyMemory.scratch, after the two that a density kernel writes.
-_PROPOSED, _BAR, _SHARES, SCRATCH = range(2, 6)
 _FIRST, _SECOND = DEVIATES[:2].tolist()
 
 
 @inlined
-def draw_nuisances(priors: Priors, bounds: Floats, state: Array, values: Floats, z: Floats) -> float:
+def draw_nuisances(
+    priors: Priors, parameters: ParameterArrays, state: Array, values: Floats, z: Floats
+) -> float:
     """Returns the weight that undoes the shifted draws."""
     size = len(priors.drawn)
     while True:
@@ -50,7 +59,7 @@ def draw_nuisances(priors: Priors, bounds: Floats, state: Array, values: Floats,
                 deviate += priors.cholesky[k, m] * z[m]
             i = priors.drawn[k]
             values[i] = quantile(priors.tables[k], deviate)
-            inside &= bounds[0, i] <= values[i] <= bounds[1, i]
+            inside &= parameters.lower[i] <= values[i] <= parameters.upper[i]
         if inside:
             return _weight_of_draw(priors, z) if priors.shifted_share else 1.0
 
@@ -69,7 +78,7 @@ def _weight_of_draw(priors: Priors, z: Floats) -> float:
 
 @routine
 def draw_data(
-    model: Model, offsets: Floats, frequentist: bool, values: Floats, data: Data, memory: ToyMemory
+    model: CompiledModel, offsets: Floats, frequentist: bool, values: Floats, data: Data, memory: ToyMemory
 ) -> int:
     channels, outcome = len(model.kind), DRAWN
     evaluate(model, model.means, values, data, memory.means)
@@ -87,7 +96,7 @@ def draw_data(
 
 
 @inlined
-def _set_grids(model: Model, values: Floats, frequentist: bool, memory: ToyMemory) -> None:
+def _set_grids(model: CompiledModel, values: Floats, frequentist: bool, memory: ToyMemory) -> None:
     """With their envelopes, unless the last toy had the same values."""
     known = True
     for i in range(len(values)):
@@ -101,11 +110,11 @@ def _set_grids(model: Model, values: Floats, frequentist: bool, memory: ToyMemor
 
 
 @routine
-def _set_envelope(model: Model, c: int, lift: float, memory: ToyMemory) -> None:
+def _set_envelope(model: CompiledModel, c: int, lift: float, memory: ToyMemory) -> None:
     """Above the highest corner of the cell that begins at each point."""
     meshes, points, headroom, total = model.meshes, model.grid_size[c], 1.0, 0.0
-    density, volume = memory.on_grid[c, 0], meshes.volume[c]
-    height, cumulative = memory.envelopes[c, 0], memory.envelopes[c, 1]
+    density, volume = memory.on_grid[c, VALUE], meshes.volume[c]
+    height, cumulative = memory.envelopes.height[c], memory.envelopes.cumulative[c]
     for axis in range(meshes.observables[c]):
         _take_higher(height if axis else density, meshes.strides[c, axis], points, height)
         headroom *= HEADROOM
@@ -151,14 +160,14 @@ def _find_cells(cumulative: Floats, cells: int, total: float, shares: Floats, ce
 
 
 @inlined
-def _draw_events(model: Model, c: int, values: Floats, data: Data, memory: ToyMemory) -> int:
+def _draw_events(model: CompiledModel, c: int, values: Floats, data: Data, memory: ToyMemory) -> int:
     """Thins a Poisson process under a stepped envelope.
 
     That gives the Poisson count of the density cut at zero, without its integral.
     """
     wanted, lift = model.fixed_size[c], 0.0
     for attempt in range(60):
-        total, kept, excess = memory.envelopes[c, 1, model.grid_size[c]], 0, 0.0
+        total, kept, excess = memory.envelopes.cumulative[c, model.grid_size[c]], 0, 0.0
         if not total < 1e12 or (total == 0 and wanted > 0):
             return UNDEFINED
         while True:
@@ -166,83 +175,71 @@ def _draw_events(model: Model, c: int, values: Floats, data: Data, memory: ToyMe
             if (size + 2 * LANES) * model.meshes.observables[c] > data.x.shape[1]:
                 return NO_ROOM
             _propose(model, c, total, size, memory)
-            evaluate_at(
-                model, model.density[c], values, memory.scratch[_PROPOSED], data.sizes, c, memory.scratch
-            )
+            evaluate_at(model, model.density[c], values, memory.candidates.x, data.sizes, c, memory.density)
             kept, excess = _thin(model, c, size, kept, excess, data, memory)
             if kept >= wanted:
                 break
         data.sizes[c] = kept
         if excess == 0:
             return DRAWN_AGAIN if attempt else DRAWN
-        lift, memory.grid_values[0] = 2 * (lift + excess), math.nan
+        lift, memory.grid_values[POI] = 2 * (lift + excess), math.nan
         _set_envelope(model, c, lift, memory)
     return UNDEFINED
 
 
 @inlined
-def _propose(model: Model, c: int, total: float, size: int, memory: ToyMemory) -> None:
+def _propose(model: CompiledModel, c: int, total: float, size: int, memory: ToyMemory) -> None:
     """Events under the envelope, and its height at each."""
-    proposed, bar, shares = memory.scratch[_PROPOSED], memory.scratch[_BAR], memory.scratch[_SHARES]
-    height, cumulative, cell = memory.envelopes[c, 0], memory.envelopes[c, 1], memory.cell
+    proposed, ceiling, shares = memory.candidates.x, memory.candidates.ceiling, memory.candidates.uniform
+    height, cumulative, cell = (
+        memory.envelopes.height[c],
+        memory.envelopes.cumulative[c],
+        memory.candidates.cell,
+    )
     grid, sides, observables = model.grid[c], model.meshes.sides[c], model.meshes.observables[c]
     fill_uniform(memory.random, shares, size)
     _find_cells(cumulative, model.grid_size[c] - 1, total, shares, cell, size)
     if observables == 1:
         for i in range(size):
             j = cell[i]
-            proposed[i], bar[i] = grid[j] + (shares[i] * total - cumulative[j]) / height[j], height[j]
+            proposed[i], ceiling[i] = grid[j] + (shares[i] * total - cumulative[j]) / height[j], height[j]
         return
     fill_uniform(memory.random, proposed, (size + LANES) * observables)
     for i in range(size):
-        at, corner, bar[i] = place(i, 0, observables), place(cell[i], 0, observables), height[cell[i]]
+        at, corner, ceiling[i] = place(i, 0, observables), place(cell[i], 0, observables), height[cell[i]]
         for k in range(0, LANES * observables, LANES):
             proposed[at + k] = grid[corner + k] + proposed[at + k] * sides[corner + k]
 
 
 @inlined
 def _thin(
-    model: Model, c: int, size: int, kept: int, excess: float, data: Data, memory: ToyMemory
+    model: CompiledModel, c: int, size: int, kept: int, excess: float, data: Data, memory: ToyMemory
 ) -> tuple[int, float]:
     """Adds to the events `kept`, and to the `excess` of the density over the envelope."""
-    value, slope, bar, chance = (
-        memory.scratch[0],
-        memory.scratch[1],
-        memory.scratch[_BAR],
-        memory.scratch[_SHARES],
-    )
+    candidates, value, slope = memory.candidates, memory.density[VALUE], memory.density[SLOPE]
     x, sensitivity, observables = data.x[c], memory.sensitivity[c], model.meshes.observables[c]
-    proposed, highest = memory.scratch[_PROPOSED], spread(excess)
-    fill_uniform(memory.random, chance, size)
-    for i in range(size, size + WIDTH):
-        bar[i] = math.inf
-    for i in range(0, size, WIDTH):
-        highest = most(load(value, i) - load(bar, i), highest)
-        store(slope, i, load(slope, i) / load(value, i))
-    for first in range(0, size, LANES):
-        # As bits, so that no event has to wait for the comparison of the one before.
-        below = load_eight(chance, first) * load_eight(bar, first) < load_eight(value, first)
-        passing = flags(below & (lane_numbers() < size - first))
-        for i in range(first, first + LANES):
-            if observables == 1:
-                x[kept] = proposed[i]
-            else:
-                for k in range(0, LANES * observables, LANES):
-                    x[place(kept, 0, observables) + k] = proposed[place(i, 0, observables) + k]
-            sensitivity[kept] = slope[i]
-            kept, passing = kept + (passing & 1), passing >> 1
-    return kept, largest(highest)
+    fill_uniform(memory.random, candidates.uniform, size)
+    for i in range(size):
+        if observables == 1:
+            x[kept] = candidates.x[i]
+        else:
+            for axis in range(observables):
+                x[place(kept, axis, observables)] = candidates.x[place(i, axis, observables)]
+        sensitivity[kept], excess = slope[i] / value[i], most(value[i] - candidates.ceiling[i], excess)
+        # The next event overwrites one that is rejected. A branch here could not be predicted.
+        kept += candidates.uniform[i] * candidates.ceiling[i] < value[i]
+    return kept, excess
 
 
 @inlined
-def _draw_counts(model: Model, c: int, data: Data, memory: ToyMemory) -> int:
-    state, mean, cumulative = memory.random, memory.on_grid[c, 0], memory.envelopes[c, 1]
+def _draw_counts(model: CompiledModel, c: int, data: Data, memory: ToyMemory) -> int:
+    state, mean, cumulative = memory.random, memory.on_grid[c, VALUE], memory.envelopes.cumulative[c]
     bins, wanted = model.grid_size[c], model.fixed_size[c]
     total = 0.0
     for b in range(bins):
         cumulative[b] = total
         total += max(mean[b], 0.0) + mean[b] * 0.0
-        memory.sensitivity[c, b] = memory.on_grid[c, 1, b] / mean[b]
+        memory.sensitivity[c, b] = memory.on_grid[c, SLOPE, b] / mean[b]
     if not total < 1e15:
         return UNDEFINED
     # A fixed number of events: Poisson counts for most of them, then the rest one by one.
@@ -258,7 +255,7 @@ def _draw_counts(model: Model, c: int, data: Data, memory: ToyMemory) -> int:
     for b in range(bins, bins + SEARCH_ROOM if wanted > drawn else 0):
         cumulative[b] = total
     for _ in range(wanted - drawn):
-        fill_uniform(state, memory.scratch[_SHARES], 1)
-        _find_cells(cumulative, bins, total, memory.scratch[_SHARES], memory.cell, 1)
-        data.counts[c, memory.cell[0]] += 1
+        fill_uniform(state, memory.candidates.uniform, 1)
+        _find_cells(cumulative, bins, total, memory.candidates.uniform, memory.candidates.cell, 1)
+        data.counts[c, memory.candidates.cell[0]] += 1
     return DRAWN

@@ -7,12 +7,22 @@ import math
 from ...arrays import Floats
 from ...compiler.jit import as_bits, as_real, inlined, routine, vectorised
 from ...compiler.lanes import WIDTH, largest, least, load, most, smallest, spread, where
-from ..native import AUXILIARY, EVENTS, SPARE, Data, Meshes, Model, ToyMemory, evaluate, evaluate_at
+from ...likelihood import POI
+from ..kernels.layout import GENERATING_NLL, NLL, SLOPE, VALUE
+from ..native import (
+    AUXILIARY,
+    EVENTS,
+    ByPoint,
+    CompiledModel,
+    Data,
+    Meshes,
+    ParameterArrays,
+    ToyMemory,
+    evaluate,
+    evaluate_at,
+)
 from ..spec import Priors, ToySpec
 
-# Rows of ToyMemory.by_point. The density is PRODUCT × exp(LOG), and its derivative is
-# (DERIVATIVE + PRODUCT × SCORE) × exp(LOG).
-DISTANCE, PRODUCT, DERIVATIVE, LOG, SCORE, BY_POINT = range(6)
 #: Rounding may put a density that is exactly zero this far below it.
 _ZERO = -1e-12
 #: Beyond this many events cut away, the parabolas' error on them must be kept out of what is left.
@@ -23,7 +33,7 @@ _ROUNDER = 1.5 * 2.0**52 + 1023
 
 @inlined
 def set_weights(
-    model: Model,
+    model: CompiledModel,
     spec: ToySpec,
     values: Floats,
     data: Data,
@@ -32,21 +42,21 @@ def set_weights(
     weight: Floats,
     slope: Floats,
 ) -> None:
-    rows, points = memory.by_point, len(weight)
+    by_point, points = memory.by_point, len(weight)
     if spec.linear:
         _linear(model, spec.truth, values, data, memory)
     else:
         _general(model, spec, values, data, memory)
     top = -math.inf
     for k in range(points):
-        if rows[PRODUCT, k] > 0:
-            top = most(top, rows[LOG, k])
-    _exponentiate(rows[LOG], top)
+        if by_point.product[k] > 0:
+            top = most(top, by_point.log[k])
+    _exponentiate(by_point.log, top)
     total = 0.0
     for k in range(points):
-        size = rows[LOG, k]
-        weight[k] = rows[PRODUCT, k] * size
-        slope[k] = (rows[DERIVATIVE, k] + rows[PRODUCT, k] * rows[SCORE, k]) * size
+        size = by_point.log[k]
+        weight[k] = by_point.product[k] * size
+        slope[k] = (by_point.derivative[k] + by_point.product[k] * by_point.score[k]) * size
         total += weight[k]
     factor *= points / total
     for k in range(points):
@@ -55,12 +65,12 @@ def set_weights(
 
 
 @routine
-def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: ToyMemory) -> None:
+def _linear(model: CompiledModel, truth: Floats, values: Floats, data: Data, memory: ToyMemory) -> None:
     """Each event's density at s, over its true one, is 1 + (s - s_true) × its sensitivity."""
-    rows, points, channels = memory.by_point, len(truth), len(model.kind)
-    for k in range(rows.shape[1]):
-        rows[DISTANCE, k] = truth[k, 0] - values[0] if k < points else 0.0
-        rows[PRODUCT, k], rows[DERIVATIVE, k], rows[LOG, k], rows[SCORE, k] = 1.0, 0.0, 0.0, 0.0
+    by_point, points, channels = memory.by_point, len(truth), len(model.kind)
+    for k in range(len(by_point.log)):
+        by_point.distance[k] = truth[k, POI] - values[POI] if k < points else 0.0
+        by_point.product[k], by_point.derivative[k], by_point.log[k], by_point.score[k] = 1.0, 0.0, 0.0, 0.0
     for c in range(channels):
         if model.kind[c] == AUXILIARY:
             continue
@@ -69,25 +79,34 @@ def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: Toy
             rate = memory.means[len(memory.means) - channels + c]
         else:
             rate, size = _bins(
-                rows, points, memory.on_grid[c, 1], sensitivity, data.counts[c], size, memory.scratch[0]
+                by_point,
+                points,
+                memory.on_grid[c, SLOPE],
+                sensitivity,
+                data.counts[c],
+                size,
+                memory.density[VALUE],
             )
-            sensitivity = memory.scratch[0]
+            sensitivity = memory.density[VALUE]
         for i in range(size, size + 8):
             sensitivity[i] = 0.0
         weakest, strongest = _extremes(sensitivity, size)
         for i in range(0, size, 8):
-            _multiply(rows, sensitivity, i)
+            _multiply(by_point, sensitivity, i)
             if i % 64 == 56 or (i + 8 >= size and channels > 1):
-                _rescale(rows, points, model.parameters[2, 0])
+                _rescale(by_point, points, model.parameters.scale[POI])
         on_grid = memory.on_grid[c]
         low, high = _uncut_distances(on_grid, model.grid_size[c])
         for k in range(points):
-            distance, cut, cut_slope = rows[DISTANCE, k], 0.0, 0.0
+            distance, cut, cut_slope = by_point.distance[k], 0.0, 0.0
             lowest = 1 + distance * (strongest if distance < 0 else weakest)
             if lowest < -_ZERO:
                 # An event lies where this point's density is cut away, or where it just ends.
-                rows[PRODUCT, k], rows[DERIVATIVE, k] = 0.0, 0.0 if lowest < _ZERO else rows[DERIVATIVE, k]
-            if not low <= distance <= high and rows[PRODUCT, k] > 0:
+                by_point.product[k], by_point.derivative[k] = (
+                    0.0,
+                    0.0 if lowest < _ZERO else by_point.derivative[k],
+                )
+            if not low <= distance <= high and by_point.product[k] > 0:
                 cut, cut_slope = _cut_away(model, c, on_grid, distance)
             if cut > _LARGE_CUT and unbinned:
                 cut += _area(model, c, on_grid, distance)
@@ -95,8 +114,8 @@ def _linear(model: Model, truth: Floats, values: Floats, data: Data, memory: Toy
             if model.fixed_size[c] > 0:
                 cut_slope /= 1 + cut / model.fixed_size[c]
                 cut = model.fixed_size[c] * math.log1p(cut / model.fixed_size[c])
-            rows[LOG, k] -= distance * rate + cut
-            rows[SCORE, k] -= rate + cut_slope
+            by_point.log[k] -= distance * rate + cut
+            by_point.score[k] -= rate + cut_slope
 
 
 @inlined
@@ -113,18 +132,18 @@ def _uncut_distances(on_grid: Floats, points: int) -> tuple[float, float]:
     """How far s may fall and rise before the density touches zero."""
     low, high = spread(-math.inf), spread(math.inf)
     for j in range(points, points + WIDTH):
-        on_grid[1, j] = 0.0
+        on_grid[SLOPE, j] = 0.0
     for j in range(0, points, WIDTH):
-        slope = load(on_grid[1], j)
-        root = -load(on_grid[0], j) / slope
+        slope = load(on_grid[SLOPE], j)
+        root = -load(on_grid[VALUE], j) / slope
         low, high = most(where(slope > 0, root, low), low), least(where(slope < 0, root, high), high)
     return largest(low), smallest(high)
 
 
 @vectorised
-def _multiply(rows: Floats, sensitivity: Floats, first: int) -> None:
+def _multiply(by_point: ByPoint, sensitivity: Floats, first: int) -> None:
     """Eight events at once, so that the vectorised loop over the points has work to do."""
-    distance, product, derivative = rows[DISTANCE], rows[PRODUCT], rows[DERIVATIVE]
+    distance, product, derivative = by_point.distance, by_point.product, by_point.derivative
     a, b, c, d = sensitivity[first], sensitivity[first + 1], sensitivity[first + 2], sensitivity[first + 3]
     e, f, g, h = (
         sensitivity[first + 4],
@@ -158,18 +177,24 @@ def _exponentiate(logs: Floats, top: float) -> None:
 
 
 @inlined
-def _rescale(rows: Floats, points: int, step: float) -> None:
+def _rescale(by_point: ByPoint, points: int, scale: float) -> None:
     for k in range(points):
-        size = abs(rows[PRODUCT, k]) + abs(rows[DERIVATIVE, k]) * step
+        size = abs(by_point.product[k]) + abs(by_point.derivative[k]) * scale
         if size > 1e30 or 0 < size < 1e-30:
-            rows[PRODUCT, k] /= size
-            rows[DERIVATIVE, k] /= size
-            rows[LOG, k] += math.log(size)
+            by_point.product[k] /= size
+            by_point.derivative[k] /= size
+            by_point.log[k] += math.log(size)
 
 
 @inlined
 def _bins(
-    rows: Floats, points: int, slope: Floats, sensitivity: Floats, counts: Floats, bins: int, single: Floats
+    by_point: ByPoint,
+    points: int,
+    slope: Floats,
+    sensitivity: Floats,
+    counts: Floats,
+    bins: int,
+    single: Floats,
 ) -> tuple[float, int]:
     """Takes in the bins with several events, and lists those with one. Returns dN/ds and that number."""
     rate, listed = 0.0, 0
@@ -180,24 +205,24 @@ def _bins(
             listed += 1
         elif counts[b] > 1 and sensitivity[b] != 0:
             for k in range(points):
-                ratio = 1 + rows[DISTANCE, k] * sensitivity[b]
+                ratio = 1 + by_point.distance[k] * sensitivity[b]
                 if ratio > 0:
-                    rows[LOG, k] += counts[b] * math.log(ratio)
-                    rows[SCORE, k] += counts[b] * sensitivity[b] / ratio
+                    by_point.log[k] += counts[b] * math.log(ratio)
+                    by_point.score[k] += counts[b] * sensitivity[b] / ratio
                 else:
-                    rows[PRODUCT, k], rows[DERIVATIVE, k] = 0.0, 0.0
+                    by_point.product[k], by_point.derivative[k] = 0.0, 0.0
     return rate, listed
 
 
 @routine
-def _cut_away(model: Model, c: int, on_grid: Floats, distance: float) -> tuple[float, float]:
+def _cut_away(model: CompiledModel, c: int, on_grid: Floats, distance: float) -> tuple[float, float]:
     """The events gained by cutting the density at zero, and the derivative of that with respect to s."""
     cut = slope = 0.0
     if model.kind[c] != EVENTS:
         for b in range(model.grid_size[c]):
-            mean = on_grid[0, b] + distance * on_grid[1, b]
-            if mean < _ZERO * abs(on_grid[0, b]):
-                cut, slope = cut - mean, slope - on_grid[1, b]
+            mean = on_grid[VALUE, b] + distance * on_grid[SLOPE, b]
+            if mean < _ZERO * abs(on_grid[VALUE, b]):
+                cut, slope = cut - mean, slope - on_grid[SLOPE, b]
         return cut, slope
     for line in range(model.meshes.lines[c]):
         own, own_slope = _cut_from_line(model.meshes, c, line, on_grid, distance)
@@ -217,13 +242,13 @@ def _cut_from_line(
     for n in range(0, meshes.counts[c, meshes.along[c]] - 2, 2):
         j = meshes.first[c, line] + n * stride
         # Over each pair of cells the density is a parabola, y + b u + a u² for u from -1 to 1.
-        f0, f, f2 = on_grid[1, j], on_grid[1, j + stride], on_grid[1, j + 2 * stride]
+        f0, f, f2 = on_grid[SLOPE, j], on_grid[SLOPE, j + stride], on_grid[SLOPE, j + 2 * stride]
         y0, y, y2 = (
-            on_grid[0, j] + distance * f0,
-            on_grid[0, j + stride] + distance * f,
-            on_grid[0, j + 2 * stride] + distance * f2,
+            on_grid[VALUE, j] + distance * f0,
+            on_grid[VALUE, j + stride] + distance * f,
+            on_grid[VALUE, j + 2 * stride] + distance * f2,
         )
-        if min(y0, y, y2) >= _ZERO * abs(on_grid[0, j + stride]):
+        if min(y0, y, y2) >= _ZERO * abs(on_grid[VALUE, j + stride]):
             continue
         a, b, half = (y0 + y2) / 2 - y, (y2 - y0) / 2, grid[n + 1] - grid[n]
         first = second = 1.0
@@ -242,25 +267,25 @@ def _cut_from_line(
 
 
 @routine
-def _area(model: Model, c: int, on_grid: Floats, distance: float) -> float:
+def _area(model: CompiledModel, c: int, on_grid: Floats, distance: float) -> float:
     """The uncut density's integral, under the same parabolas as `_cut_away` uses."""
     meshes, area = model.meshes, 0.0
     grid, stride = meshes.nodes[c], meshes.strides[c, meshes.along[c]]
     for line in range(meshes.lines[c]):
         for n in range(0, meshes.counts[c, meshes.along[c]] - 2, 2):
             j, half = meshes.first[c, line] + n * stride, (grid[n + 1] - grid[n]) * meshes.weight[c, line]
-            for row in range(2):
+            for row in (VALUE, SLOPE):
                 weighted = on_grid[row, j] + 4 * on_grid[row, j + stride] + on_grid[row, j + 2 * stride]
-                area += weighted * half / 3 * (distance if row else 1.0)
+                area += weighted * half / 3 * (distance if row == SLOPE else 1.0)
     return area
 
 
 @routine
-def _general(model: Model, spec: ToySpec, values: Floats, data: Data, memory: ToyMemory) -> None:
+def _general(model: CompiledModel, spec: ToySpec, values: Floats, data: Data, memory: ToyMemory) -> None:
     """The whole likelihood at each point and just beside it."""
-    rows, other, drawn = memory.by_point, memory.values[SPARE], spec.priors.drawn
+    by_point, other, drawn = memory.by_point, memory.values.elsewhere, spec.priors.drawn
     points, own = len(spec.truth), 0
-    while own < points - 1 and spec.truth[own, 0] != values[0]:
+    while own < points - 1 and spec.truth[own, POI] != values[POI]:
         own += 1
     for k in range(points):
         here = beside = 0.0
@@ -274,46 +299,46 @@ def _general(model: Model, spec: ToySpec, values: Floats, data: Data, memory: To
                 stretch = _drift(spec.priors, model.parameters, own, k + side * points, other)
             evaluate(model, model.value, other, data, memory.means)
             # Where the drawn values move, their prior counts too: it is the whole of the NLL's penalties.
-            nll = memory.means[0 if drifts else 1]
+            nll = memory.means[NLL if drifts else GENERATING_NLL]
             log = stretch - nll if math.isfinite(nll) else -math.inf
             # Otherwise the density is that of a fit, and so nowhere negative.
-            if k < spec.importance_points or (len(drawn) > 0 and (other[0] < 0 or model.signed)):
+            if k < spec.importance_points or (len(drawn) > 0 and (other[POI] < 0 or model.signed)):
                 log -= gain_by_cut(model, other, data, memory)
             here, beside = log if side == 0 else here, log
         top = max(here, beside)
-        rows[LOG, k], rows[PRODUCT, k], rows[DERIVATIVE, k], rows[SCORE, k] = top, 0.0, 0.0, 0.0
+        by_point.log[k], by_point.product[k], by_point.derivative[k], by_point.score[k] = top, 0.0, 0.0, 0.0
         if top > -math.inf:
-            rows[PRODUCT, k] = math.exp(here - top)
-            gain = math.exp(beside - top) - rows[PRODUCT, k]
-            rows[DERIVATIVE, k] = gain / (spec.nearby[k, 0] - spec.truth[k, 0])
+            by_point.product[k] = math.exp(here - top)
+            gain = math.exp(beside - top) - by_point.product[k]
+            by_point.derivative[k] = gain / (spec.nearby[k, POI] - spec.truth[k, POI])
 
 
 @routine
-def gain_by_cut(model: Model, values: Floats, data: Data, memory: ToyMemory) -> float:
+def gain_by_cut(model: CompiledModel, values: Floats, data: Data, memory: ToyMemory) -> float:
     """What cutting the density at zero adds to the NLL of any data."""
     gain = 0.0
     for c in range(len(model.kind)):
-        evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, memory.scratch)
-        cut, size = _cut_away(model, c, memory.scratch, 0.0)[0], model.fixed_size[c]
+        evaluate_at(model, model.density[c], values, model.grid[c], model.grid_size, c, memory.density)
+        cut, size = _cut_away(model, c, memory.density, 0.0)[0], model.fixed_size[c]
         if cut > _LARGE_CUT and model.kind[c] == EVENTS:
             evaluate(model, model.means, values, data, memory.means)
-            cut += _area(model, c, memory.scratch, 0.0) - memory.means[c]
+            cut += _area(model, c, memory.density, 0.0) - memory.means[c]
         gain += size * math.log1p(cut / size) if size > 0 else cut
     return gain
 
 
 @inlined
-def _drift(priors: Priors, bounds: Floats, own: int, row: int, values: Floats) -> float:
+def _drift(priors: Priors, parameters: ParameterArrays, own: int, row: int, values: Floats) -> float:
     """Moves the drawn `values` from the toy's `own` point to another. Returns ln of the Jacobian.
 
     A value is limit + scale × ln(1 + exp(w)), and w is what moves, so that none crosses its limit.
     """
     log, drift = 0.0, priors.drift
     for n in range(len(priors.drawn)):
-        i, limit, scale = priors.drawn[n], drift[len(drift) - 2, n], drift[len(drift) - 1, n]
+        i, limit, scale = priors.drawn[n], priors.limit[n], priors.softness[n]
         inside = most((values[i] - limit) / scale, 1e-12)
         w = inside + math.log(-math.expm1(-inside)) + (drift[row, n] - drift[own, n]) / scale
         soft = math.log1p(math.exp(-abs(w)))
         values[i] = limit + scale * (most(w, 0.0) + soft)
-        log -= most(-w, 0.0) + soft if bounds[0, i] <= values[i] <= bounds[1, i] else math.inf
+        log -= most(-w, 0.0) + soft if parameters.lower[i] <= values[i] <= parameters.upper[i] else math.inf
     return log

@@ -25,12 +25,12 @@ def arrange(model: BinnedModel, bins: Array, channel: int, dense: list[int]) -> 
     floating = floating[_chain(np.r_[scaled, morphed][:, floating])]
     spreading = morphed & model.samples.renormalised[:, None]
     moves = _bins_moved(model, scaled | spreading)
-    light = rows.constraint != Constraint.NONE
-    light[dense] = False
+    eliminated = rows.constraint != Constraint.NONE
+    eliminated[dense] = False
     layout = Layout.of(
         np.c_[np.full(len(bins), channel), bins],
         moves[:, floating],
-        light[floating],
+        eliminated[floating],
         {channel, channel + 1},
         np.any(spreading[:, floating], axis=0),
     )

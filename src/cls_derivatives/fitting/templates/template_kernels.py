@@ -30,7 +30,7 @@ from .tables import Tables, aligned, known_values, scratch, tables_of
 class TemplateKernels:
     """Offers what `FormulaKernels` does, for templates and for the terms with `formulas` together."""
 
-    octets = None
+    batch_program = None
 
     def __init__(self, tables: Tables, known: Floats, layout: Layout, formulas: Likelihood) -> None:
         self.layout, self._tables, self._known = layout, tables, known

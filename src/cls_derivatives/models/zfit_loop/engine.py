@@ -19,7 +19,7 @@ from ...errors import FitError, InputError, SlowModelWarning
 from ...fitting.engine import Engine, FitSetup
 from ...fitting.minimiser.multistart import lowest_in_python
 from ...fitting.spec import FAILED, RETRIED, Fit, Starts, Toys, ToySpec, fit_only
-from ...likelihood import Likelihood
+from ...likelihood import POI, Likelihood, with_poi
 from ...likelihood.formula import Evaluator
 from ...likelihood.quantiles import DEVIATES
 from ..tracing.translation import Translation
@@ -75,9 +75,9 @@ class ZfitLoop(Engine):
         return engine
 
     def with_lowest_s(self, lowest: float) -> Self:
-        if lowest < self.parameters.lower[0]:
+        if lowest < self.parameters.lower[POI]:
             raise InputError(
-                f"Toys need {self.parameters.names[0]} = 0. Set its lower limit to zero or below."
+                f"Toys need {self.parameters.names[POI]} = 0. Set its lower limit to zero or below."
             )
         return self
 
@@ -93,7 +93,7 @@ class ZfitLoop(Engine):
         with self._restoring():
             return np.concatenate(self._toy.cells(values))
 
-    def places(self) -> list[Floats]:
+    def cell_centres(self) -> list[Floats]:
         pairs = zip(self._toy.channels, self._data, strict=True)
         return [np.arange(len(data), dtype=float) if c.binned else c.points for c, data in pairs]
 
@@ -128,7 +128,9 @@ class ZfitLoop(Engine):
     def _packed(self) -> bytes:
         translation, values = self._translation, self.setup.start + 0.1 * self.setup.steps
         known = (self._data, self._centres, values, self.nll(values))
-        copy_of = functools.partial(_copy, translation.loss, translation.floating[0], self._minimizer, *known)
+        copy_of = functools.partial(
+            _copy, translation.loss, translation.floating[POI], self._minimizer, *known
+        )
         with self._restoring():
             return bytes(zfit.dill.dumps(copy_of, verify=False))
 
@@ -214,7 +216,7 @@ class ZfitLoop(Engine):
             point = point.copy()
             point[spec.priors.drawn] = values[spec.priors.drawn]
             log = float(self._toy.log_density(point))
-            if len(spec.priors.drawn) and (point[0] < 0 or self.setup.signed):
+            if len(spec.priors.drawn) and (point[POI] < 0 or self.setup.signed):
                 for channel, cells in zip(self._toy.channels, self._toy.cells(point), strict=True):
                     cut, size = -np.minimum(cells, 0).sum(), channel.fixed_size
                     log -= size * np.log1p(cut / size) if size else cut
@@ -224,7 +226,7 @@ class ZfitLoop(Engine):
             [[log_density(p) for p in points] for points in (spec.truth, spec.nearby)], nan=-np.inf
         )
         here, beside = np.exp(logs - logs[0].max())
-        return np.array([here, (beside - here) / (spec.nearby - spec.truth)[:, 0]]) / here.mean()
+        return np.array([here, (beside - here) / (spec.nearby - spec.truth)[:, POI]]) / here.mean()
 
     def _analyse(
         self, tested: Floats, toys: Toys, t: int, custom: bool, starts: Starts
@@ -232,75 +234,78 @@ class ZfitLoop(Engine):
         def nll_at(values: Floats) -> float:
             return float(self._toy.objective(values)[0][0])
 
-        def fit(start: Floats, first: int) -> tuple[float, Floats]:
-            nll, values, status = self._fit(start, first, custom and first == 0)
+        def fit(start: Floats, free: list[int]) -> tuple[float, Floats]:
+            nll, values, status = self._fit(start, free, custom and POI in free)
             toys.status[t] |= status
-            return lowest_in_python(starts, nll_at, lambda trial: self._slsqp(trial, first), nll, values)
+            return lowest_in_python(starts, free, nll_at, lambda trial: self._slsqp(trial, free), nll, values)
 
         origin, path = self.setup.start, np.empty((len(tested), len(self.setup.start)))
-        toys.nll_zero[t], zero = fit(origin, 1)
-        toys.score[t] = -float(self._toy.objective(zero)[1][0, 0])
-        if origin[0] == 0 and not self.setup.linear:
+        nuisances = self.setup.nuisances
+        toys.nll_zero[t], zero = fit(origin, nuisances)
+        toys.score[t] = -float(self._toy.objective(zero)[1][0, POI])
+        if origin[POI] == 0 and not self.setup.linear:
             # The slope at zero may be nil or infinite, as for a coupling; the rise over a short way is not.
-            probe = min(0.1 * self.setup.steps[0], self.parameters.upper[0])
-            toys.score[t] = (toys.nll_zero[t] - self._toy.objective(np.r_[probe, zero[1:]])[0][0]) / probe
-        for order in (np.flatnonzero(tested >= origin[0]), np.flatnonzero(tested < origin[0])[::-1]):
+            probe = min(0.1 * self.setup.steps[POI], self.parameters.upper[POI])
+            toys.score[t] = (toys.nll_zero[t] - self._toy.objective(with_poi(zero, probe))[0][0]) / probe
+        for order in (np.flatnonzero(tested >= origin[POI]), np.flatnonzero(tested < origin[POI])[::-1]):
             before = zero
             for k in order:
-                known = tested[k] == origin[0]
+                known = tested[k] == origin[POI]
                 toys.profile[t, k], path[k] = (
-                    (toys.nll_zero[t], zero) if known else fit(np.r_[tested[k], before[1:]], 1)
+                    (toys.nll_zero[t], zero) if known else fit(with_poi(before, tested[k]), nuisances)
                 )
                 before = path[k]
-        inside = (self.parameters.lower[0] <= tested) & (tested <= self.parameters.upper[0])
+        inside = (self.parameters.lower[POI] <= tested) & (tested <= self.parameters.upper[POI])
         candidates = np.r_[toys.nll_zero[t], np.where(inside, toys.profile[t], np.inf)]
         start = np.r_[zero[None], path][np.argmin(np.nan_to_num(candidates, nan=np.inf))].copy()
-        if start[0] == 0 and not self.setup.linear:
-            start[0] = min(self.setup.steps[0], self.parameters.upper[0])
-        toys.nll_best[t], best = fit(start, 0)
-        toys.best_fit[t] = best[0]
+        if start[POI] == 0 and not self.setup.linear:
+            start[POI] = min(self.setup.steps[POI], self.parameters.upper[POI])
+        toys.nll_best[t], best = fit(start, [POI, *nuisances])
+        toys.best_fit[t] = best[POI]
         return best, zero, path
 
-    def _fit(self, start: Floats, first: int, custom: bool) -> tuple[float, Floats, int]:
-        nll, values = self._slsqp(start, first)
+    def _fit(self, start: Floats, free: list[int], custom: bool) -> tuple[float, Floats, int]:
+        nll, values = self._slsqp(start, free)
         if np.isinf(nll) or (np.isfinite(nll) and not custom):
             return nll, values, 0
         for attempt in range(3):
-            found = self._with_zfit(values if np.isfinite(nll) and attempt < 2 else start, first)
+            found = self._with_zfit(values if np.isfinite(nll) and attempt < 2 else start, free)
             if found is not None:
-                again = self._slsqp(found, first)
+                again = self._slsqp(found, free)
                 status = RETRIED if attempt or not np.isfinite(nll) else 0
                 if np.isfinite(nll) or np.isfinite(again[0]):
                     return (*(again if again[0] < nll - 1e-6 or np.isnan(nll) else (nll, values)), status)
         return np.nan, start, RETRIED | FAILED
 
-    def _slsqp(self, start: Floats, first: int) -> tuple[float, Floats]:
+    def _slsqp(self, start: Floats, free: list[int]) -> tuple[float, Floats]:
         """The NLL is infinite where no values keep the density positive, and NaN if the fit failed."""
-        steps = self.setup.steps[first:]
+        steps = self.setup.steps[free]
 
         def values_at(pulls: Floats) -> Floats:
-            return np.r_[start[:first], start[first:] + steps * pulls]
+            values = start.copy()
+            values[free] += steps * pulls
+            return values
 
         @functools.lru_cache(maxsize=2)
         def evaluated(pulls: bytes) -> tuple[Floats, Floats]:
             values, slopes = self._toy.objective(values_at(np.frombuffer(pulls)))
-            slopes = np.where(np.isfinite(slopes), slopes, 0.0)[:, first:] * steps
+            slopes = np.where(np.isfinite(slopes), slopes, 0.0)[:, free] * steps
             # SciPy's SLSQP misreads a gradient that is not contiguous.
             return np.where(np.isfinite(values), values, 1e10), np.ascontiguousarray(slopes)
 
         pulls, converged = np.zeros(len(steps)), True
         if len(steps):
-            bounds = (np.c_[self.parameters.lower, self.parameters.upper] - start[:, None])[first:] / steps[
-                :, None
-            ]
-            guards = {
+            bounds = (
+                np.c_[self.parameters.lower - start, self.parameters.upper - start][free] / steps[:, None]
+            )
+            positivity = {
                 "type": "ineq",
                 "fun": lambda p: evaluated(p.tobytes())[0][1:] - 1e-9,
                 "jac": lambda p: evaluated(p.tobytes())[1][1:],
             }
             if evaluated(pulls.tobytes())[0][1:].min() < 0:
                 # First the shortest way to a positive density; the NLL is no guide outside.
-                inside = guards | {"fun": lambda p: evaluated(p.tobytes())[0][1:] - 0.01}
+                inside = positivity | {"fun": lambda p: evaluated(p.tobytes())[0][1:] - 0.01}
                 pulls = minimize(
                     lambda p: p @ p / 2,
                     pulls,
@@ -316,25 +321,26 @@ class ZfitLoop(Engine):
                 jac=lambda p: evaluated(p.tobytes())[1][0],
                 method="SLSQP",
                 bounds=bounds,
-                constraints=guards if first == 0 or start[0] < 0 or self.setup.signed else (),
+                constraints=positivity if POI in free or start[POI] < 0 or self.setup.signed else (),
                 options={"ftol": 1e-10, "maxiter": 300},
             )
             pulls, converged = found.x, found.success
         nll, *lowest = evaluated(pulls.tobytes())[0]
-        if min(lowest) < -1e-5 and first == 1 and start[0] < self.setup.s_min:
+        if min(lowest) < -1e-5 and POI not in free and start[POI] < self.setup.s_min:
             return np.inf, values_at(pulls)
         return (nll if converged and nll < 1e10 else np.nan), values_at(pulls)
 
-    def _with_zfit(self, start: Floats, first: int) -> Floats | None:
-        floating = self._toy.floating
+    def _with_zfit(self, start: Floats, free: list[int]) -> Floats | None:
+        floating, values = [self._toy.floating[i] for i in free], start.copy()
         with self._translation.at(start, self.setup.steps / 10), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
                 result = self._minimizer.minimize(
-                    loss=self._toy.zfit_loss, **({"params": floating[1:]} if first else {})
+                    loss=self._toy.zfit_loss, **({"params": floating} if len(free) < len(start) else {})
                 )
                 if result.converged:
-                    return np.r_[start[:first], [result.params[p]["value"] for p in floating[first:]]]
+                    values[free] = [result.params[p]["value"] for p in floating]
+                    return values
             except Exception as error:  # a minimiser may signal failure with any exception
                 self.last_error = f" The minimiser's last error was: {error!r}"
         return None

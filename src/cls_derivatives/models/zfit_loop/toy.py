@@ -90,8 +90,8 @@ class ZfitChannel:
 class Tuning(NamedTuple):
     """What follows from a setup. Engines with different setups share one toy, so each keeps its own."""
 
-    #: By channel, the unit and the slack of each cell's guard. A cell that is all but empty may stay so.
-    guards: list[Floats]
+    #: By channel, the unit and the slack of each cell's constraint. A cell that is all but empty may stay so.
+    positivity: list[Floats]
     #: The steps of finite differences, if TensorFlow's derivatives are wrong, as through NumPy code.
     differences: Floats | None
 
@@ -135,7 +135,7 @@ class ZfitToy:
             if not channel.binned
         }
         self.tuning = Tuning([np.ones((2, 1)) for _ in self.channels], None)
-        self._watched = [_variable(guards, [2, None]) for guards in self.tuning.guards]
+        self._watched = [_variable(positivity, [2, None]) for positivity in self.tuning.positivity]
 
     def require_normalised(self, values: Floats) -> None:
         """Toys are drawn from the density and fitted with the yield, so the two must agree."""
@@ -156,20 +156,20 @@ class ZfitToy:
 
     def tuned(self, typical: Floats, trial: Floats, steps: Floats) -> Tuning:
         """For fits around `typical`. The derivatives are tested at `trial`, on the data that are loaded."""
-        guards = []
+        positivity = []
         for cells in map(np.asarray, self.cells(typical)):
             mean = np.mean(np.abs(cells)) or 1.0
             empty = cells < 1e-6 * mean
-            guards.append(np.array([np.where(empty, 1e-8 * mean, cells), 1.0 * empty]))
-        self.use(by_differences := Tuning(guards, 1e-5 * steps))
+            positivity.append(np.array([np.where(empty, 1e-8 * mean, cells), 1.0 * empty]))
+        self.use(by_differences := Tuning(positivity, 1e-5 * steps))
         theirs, ours = np.asarray(self._objective(trial)[1])[0], self.objective(trial)[1][0]
         agree = np.allclose(ours * steps, theirs * steps, rtol=1e-3, atol=1e-4)
-        return Tuning(guards, None) if agree else by_differences
+        return Tuning(positivity, None) if agree else by_differences
 
     def use(self, tuning: Tuning) -> None:
         if tuning is not self.tuning:
-            for watched, guards in zip(self._watched, tuning.guards, strict=True):
-                watched.assign(guards)
+            for watched, positivity in zip(self._watched, tuning.positivity, strict=True):
+                watched.assign(positivity)
             self.tuning = tuning
 
     def load(self, data: list[Floats], centres: Floats) -> None:
@@ -178,7 +178,7 @@ class ZfitToy:
         self.centres.assign(centres)
 
     def objective(self, values: Floats) -> tuple[Floats, Floats]:
-        """The NLL and then the guards, with a row of derivatives for each."""
+        """The NLL and then the positivity constraints, with a row of derivatives for each."""
         found, slopes = map(np.asarray, self._objective(values))
         if self.tuning.differences is not None:
             shifts, limits = np.diag(self.tuning.differences), self._parameters
@@ -191,7 +191,7 @@ class ZfitToy:
 
     @cached_property
     def zfit_loss(self) -> Any:
-        """For zfit's minimisers, which know no guards: a negative density costs a steep penalty instead."""
+        """For zfit's minimisers, which take no constraints: a negative density costs a steep penalty."""
 
         def penalised() -> tuple[float, Floats]:
             found, slopes = self.objective(np.array([float(p.read_value()) for p in self.floating]))
@@ -237,7 +237,7 @@ class ZfitToy:
             nll += total - tf.reduce_sum(counts * (tf.math.log(tf.maximum(means, _SOFT)) + below - below**2))
         return nll
 
-    def _guards(self) -> Any:
+    def _positivity(self) -> Any:
         pairs = zip(self.channels, self._watched, strict=True)
         lowest = [tf.reduce_min(channel.cells() / watched[0] + watched[1]) for channel, watched in pairs]
         return tf.stack(lowest + self._constraints()[2:])
@@ -245,6 +245,6 @@ class ZfitToy:
     def _with_slopes(self) -> tuple[Any, Any]:
         with tf.GradientTape(persistent=True) as tape:
             tape.watch(self.floating)
-            values = [self._nll(), *tf.unstack(self._guards())]
+            values = [self._nll(), *tf.unstack(self._positivity())]
         slopes = [tf.stack(tape.gradient(v, self.floating, unconnected_gradients="zero")) for v in values]
         return tf.stack(values), tf.stack(slopes)

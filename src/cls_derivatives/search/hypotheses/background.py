@@ -12,7 +12,6 @@ from ...arrays import Array, Floats
 from ...errors import InputError
 from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
-from ...fitting.hypotheses import drawing_as
 from ...fitting.spec import Toys, ToySpec, stream_key
 from ...likelihood import NUISANCES
 from ...toys.make import Workers, make_columns, precise_toys
@@ -78,7 +77,7 @@ class BackgroundToys:
         # Fits without signal agree only to their tolerance, and that would change a toy now and then.
         common = np.array([self._truth.get(name, np.nan) for name in experiment.parameters.names])
         truth = np.where(np.abs(common - own) < 0.01 * steps, common, own)[None]
-        engine = drawing_as(experiment.engine, self._engine).with_lowest_s(0.0)
+        engine = experiment.engine.drawing_as(self._engine).with_lowest_s(0.0)
         return engine, spec._replace(truth=truth, nearby=truth)
 
     def _first(self, experiment: Experiment, engine: Engine, spec: ToySpec) -> Excesses:

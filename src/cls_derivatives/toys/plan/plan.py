@@ -143,6 +143,9 @@ class Plan:
         arrays = {name: getattr(spec, name) for name in _SPEC}
         arrays |= {name: getattr(self, name) for name in _ARRAYS}
         arrays |= {f"prior {name}": getattr(priors, name) for name in _PRIORS}
+        if len(priors.drift):
+            # On disk, these two are the last rows of the drift.
+            arrays["prior drift"] = np.r_[priors.drift, [priors.limit, priors.softness]]
         arrays |= {f"observed {name}": value for name, value in self.observed.items()}
         return facts, arrays | {f"edges {name}": value for name, value in self.edges.items()}
 
@@ -150,7 +153,9 @@ class Plan:
     def unpack(cls, facts: dict[str, Any], arrays: dict[str, Array]) -> Plan:
         facts, arrays = _DEFAULT_FACTS | facts, _DEFAULT_ARRAYS | arrays
         drawn, tables, cholesky, shift, drift = (np.array(arrays[f"prior {name}"]) for name in _PRIORS)
-        priors = Priors(drawn, tables, cholesky, shift, float(facts["shifted_share"]), drift)
+        priors = Priors(drawn, tables, cholesky, shift, float(facts["shifted_share"]))
+        if len(drift):
+            priors = priors._replace(drift=drift[:-2], limit=drift[-2], softness=drift[-1])
         truth, nearby, tested = (np.array(arrays[name]) for name in _SPEC)
         plain: dict[str, Any] = {name: np.array(arrays[name]) for name in _ARRAYS}
         return cls(

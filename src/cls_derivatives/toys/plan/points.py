@@ -41,7 +41,7 @@ class Segment:
         self.drift: Callable[[Floats], Floats] | None = None
         #: Whether toys follow that drift; see `Priors.drift`. If not, each informs only its own point.
         self.drifts = False
-        #: The last two rows of `Priors.drift`.
+        #: `Priors.limit` and `Priors.softness`.
         self.limits = np.zeros((2, 0))
         if lengths.sum() > _LONG and len(experiment.priors.drawn) and experiment.engine.fast:
             lengths = self._with_wide_priors(truth, lengths)
@@ -210,7 +210,8 @@ def with_shifted_priors(experiment: Experiment, spec: ToySpec, segment: Segment)
         s = np.maximum(
             np.r_[spec.truth[:, POI], spec.nearby[:, POI]], spec.truth[spec.importance_points, POI]
         )
-        priors = priors._replace(drift=np.r_[segment.drift(s), segment.limits])
+        limit, softness = segment.limits
+        priors = priors._replace(drift=segment.drift(s), limit=limit, softness=softness)
         spec = spec._replace(linear=False)
     if len(priors.drawn) and not experiment.blind:
         fit = experiment.fit()

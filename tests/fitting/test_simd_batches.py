@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from octet_models import MODELS, uncertain
+from unbinned_models import MODELS, uncertain
 
 from cls_derivatives.fitting.batch.basis import SLOPE_ERROR, WEIGHT_ERROR
 from cls_derivatives.fitting.spec import stream_key
@@ -31,7 +31,7 @@ def planned(name):
 
 def one_by_one(engine):
     engine = copy.copy(engine)
-    engine.octets = None
+    engine.batch_program = None
     return engine
 
 
@@ -64,7 +64,7 @@ def test_each_toy_is_on_the_side_of_the_data_that_a_precise_fit_gives(name):
     found = toys(engine, plan.spec_for_counting)
     # Where a signal event lies beyond the background, the fit without signal is left to the careful one.
     left = 0.5 if name == "clean tail" else 0.3
-    assert np.mean(found.nll_best == single.nll_best) < left, "most toys must be fitted in octets"
+    assert np.mean(found.nll_best == single.nll_best) < left, "most toys must be fitted in batches"
     # A few likelihoods have several minima, on which the two careful fits disagree as well.
     assert strays(plan, found, exact) <= 3 * strays(plan, single, exact) + 0.01
 
@@ -73,7 +73,9 @@ def test_each_toy_is_on_the_side_of_the_data_that_a_precise_fit_gives(name):
 def test_single_precision_is_used_only_where_it_changes_nothing(name, is_single):
     engine, plan = planned(name)
     double = copy.copy(engine)
-    double.octets = engine.octets._replace(text=engine.octets.text.replace("@single(", "@unused("))
+    double.batch_program = engine.batch_program._replace(
+        text=engine.batch_program.text.replace("@single(", "@unused(")
+    )
     ours, theirs = (toys(own, plan.spec_for_counting) for own in (engine, double))
     assert np.array_equal(ours.nll_best, theirs.nll_best) != is_single
     assert np.quantile(np.abs(plan.values("R", ours) - plan.values("R", theirs)), 0.99) < FIT_TOLERANCE
@@ -81,7 +83,7 @@ def test_single_precision_is_used_only_where_it_changes_nothing(name, is_single)
 
 @pytest.mark.parametrize("name", ["excess", "bounded"])
 def test_a_toy_that_is_taken_as_the_data_is_fitted_in_full(name):
-    """That is the hardest case of doubt, at every s and for either kind of toy."""
+    """That is the hardest case for the refit criterion, at every s and for either kind of toy."""
     (engine, plan), exact = planned(name), precise_toys(name)
     for statistic in plan.observed:
         values, errors = plan.values(statistic, exact), []

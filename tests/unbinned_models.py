@@ -1,4 +1,4 @@
-"""Searches that strain the fits of octets in different ways, as formulas that need no TensorFlow."""
+"""Searches that strain the fits of SIMD batches in different ways, as formulas that need no TensorFlow."""
 
 import functools
 import math

@@ -9,12 +9,11 @@ from ...arrays import Floats
 from ...compiler.jit import inlined, routine
 from ...compiler.lanes import WIDTH, least, load, most, smallest, spread, where
 from ..kernels.batch import AXES, BESIDE, DENSITY, SLOPES
+from ..kernels.layout import VALUE
 from ..minimiser.positivity import DEEP
-from ..native import AUXILIARY, SPARE, Model, ToyMemory, evaluate_at
-from .native import Eight, Octet, evaluate
+from ..native import AUXILIARY, CompiledModel, ToyMemory, evaluate_at
+from .native import Batch, Lanes, evaluate
 
-# Rows of Probes.setting: where the probe starts, how far it looks to each side, and where it may go.
-START, REACH, LOWEST, HIGHEST = range(4)
 #: A probe moves at most this many times its reach at once.
 STRIDE = 8.0
 #: Between the points of the grid the density may be lower by this much, in units of the typical one.
@@ -22,62 +21,67 @@ _UNSEEN = 0.03
 
 
 @inlined
-def _first_entry(octet: Octet, probe: int) -> int:
-    return len(octet.gradient) + 1 + 2 * AXES * probe
+def _first_entry(batch: Batch, probe: int) -> int:
+    return len(batch.gradient) + 1 + 2 * AXES * probe
 
 
 @inlined
-def place_probes(octet: Octet) -> None:
-    for p in range(len(octet.probes.value)):
+def place_probes(batch: Batch) -> None:
+    for p in range(len(batch.probes.value)):
         for axis in range(AXES):
-            octet.trial[_first_entry(octet, p) + axis] = octet.probes.setting[p, START, axis]
-            octet.trial[_first_entry(octet, p) + AXES + axis] = octet.probes.setting[p, REACH, axis]
+            batch.trial[_first_entry(batch, p) + axis] = batch.probes.start[p, axis]
+            batch.trial[_first_entry(batch, p) + AXES + axis] = batch.probes.reach[p, axis]
 
 
 @routine
-def set_guards(model: Model, octet: Octet) -> Eight:
+def set_positivity(model: CompiledModel, batch: Batch) -> Lanes:
     """At the trial values. Returns the worst violation."""
-    probes, heeded, worst = octet.probes, octet.search.guarded & octet.search.busy, 0.0
-    evaluate(model, probes.function, octet, probes.out)
+    probes, heeded, worst = batch.probes, batch.state.keeps_positive & batch.state.busy, 0.0
+    evaluate(model, probes.function, batch, probes.out)
     for p in range(len(probes.value)):
-        found, setting, unit = probes.out[p], probes.setting[p], probes.per_typical[p]
+        found, unit = probes.out[p], probes.per_typical[p]
+        for i in range(len(model.free)):
+            if not model.free[i]:
+                found[SLOPES + i] = 0.0
         lag, deep = 0.0, heeded & (found[DENSITY] * unit < DEEP)
         for axis in range(model.meshes.observables[probes.channel[p]]):
             below, above = found[BESIDE + 2 * axis], found[BESIDE + 2 * axis + 1]
             tilt, bend = (above - below) / 2, above + below - 2 * found[DENSITY]
-            x, reach = octet.trial[_first_entry(octet, p) + axis], setting[REACH, axis]
+            x, reach = batch.trial[_first_entry(batch, p) + axis], probes.reach[p, axis]
             vertex = x + reach * least(most(-tilt / bend, -STRIDE), STRIDE)
-            vertex = least(most(vertex, setting[LOWEST, axis]), setting[HIGHEST, axis])
+            vertex = least(most(vertex, probes.lowest[p, axis]), probes.highest[p, axis])
             moves = deep & (bend > 0) & (reach > 0)
             move = (vertex - x) / reach
             lag -= where(moves, move * (tilt + move * bend / 2) * unit, 0.0)
-            octet.trial[_first_entry(octet, p) + axis] = where(moves, vertex, x)
+            batch.trial[_first_entry(batch, p) + axis] = where(moves, vertex, x)
         probes.value[p], probes.lag[p] = where(heeded, found[DENSITY] * unit - lag, math.inf), lag
         worst = most(-probes.value[p], worst)
     return worst
 
 
 @inlined
-def guard_after(octet: Octet, p: int, step: Floats, first: int) -> Eight:
+def probe_after(batch: Batch, p: int, step: Floats, first: int) -> Lanes:
     """A probe's value after a step, to first order."""
-    change, found = 0.0, octet.probes.out[p]
+    change, found = 0.0, batch.probes.out[p]
     for i in range(first, len(step)):
         change += found[SLOPES + i] * step[i]
-    return octet.probes.value[p] + change * octet.probes.per_typical[p]
+    return batch.probes.value[p] + change * batch.probes.per_typical[p]
 
 
 @routine
-def is_nowhere_negative(model: Model, octet: Octet, values: Floats, toy: ToyMemory, lane: int) -> bool:
+def is_nowhere_negative(
+    model: CompiledModel, batch: Batch, values: Floats, toy: ToyMemory, lane: int
+) -> bool:
     """By the grid, for the values that one toy's fit has ended at. A dip near zero must be the probe's."""
-    own, rows, p = toy.values[SPARE], toy.scratch, 0
+    own, rows, p = toy.values.elsewhere, toy.density, 0
     for i in range(len(own)):
         own[i] = values[i, lane]
     for c in range(len(model.kind)):
-        probed = p < len(octet.probes.channel) and octet.probes.channel[p] == c
+        probed = p < len(batch.probes.channel) and batch.probes.channel[p] == c
         if model.kind[c] != AUXILIARY or model.signed:
             evaluate_at(model, model.density[c], own, model.grid[c], model.grid_size, c, rows)
-            lowest = _lowest(rows[0], model.per_typical[c], model.grid_size[c])
-            watched = probed and lowest > -1e-3 and octet.probes.last[p, lane] < lowest + _UNSEEN / 3
+            lowest = _lowest(rows[VALUE], model.per_typical[c], model.grid_size[c])
+            watched = probed and lowest > -1e-3 and batch.probes.last[p, lane] < lowest + _UNSEEN / 3
             if not (watched or lowest >= (_UNSEEN if probed else 0.0)):
                 return False
         p += probed

@@ -1,4 +1,4 @@
-"""Whether a toy's side of the observed value is in doubt, given the errors of its fits.
+"""The refit criterion: whether a rough fit's error could put a toy on the other side of the observed value.
 
 `thresholds` are those of the spec. A toy with ŝ near zero may count as either kind, excess or deficit.
 """
@@ -7,22 +7,23 @@ from __future__ import annotations
 
 from ...arrays import Floats
 from ...compiler.jit import inlined
+from ...likelihood import POI
 from ..spec import DEFICIT, EXCESS, OVER_LOWEST, OVER_ZERO
-from .native import Eight, Profile
+from .native import Lanes, Profile
 
 #: No error is taken to be smaller than this.
 _LEAST_ERROR = 3e-4
 
 
 @inlined
-def _kinds(profile: Profile) -> tuple[Eight, Eight]:
+def _kinds(profile: Profile) -> tuple[Lanes, Lanes]:
     zero, free = len(profile.nll) - 2, len(profile.nll) - 1
-    best, level = profile.values[free, 0], profile.nll[zero] - profile.nll[free] < 0.01
+    best, level = profile.values[free, POI], profile.nll[zero] - profile.nll[free] < 0.01
     return (best >= 0) | level, (best < 0) | (profile.slope[zero] > 0) | level
 
 
 @inlined
-def may_reach(thresholds: Floats, profile: Profile, k: int) -> Eight:
+def may_reach(thresholds: Floats, profile: Profile, k: int) -> Lanes:
     """Whether a threshold lies above the k-th NLL, which is a lower bound."""
     zero, free = len(profile.nll) - 2, len(profile.nll) - 1
     (excess, deficit), found = _kinds(profile), False
@@ -37,7 +38,7 @@ def may_reach(thresholds: Floats, profile: Profile, k: int) -> Eight:
 
 
 @inlined
-def is_near(thresholds: Floats, profile: Profile, k: int) -> Eight:
+def is_near(thresholds: Floats, profile: Profile, k: int) -> Lanes:
     """Whether a threshold lies within the errors of the k-th fit."""
     zero, free = len(profile.nll) - 2, len(profile.nll) - 1
     (excess, deficit), found, error = _kinds(profile), False, profile.error[k] + _LEAST_ERROR

@@ -11,16 +11,17 @@ import math
 import numpy as np
 
 from ...arrays import Floats
+from ...likelihood import POI
 from ..engine import FitSetup
-from .native import Route
+from .native import Hermite, Schedule
 
 #: The largest distance between nodes: in ln(s - s_min), and in standard deviations.
 _FARTHEST, _MOST_DEVIATIONS = 0.7, 2.5
 _NEIGHBOURS = 4
 
 
-def route(tested: Floats, setup: FitSetup, interpolate: bool) -> Route:
-    s, step = np.r_[tested, 0.0], setup.steps[0]
+def schedule(tested: Floats, setup: FitSetup, interpolate: bool) -> Schedule:
+    s, step = np.r_[tested, 0.0], setup.steps[POI]
     positive, negative = np.flatnonzero(s > 0), np.flatnonzero(s < 0)[::-1].copy()
     pole, top = float(np.clip(-setup.s_min, 0.05 * step, 100 * step)), s.max()
     u = np.log1p(np.maximum(s, 0.0) / pole)
@@ -34,15 +35,9 @@ def route(tested: Floats, setup: FitSetup, interpolate: bool) -> Route:
     nearest = np.argsort(np.abs(np.subtract.outer(u[between], u[known])), axis=1, kind="stable")
     neighbours = known[nearest[:, :_NEIGHBOURS]]
     weights = [_weights(u[own] - u[k], s[own] + pole) for k, own in zip(between, neighbours, strict=True)]
-    return Route(
-        nodes,
-        between,
-        neighbours,
-        np.reshape(weights, (*neighbours.shape, 4)),
-        negative,
-        len(tested),
-        len(tested) + 1,
-    )
+    columns = np.moveaxis(np.reshape(weights, (*neighbours.shape, 4)), -1, 0).copy()
+    value, error = Hermite(*columns[:2]), Hermite(*columns[2:])
+    return Schedule(nodes, between, neighbours, value, error, negative, len(tested), len(tested) + 1)
 
 
 def _weights(u: Floats, stretch: Floats) -> Floats:
