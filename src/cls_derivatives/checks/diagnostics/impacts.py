@@ -57,7 +57,7 @@ def impacts(
     best = np.r_[experiment.best_fit[POI], [pull.value for pull in pulls]]
     errors = np.array([np.nan] + [pull.error for pull in pulls], dtype=float)
     lower, upper = experiment.parameters.lower, experiment.parameters.upper
-    for i in np.flatnonzero(is_at_limit(experiment, best)[1:]) + 1:
+    for i in np.setdiff1d(np.flatnonzero(is_at_limit(experiment, best)), POI):
         errors[i] = _away_from_limit(experiment, int(i), best[i])
     ends = np.clip([best - errors, best + errors], lower, upper).T
     wanted = [i for i in range(len(best))[NUISANCES] if np.isfinite(errors[i])]
@@ -105,7 +105,7 @@ def _away_from_limit(experiment: Experiment, i: int, value: float) -> float:
     below, above = value - experiment.parameters.lower[i], experiment.parameters.upper[i] - value
     distance = experiment.engine.setup.steps[i]
     if experiment.blind:
-        # The visible data are not at hand here; a natural step is about one σ of all expected data.
+        # The visible data are not at hand here; the parameter's scale is about one σ of all expected data.
         return float(distance)
     lowest = experiment.fit().record.nll_best[0]
 
