@@ -59,6 +59,15 @@ def test_a_row_is_the_search_at_that_hypothesis(stored):
     assert found.table["q0"] == pytest.approx(q0, abs=1e-6)
 
 
+def test_programs_may_still_treat_a_scan_as_an_analysis_without_results(stored):
+    found = cd.load(stored[0])
+    assert found and isinstance(found, cd.Analysis)
+    assert (dict(found), found.get("R"), found.fit, found.all_warnings) == ({}, None, None, found.warnings)
+    assert [point.values["M"] for point in found.places] == MASSES
+    with pytest.raises(cd.InputError, match="scan.at"):
+        cd.Chi2(found)
+
+
 def test_the_folder_holds_the_excess_the_exclusion_and_the_plots(stored, tmp_path):
     loaded = cd.load(stored[0])
     assert same_numbers(loaded, stored[1])
