@@ -46,7 +46,7 @@ def generated(seed):
     cells, bins = first_cell[-1], first_bin[-1]
     kind = np.r_[0, 0, rng.choice([1, 1, 1, 2], size - 2)]
     counted, ones = kind == 2, np.ones(size)
-    parameters = binned.Parameters(
+    parameters = binned.ParameterTable(
         tuple(f"p{i}" for i in range(size)),
         ones,
         np.where(kind == 1, -5.0, 0.0),

@@ -49,7 +49,7 @@ class Samples(NamedTuple):
     renormalised: Array
 
 
-class Parameters(NamedTuple):
+class ParameterTable(NamedTuple):
     """One row a parameter x. Bounds may be infinite. A `fixed` one stays at `start`; the POI never is.
 
     GAUSSIAN: `centre` is normal around x, with the width `width_below` where x < centre and `width_above`
@@ -141,7 +141,7 @@ class BinnedModel:
 
     channels: Channels
     samples: Samples
-    parameters: Parameters
+    parameters: ParameterTable
     poi: int
     observed: Floats
     bin_floor: Floats

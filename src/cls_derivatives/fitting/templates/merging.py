@@ -27,10 +27,10 @@ def merged(terms: Sequence[Templates], parameters: Parameters, own: dict[int, Ow
     for term in terms:
         model = term.model
         pieces.append(_shifted(term, constant_rows, first))
-        for key, items in zip(
-            first, (model.channels.name, model.observed, model.samples.name, model.nominal), strict=True
-        ):
-            first[key] += len(items)
+        first["channel"] += len(model.channels.name)
+        first["bin"] += len(model.observed)
+        first["sample"] += len(model.samples.name)
+        first["cell"] += len(model.nominal)
     whole = {key: _concatenated([piece[key] for piece in pieces]) for key in pieces[0]}
     whole["channels"] = whole["channels"]._replace(first_bin=np.r_[whole["channels"].first_bin, first["bin"]])
     whole["samples"] = whole["samples"]._replace(first_cell=np.r_[whole["samples"].first_cell, first["cell"]])
@@ -39,7 +39,9 @@ def merged(terms: Sequence[Templates], parameters: Parameters, own: dict[int, Ow
     return BinnedModel(parameters=rows, poi=0, **whole)
 
 
-def _rows(parameters: Parameters, own: dict[int, OwnConstraint], constants: list[float]) -> binned.Parameters:
+def _rows(
+    parameters: Parameters, own: dict[int, OwnConstraint], constants: list[float]
+) -> binned.ParameterTable:
     size = len(parameters.names) + len(constants)
     is_poisson, *columns = np.array([own.get(i, _UNCONSTRAINED) for i in range(size)], dtype=float).T
     kind = np.where(is_poisson, Constraint.POISSON, np.isin(np.arange(size), list(own)) * Constraint.GAUSSIAN)
@@ -47,7 +49,7 @@ def _rows(parameters: Parameters, own: dict[int, OwnConstraint], constants: list
         np.r_[x, constants] for x in (parameters.start, parameters.lower, parameters.upper)
     )
     names, fixed = (*parameters.names, *map(repr, constants)), np.arange(size) >= len(parameters.names)
-    return binned.Parameters(
+    return binned.ParameterTable(
         names, start, np.where(is_poisson, np.maximum(lower, 0.0), lower), upper, fixed, kind, *columns
     )
 

@@ -26,7 +26,7 @@ _INDICES = {"parameter", "sample", "cell", "bin", "channel", "first_cell", "cons
 
 
 class Parameter(NamedTuple):
-    """A row of `binned.Parameters`."""
+    """A row of `binned.ParameterTable`."""
 
     name: str
     start: float
@@ -145,7 +145,7 @@ class Builder:
         return BinnedModel(
             channels=binned.Channels(names, np.cumsum([0, *sizes]), edges),
             samples=samples._replace(first_cell=np.append(samples.first_cell, self._cells)),
-            parameters=_table(binned.Parameters, self.parameters),
+            parameters=_table(binned.ParameterTable, self.parameters),
             poi=poi,
             observed=np.concatenate(counts),
             bin_floor=np.repeat(floors, sizes),
