@@ -64,7 +64,7 @@ def test_programs_may_still_treat_a_scan_as_an_analysis_without_results(stored):
     assert found and isinstance(found, cd.Analysis)
     assert (dict(found), found.get("R"), found.fit, found.all_warnings) == ({}, None, None, found.warnings)
     assert [point.values["M"] for point in found.places] == MASSES
-    with pytest.raises(cd.InputError, match="scan.at"):
+    with pytest.raises(cd.InputError, match="takes one hypothesis"):
         cd.Chi2(found)
 
 
