@@ -62,9 +62,9 @@ def generated(seed):
     def rows(count, owners):
         return rng.integers(1, size, count), rng.integers(0, owners, count)
 
-    a, b, c, d = map(f.parameter, rng.integers(1, size, 4).tolist())
-    text = "sqrt(log(exp(abs(a - (2 + b)) * 2 / (1 + a)) + 1)) ^ b"
-    factors = f.parameter(0), f.parameter(0), Expression(text).formula({"a": a, "b": b}), c, d
+    a, b = (f.parameter(int(rng.integers(1, size))) for _ in range(2))
+    # (a - 2 - b)², by way of every operation that the routine has.
+    square = Expression("sqrt(log(1 / exp(-abs(a - (2 + b))))) ^ 4").formula({"a": a, "b": b})
     return binned.BinnedModel(
         binned.Channels(tuple("abc"), first_bin, (None,) * 3),
         binned.Samples(
@@ -80,7 +80,10 @@ def generated(seed):
         rng.choice([-np.inf, 1e-9], bins),
         rng.uniform(10, 20, cells),
         rng.uniform(0, 1, cells),
-        binned.Factors(factors, np.r_[0, 2, 4, rng.integers(0, 6, 2)]),
+        binned.Factors(
+            (f.parameter(0), f.parameter(0), square, *map(f.parameter, rng.integers(1, size, 2).tolist())),
+            np.r_[0, 2, 4, rng.integers(0, 6, 2)],
+        ),
         binned.LogNormals(*rows(16, 6), *rng.uniform(0.8, 1.3, (2, 16)), rng.integers(0, 2, 16)),
         binned.Morphs(*rows(20, cells), *rng.normal(0, 0.2, (2, 20)), rng.choice([1.0, 1.4], 20)),
         binned.CellFactors(*rows(6, cells)),
