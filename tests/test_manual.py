@@ -30,6 +30,7 @@ def zfit_recipe(names):
     Path("search.yaml").write_text(dict(blocks("docs/tutorials/root-file.md"))["yaml"], encoding="utf-8")
     limit, same = names["limit"], run("search.yaml", toys=20_000)["R"].limit()
     assert within(limit.value, same.value, limit.error, same.error)
+    assert names["quick"].estimate.value == pytest.approx(names["analysis"].fit.parameters["BR"][0], rel=0.01)
     assert load("qtilde")["qtilde"].limit().value == names["test"].upperlimit()["observed"]
 
 
