@@ -126,7 +126,7 @@ def test_a_dask_worker_compiles_for_its_own_processor(tmp_path):
 def test_twenty_jobs_start_at_once_on_an_empty_cache(tmp_path):
     folders = [tmp_path / str(n) for n in range(20)]
     environment = {"CLS_DERIVATIVES_CACHE": str(tmp_path / "c")}
-    counting = "from cls_derivatives.models.tracing import cache; write = cache._write\n"
+    counting = "from cls_derivatives.compiler import cache; write = cache._write\n"
     counting += "cache._write = lambda path, code: print(path.name) or write(path, code)"
     jobs = []
     for seed, out in enumerate(folders):
