@@ -4,11 +4,13 @@ import json
 
 import numpy as np
 import pytest
+from scipy import optimize, special, stats
 
 from cls_derivatives import RangeError, run
 from cls_derivatives.commands import read_models
 from cls_derivatives.commands.loading import load_model
 from cls_derivatives.commands.settings import read_config
+from cls_derivatives.models.published import read_model
 from cls_derivatives.models.published.likelihood import likelihood_of, within_defaults
 from cls_derivatives.search.default_bounds import notes_on_defaults
 
@@ -115,7 +117,16 @@ def test_case_47_limits_as_combine_builds_them(tmp_path, lines, limit):
 
 
 def test_case_47_a_logarithmic_morph_with_bin_errors(shared):
-    assert asymptotic_limit(shared.parent / "cases" / "log_morph.txt") == pytest.approx(2.038, abs=6e-4)
+    path = shared.parent / "cases" / "log_morph.txt"
+    model = read_model(path)
+    tilted = np.array([2.0 * (name == "tilt") for name in model.parameters.name])
+    assert model.expected(tilted) == pytest.approx([94.12, 5.88], abs=6e-3)
+    assert asymptotic_limit(path) == pytest.approx(2.038, abs=6e-4)
+
+
+@pytest.mark.parametrize(("card", "limit"), [("two_cycles.txt", 3.770), ("zoomed_axis.txt", 5.045)])
+def test_case_48_limits_come_from_the_last_cycle_and_the_whole_axis(shared, card, limit):
+    assert asymptotic_limit(shared.parent / "cases" / card) == pytest.approx(limit, abs=6e-4)
 
 
 def test_case_49_a_background_stays_at_or_above_zero(tmp_path):
@@ -123,6 +134,26 @@ def test_case_49_a_background_stays_at_or_above_zero(tmp_path):
     record = experiment.fit([0.5, 1, 3]).record
     assert np.ravel(record.profile - record.nll_zero) == pytest.approx([0.5, 1, 3], abs=1e-5)
     assert asymptotic_limit(tmp_path / "model") == pytest.approx(1.92, abs=5e-3)
+
+
+def test_case_49_toys_with_events_leave_a_background_of_zero(tmp_path):
+    """Toys have no background, and measure its pull as -0.5 ± 1. The data's R is -0.5."""
+    overrides = ["statistics=[R, qtilde]", "cross_checks=[]"]
+    analysis = run(saved(tmp_path, WIDE), toys=5000, seed=1, workers=1, overrides=overrides)
+    assert analysis.toys["retried"] == 0
+
+    def least_pull(n):
+        """Above this measured pull, n events are more background-like than the data."""
+        mean = np.linspace(n, n + 4, 4001)
+        deviance = special.kl_div(n, mean)
+        return optimize.brentq(
+            lambda x: np.min(deviance + ((mean - 1) / 2 - x) ** 2 / 2) - 0.125, (n - 1) / 2, n
+        )
+
+    n, s = np.arange(15), np.array([0.5, 1.0, 3.0])
+    exact = stats.poisson.pmf(n, s[:, None]) @ stats.norm.sf([0.0, *map(least_pull, n[1:])], -0.5)
+    clsb = analysis["R"].clsb
+    assert np.all(np.abs(clsb(s) - exact) < 3 * clsb.error(s))
 
 
 def test_a_parameter_that_a_fit_leaves_next_to_zero_keeps_its_scale(tmp_path):

@@ -114,6 +114,12 @@ def test_case_50_notes_where_conventions_decide(folder, cut, note):
     assert [note in text for text in notes] == ([True] if note else [])
 
 
+@pytest.mark.parametrize(("cut", "expected"), [("Max$(pt)<30", [1, 2, 3, 5.5]), ("m%2==1", [1, 3, 5.5])])
+def test_case_50_cuts_select_what_ttree_draw_does(shared, folder, cut, expected):
+    path = shared.parent / "cases" / "empty_lists.root"
+    assert observed(folder, {"file": str(path), "tree": "t", "cut": cut}) == expected
+
+
 def test_roots_reductions_take_a_whole_row():
     nested = ak.Array([[[1.0], [2.0, 4.0]], [[], []], []])
     for text, wanted in ("Sum$(x)", [7, 0, 0]), ("Max$(x)", [4, 0, 0]), ("Length$(x)", [3, 0, 0]):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from cls_derivatives import run
 from cls_derivatives.commands.loading import load_model
 from cls_derivatives.inputs.config.reading import checked_config
 
@@ -81,6 +82,12 @@ def test_case_43_a_spurious_signal_is_the_same_as_a_shift_of_the_signal():
         record = load_model(config(components, {"spur": gaussian(0, 15)})).experiment.fit([20.0, 40.0]).record
         profiles.append(record.profile[0] - record.nll_best[0])
     np.testing.assert_allclose(*profiles, atol=1e-5)
+
+
+@pytest.mark.validation
+def test_case_43_the_limit_with_a_spurious_signal(shared):
+    limit = run(shared.parent / "cases" / "spurious_signal.yaml", toys=20_000, seed=1)["qtilde"].limit()
+    assert limit.value == pytest.approx(38.9, abs=3 * limit.error + 0.05)
 
 
 @pytest.mark.validation

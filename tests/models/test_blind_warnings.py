@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from counted import B, E, S, binned
 
+from cls_derivatives.commands.loading import load_model
+from cls_derivatives.commands.settings import read_config
+
 
 def said(means, counts, starts, hidden):
     return " ".join(binned(means, counts, starts, hidden=np.array(hidden, dtype=float)).warnings)
@@ -25,3 +28,9 @@ def test_a_small_control_region_that_measures_its_background_is_enough():
 def test_case_44_a_window_that_misses_the_signal():
     text = said([0.2 * S + B, 0.8 * S + B], [0, 7], {"b": 5.0}, [1, 0])
     assert "The signal is visible: 80%" in text
+
+
+@pytest.mark.validation
+def test_case_44_a_neighbouring_peak_in_the_blind_window(shared):
+    config = read_config(shared.parent / "cases" / "blind_neighbour.yaml", [], None)
+    assert any("n_s =" in text for text in load_model(config).experiment.warnings)

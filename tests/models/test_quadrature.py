@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+import zfit
 from scipy.stats import norm, t
+from zfit_models import UNIT, flat
 
+from cls_derivatives.calculator.preparation import prepare
 from cls_derivatives.likelihood import Parameters
 from cls_derivatives.likelihood import formula as f
 from cls_derivatives.likelihood.derivative import Differentiator
@@ -57,6 +60,19 @@ def test_case_51_a_peak_of_any_width_and_position(shape, right):
         slope = (right(mu, w * 1.0001) - right(mu, w * 0.9999)) / 2e-4
         assert both(values) * np.array([1, w]) == pytest.approx([right(mu, w), slope], abs=1e-4)
     assert not own.notes
+
+
+@pytest.mark.validation
+def test_case_51_the_compiled_nll_of_a_peak_that_narrows():
+    x = np.r_[np.linspace(0, 10, 42), np.random.default_rng(1).normal(5, 0.4, 5)]
+    s, width = zfit.Parameter("s", 3), zfit.Parameter("width", 2.0, 0.02, 3)
+    model = zfit.pdf.SumPDF([zfit.pdf.StudentT(3.0, 5.0, width, UNIT, extended=s), flat(40.0)])
+    engine = prepare(zfit.loss.ExtendedUnbinnedNLL(model, zfit.Data(x, obs=UNIT)), s).engine
+    widths = np.array([2.0, 0.5, 0.2, 0.1, 0.05, 0.02])
+    ours = engine.nll(np.c_[np.full(len(widths), 5.0), widths])
+    right = np.array([-np.log(4 + 5 * t.pdf(x, 3, 5, w) / area(t(3), 5, w)).sum() for w in widths])
+    assert engine.name == "compiled"
+    assert ours - ours[0] == pytest.approx(right - right[0], abs=1e-3)
 
 
 def test_a_peak_whose_position_no_formula_gives():
