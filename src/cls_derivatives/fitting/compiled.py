@@ -56,6 +56,8 @@ class CompiledEngine(Engine):
     _grids: list[Grid]
     _meshes: Meshes
     _events: float
+    #: Fits begin this share of the way from the setup's start values to the model's own.
+    _retreat: float
 
     def __init__(self, likelihood: Likelihood, settings: Floats | None = None) -> None:
         """`settings` are the values of the formulas' settings, if they have any."""
@@ -85,7 +87,8 @@ class CompiledEngine(Engine):
         engine = super().on(setup)
         own = enumerate(zip(self.channels, self._cells, strict=True))
         engine._use_grids([Grid.of(channel, cells, self._density(c), setup) for c, (channel, cells) in own])
-        engine._events = float(np.abs(engine.cells(setup.start)).sum())
+        events = np.abs(engine.cells(setup.start))
+        engine._events, engine._retreat = float(events.sum()), engine._retreat_from_empty_cells(events)
         return engine
 
     def drawing_as(self, other: Engine) -> Self:
@@ -228,6 +231,20 @@ class CompiledEngine(Engine):
         )
         return enough_cells(channel, name, self._density(c), values, self._means(values)[:, c])
 
+    @property
+    def _to_own_start(self) -> Floats:
+        return with_poi(self.parameters.start - self.setup.start, 0.0)
+
+    def _retreat_from_empty_cells(self, events: Floats) -> float:
+        """A tenth of a step, if the fit to the data has emptied a cell.
+
+        For a toy with an event there, the NLL is a wall so steep that Newton's steps are lost in rounding.
+        """
+        with np.errstate(all="ignore"):
+            if not np.any(events < 1e-6 * self.cells(self.setup.start + self._to_own_start)):
+                return 0.0
+        return 1 / max(10 * float(np.max(np.abs(self._to_own_start) / self.setup.steps)), 1.0)
+
     def _use_grids(self, grids: list[Grid]) -> None:
         self._grids, self._meshes = grids, meshes([grid.nodes for grid in grids])
 
@@ -236,7 +253,8 @@ class CompiledEngine(Engine):
         channels, points = range(len(self.channels)), [interleaved(grid.points) for grid in self._grids]
         width, typical = stride_for(max(map(len, points))), [grid.typical for grid in self._grids]
         limits, touch = self.parameters, np.array([grid.touch for grid in self._grids])
-        parameters = ParameterArrays(*np.array([limits.lower, limits.upper, setup.steps, setup.start]))
+        start = setup.start + self._retreat * self._to_own_start
+        parameters = ParameterArrays(*np.array([limits.lower, limits.upper, setup.steps, start]))
         return CompiledModel(
             fit=address("fit"),
             value=address("value"),
