@@ -22,7 +22,7 @@ def workspace_tutorial(names):
     assert within(limit.value, 1.714, limit.error, 0.006)
     assert 0 < chi2(1.0) < chi2(2.0)
     assert names["chi2"](1.0) == pytest.approx(chi2(4.0), rel=1e-3)
-    assert names["fit"].fval < 0.01
+    assert names["best"].fun < 0.01
 
 
 def zfit_recipe(names):
