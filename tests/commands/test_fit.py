@@ -101,6 +101,13 @@ def test_an_end_at_s_min_and_few_events_are_named(tmp_path):
     assert has_warning(result, "expected events reach zero") and has_warning(result, "formulae fail")
 
 
+def test_a_signal_that_the_background_can_imitate_has_no_interval_and_no_limit(tmp_path):
+    (tmp_path / "card.txt").write_text(SCANNED_CARD + "free rateParam a b 1\n")
+    result = cd.fit(tmp_path / "card.txt", mass=100)
+    assert (*result.estimate.interval, result.asymptotic.limit) == (None, None, None)
+    assert has_warning(result, "imitate the signal")
+
+
 def test_a_stated_upper_bound_is_never_given_as_a_limit():
     result = cd.fit(counted(110, 100), overrides=["parameters.mu.max=15"])
     assert (result.estimate.high, result.estimate.at_bound) == (15, ("high",))

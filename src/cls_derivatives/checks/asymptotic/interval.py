@@ -68,7 +68,9 @@ def interval_warnings(profile: ProfileLikelihood, found: BestFit) -> list[str]:
                 "On that side the statistical error is too small, and the systematic one too large."
             )
     if others := [one for one in _ranges(profile) if not one[0] <= profile.best[POI] <= one[1]]:
-        listed = " and ".join(f"from {low:.4g} to {high:.4g}".replace("to inf", "up") for low, high in others)
+        listed = " and ".join(
+            f"from {low:.4g} to {high:.4g}".replace("to inf", "up") for low, high in others[:3]
+        )
         notes.append(f"The interval is only the part around the best fit. χ² is also below one {listed}.")
     if "low" not in found.at_bound and not profile.expectation.is_possible(_nudged_down(profile)):
         notes.append(
@@ -130,5 +132,5 @@ def _ranges(profile: ProfileLikelihood) -> list[tuple[float, float]]:
     s = s[(np.abs(s - best) > 0.1 * _MARGIN * step) | (s == best)]
     for last, sign, end in ((s[0], -1, profile.lower), (s[-1], 1, profile.upper)):
         if excess(np.array([last]))[0, 0] <= 0 and last != end:
-            s = np.r_[s, bracketing(excess, last, 0.8 * sign * step, end)]
+            s = np.r_[s, bracketing(excess, last, 0.8 * sign * profile.stride, end)]
     return negative_ranges(excess, s, _NEAR)[0]

@@ -121,7 +121,7 @@ def _first_points(profile: ProfileLikelihood, margins: Functions, near: float) -
     if len(profile.response.non_monotonic_grid) or (len(s) and np.all(margins(s[-1:]) > 0)):
         return s
     start = profile.response.dip
-    return np.r_[s, bracketing(margins, start, 0.8 * near or s.max(initial=profile.step), profile.upper)]
+    return np.r_[s, bracketing(margins, start, 0.8 * near or s.max(initial=profile.stride), profile.upper)]
 
 
 def _complement(allowed: list[tuple[float, float]]) -> list[Ends]:

@@ -45,7 +45,7 @@ class ProfileLikelihood(ABC):
     lowest: float
     #: The least s that has a meaning, unless a density turns negative before.
     lower: float
-    #: Roughly the error of s.
+    #: Roughly the error of s, or its statistical part.
     step: float
     blind = False
 
@@ -56,6 +56,11 @@ class ProfileLikelihood(ABC):
         self.nll = Remembered(self._nll)
         #: How far that NLL lies above its minimum, for the Asimov data without signal.
         self.asimov_rise = Remembered(self._asimov_rise)
+
+    @property
+    def stride(self) -> float:
+        """`step`, or more where the nuisance parameters absorb most of a signal."""
+        return self.step
 
     @property
     def turning(self) -> Floats:
@@ -103,6 +108,10 @@ class ExperimentProfile(ProfileLikelihood):
         self.lowest = float((fit.record.nll_zero if stops_at_zero else fit.record.nll_best)[0])
         if not self.blind and len(self.turning):
             self._find_lower_minimum()
+
+    @property
+    def stride(self) -> float:
+        return self.experiment.profile_step
 
     def covariance(self) -> tuple[Floats, list[str]]:
         covariance, notes = fit_covariance(self.experiment, self.best), []

@@ -13,7 +13,9 @@ from ...arrays import Floats
 Functions = Callable[[Floats], Floats]
 #: Stands for infinity, where s is impossible.
 _WALL = 1e3
-_DOUBLINGS, _ROUNDS = 30, 40
+#: Further out, rounding errors would give a flat likelihood roots.
+_DOUBLINGS = 14
+_ROUNDS = 40
 
 
 def bracketing(functions: Functions, start: float, step: float, end: float) -> Floats:
