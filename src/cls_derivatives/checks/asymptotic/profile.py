@@ -5,12 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 
 from ...arrays import Floats
+from ...errors import FitError
 from ...fitting.engine import Engine
 from ...fitting.experiment import Experiment
 from ...fitting.experiment.expectation import Expectation
@@ -109,12 +111,15 @@ class ExperimentProfile(ProfileLikelihood):
         if not self.blind and len(self.turning):
             self._find_lower_minimum()
 
-    @property
+    @cached_property
     def stride(self) -> float:
-        return self.experiment.profile_step
+        try:
+            return self.experiment.profile_step
+        except FitError:
+            return self.step
 
     def covariance(self) -> tuple[Floats, list[str]]:
-        covariance, notes = fit_covariance(self.experiment, self.best), []
+        covariance, notes = fit_covariance(self.experiment, self.best), list[str]()
         if self.blind:
             return covariance, notes
         if np.isnan(covariance).all():
@@ -133,9 +138,7 @@ class ExperimentProfile(ProfileLikelihood):
         return covariance, notes
 
     def holding(self, indices: list[int]) -> ProfileLikelihood:
-        from ..diagnostics.variants import holding
-
-        held = ExperimentProfile(holding(self.experiment, {i: self.best[i] for i in indices}))
+        held = ExperimentProfile(self.experiment.holding({i: self.best[i] for i in indices}))
         # Of several equal minima, it must stay at the same one.
         held.best, held.lowest = self.best, self.lowest
         return held

@@ -23,7 +23,7 @@ def bracketing(functions: Functions, start: float, step: float, end: float) -> F
     s = np.zeros(0)
     for doubling in range(_DOUBLINGS):
         more = start + step * 2.0**doubling * np.array([1.0, 1.4])
-        s = np.r_[s, np.clip(more, *sorted([start, end]))]
+        s = np.r_[s, np.clip(more, min(start, end), max(start, end))]
         # Where a fit fails, those further out would too.
         if s[-1] == end or not np.any(functions(s[-2:])[:, -1] <= 0):
             break

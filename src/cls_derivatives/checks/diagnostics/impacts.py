@@ -23,7 +23,6 @@ from ...toys.scan import ToyScan
 from ..asymptotic.limits import excluded
 from ..asymptotic.profile import ExperimentProfile
 from .sampling import Sampler, number
-from .variants import holding
 
 CL = 0.95
 #: All the limits together may cost this many seconds, as `Engine.cost` reckons, and each has this many toys.
@@ -64,7 +63,7 @@ def impacts(
 
     def limit_with(held: dict[int, float], find: Callable[[Experiment], _Found]) -> _Found:
         try:
-            return find(holding(experiment, held))
+            return find(experiment.holding(held))
         except (InputError, FitError):
             return _Found(np.nan)
 
@@ -97,7 +96,7 @@ def impacts(
 
 def _asymptotic_limit(near: float, variant: Experiment) -> _Found:
     (ranges,) = excluded(ExperimentProfile(variant), [0] if variant.blind else None, near)
-    return _Found(ranges[0][0] or np.nan if ranges else np.nan)
+    return _Found(ranges[0][0] if ranges and ranges[0][0] else np.nan)
 
 
 def _away_from_limit(experiment: Experiment, i: int, value: float) -> float:
@@ -110,7 +109,7 @@ def _away_from_limit(experiment: Experiment, i: int, value: float) -> float:
     lowest = experiment.fit().record.nll_best[0]
 
     def excess(move: float) -> float:
-        held = holding(experiment, {i: value + (move if below < above else -move)})
+        held = experiment.holding({i: value + (move if below < above else -move)})
         return float(held.fit().record.nll_best[0] - lowest - 0.5)
 
     with contextlib.suppress(FitError, ValueError):

@@ -9,10 +9,6 @@ from ...fitting.experiment import Experiment
 from ...fitting.experiment.expectation import moved
 
 
-def holding(experiment: Experiment, held: dict[int, float]) -> Experiment:
-    return experiment.holding(held)
-
-
 def with_signal(experiment: Experiment, s: float) -> Floats:
     """The parameter values of the signal `s` on top of a typical background."""
     return moved(experiment.typical_values, 0, s)
