@@ -48,9 +48,9 @@ def fit(
     its keyword. Several hypotheses, masses or patches give a `FitScan`. `toys`, `seed` and `workers` have no
     effect; they let a call of `run` become one of `fit` by its name alone.
     """
-    given = list(inputs)
+    given: list[Any] = list(inputs)
     if out is None and len(given) > 1 and _is_folder(given[-1]):
-        out = given.pop()  # type: ignore[assignment]
+        out = given.pop()
     models = [one for item in given for one in (item if isinstance(item, list | tuple) else [item])]
     settings = read_config(
         models, overrides, data, patch=patch, patch_name=patch_name, measurement=measurement, mass=mass

@@ -62,9 +62,11 @@ def _curves(
         )
         return {"s": s, "chi2_expected": profile.asimov_chi2(s)}
     down, up = (abs(error or profile.step) for error in estimate.errors)
-    low = estimate.low if "low" in estimate.at_bound else max(estimate.value - 3.2 * down, profile.lower)
-    ends = low, min(max(estimate.value + 3.5 * up, 0.0), profile.upper)
-    s = np.unique(np.r_[np.linspace(*ends, _DRAWN_POINTS), estimate.value, 0.0, turning])
+    low = max(estimate.value - 3.2 * down, profile.lower)
+    if "low" in estimate.at_bound and estimate.low is not None:
+        low = estimate.low
+    high = min(max(estimate.value + 3.5 * up, 0.0), profile.upper)
+    s = np.unique(np.r_[np.linspace(low, high, _DRAWN_POINTS), estimate.value, 0.0, turning])
     curves = {"s": s, "chi2": profile.chi2(s)}
     if statistical and statistical is not profile:
         curves["chi2_stat"] = statistical.chi2(s)
