@@ -12,10 +12,11 @@ from typing import NamedTuple
 from ...arrays import Array, Floats
 from ...compiler.jit import Entry, address, as_bits, call, inlined, reals_at
 from ...compiler.lanes import WIDTH, load, store
-from ...likelihood import FLOOR
+from ...likelihood import FLOOR, POI
+from ..kernels.layout import GENERATING_NLL, NLL
 from ..native import copy
 from .jacobian import set_jacobian
-from .means import LIVE, RAW, set_means
+from .means import set_means
 from .tables import SEEN, Scratch, Tables
 
 WHOLE_DATA_KERNELS = ("fit", "value", "means")
@@ -90,33 +91,33 @@ def _evaluate(
         else:
             nll = _of_bins(tables, work, counts, kernel == _FIT, whole)
             nll += _of_constraints(tables, work, centres, counts, stride, whole)
-            out[0] = out[1] = nll
+            out[NLL] = out[GENERATING_NLL] = nll
         if kernel != _VALUE:
             set_jacobian(tables, work, whole)
         if kernel == _FIT:
             _add_gradient_of_bins(tables, work, out)
         for b in range(tables.bins if kernel == _BINS else 0):
-            out[stride + b] = whole[tables.jacobian + b * tables.stride]
+            out[stride + b] = whole[tables.at.jacobian + b * tables.stride]
 
 
 @inlined
 def _recall_means(work: Scratch) -> bool:
     """Every frequentist toy is weighed at the same few values, and the means depend on nothing else."""
-    place, same = abs(as_bits(work.known[0]) >> 1) % SEEN, True
+    entry, same = abs(as_bits(work.known[POI]) >> 1) % SEEN, True
     for i in range(work.seen.shape[1]):
-        same &= work.seen[place, i] == work.known[i]
-    for b in range(len(work.by_bin) if same else 0):
-        work.by_bin[b, RAW] = work.seen_means[place, b]
+        same &= work.seen[entry, i] == work.known[i]
+    for b in range(len(work.by_bin.raw) if same else 0):
+        work.by_bin.raw[b] = work.seen_means[entry, b]
     return same
 
 
 @inlined
 def _note_means(work: Scratch, wanted: bool) -> None:
-    place = abs(as_bits(work.known[0]) >> 1) % SEEN
+    entry = abs(as_bits(work.known[POI]) >> 1) % SEEN
     for i in range(work.seen.shape[1] if wanted else 0):
-        work.seen[place, i] = work.known[i]
-    for b in range(len(work.by_bin) if wanted else 0):
-        work.seen_means[place, b] = work.by_bin[b, RAW]
+        work.seen[entry, i] = work.known[i]
+    for b in range(len(work.by_bin.raw) if wanted else 0):
+        work.seen_means[entry, b] = work.by_bin.raw[b]
 
 
 @inlined
@@ -124,11 +125,17 @@ def _measurements(tables: Tables, work: Scratch, terms: FormulaTerms, out: Float
     """Between the channels' totals and their derivatives, which bins do not need."""
     channels = _channels(tables, terms)
     first = channels + terms.measurements
-    for m in range(len(tables.gaussians)):
-        shape = tables.gaussian_shapes[m]
-        out[first + m] = (work.known[tables.gaussians[m]] - shape[0]) * shape[1]
+    for m in range(len(tables.gaussians.slot)):
+        out[first + m] = _deviation(tables, work, m)
     for c in range(channels):
-        out[c] = out[first + len(tables.gaussians) + c] = 0.0
+        out[c] = out[first + len(tables.gaussians.slot) + c] = 0.0
+
+
+@inlined
+def _deviation(tables: Tables, work: Scratch, m: int) -> float:
+    """Of the m-th Gaussian constraint's parameter from its centre, in widths."""
+    gaussians = tables.gaussians
+    return float((work.known[gaussians.slot[m]] - gaussians.centre[m]) * gaussians.per_width[m])
 
 
 @inlined
@@ -139,9 +146,8 @@ def _channels(tables: Tables, terms: FormulaTerms) -> int:
 @inlined
 def _clip(tables: Tables, work: Scratch, out: Floats) -> None:
     for b in range(tables.bins):
-        row = work.by_bin[b]
-        out[b] = tables.bin_floor[b] if row[RAW] < tables.bin_floor[b] else row[RAW]
-        row[LIVE] = 0.0 if row[RAW] < min(tables.bin_floor[b], 0.0) else 1.0
+        out[b] = tables.bin_floor[b] if work.by_bin.raw[b] < tables.bin_floor[b] else work.by_bin.raw[b]
+        work.by_bin.live[b] = 0.0 if work.by_bin.raw[b] < min(tables.bin_floor[b], 0.0) else 1.0
 
 
 @inlined
@@ -149,18 +155,22 @@ def _of_bins(tables: Tables, work: Scratch, counts: Floats, fitting: bool, out: 
     """The NLL. Sets each bin's mean, weight and residual."""
     nll = 0.0
     for b in range(tables.bins):
-        row, count = work.by_bin[b], counts[b]
-        mean, clipped = row[RAW], row[RAW] < tables.bin_floor[b]
+        count = counts[b]
+        mean, clipped = work.by_bin.raw[b], work.by_bin.raw[b] < tables.bin_floor[b]
         # A fit would be stranded on the plateau that clipping gives a bin with events: it sees the wall.
         if clipped and not (fitting and count > 0 and mean < 0):
             mean = tables.bin_floor[b]
-        row[LIVE] = 0.0 if clipped and count == 0 else 1.0
+        work.by_bin.live[b] = 0.0 if clipped and count == 0 else 1.0
         nll += mean - count * math.log(mean + FLOOR) if count > 0 else mean
         inverse = 1 / (mean + FLOOR) if count > 0 else 0.0
-        out[tables.means + b], out[tables.weights + b] = mean, count * inverse * inverse
-        work.residuals[b] = row[LIVE] - count * inverse
-    for b in range(tables.bins, len(work.by_bin)):
-        out[tables.means + b], out[tables.weights + b], work.by_bin[b, LIVE] = work.by_bin[b, RAW], 0.0, 1.0
+        out[tables.at.means + b], out[tables.at.weights + b] = mean, count * inverse * inverse
+        work.by_bin.residual[b] = work.by_bin.live[b] - count * inverse
+    for b in range(tables.bins, len(tables.bin_floor)):
+        out[tables.at.means + b], out[tables.at.weights + b], work.by_bin.live[b] = (
+            work.by_bin.raw[b],
+            0.0,
+            1.0,
+        )
     return nll
 
 
@@ -170,33 +180,39 @@ def _of_constraints(
 ) -> float:
     """The NLL. Sets the gradient and the diagonal."""
     for i in range(0, tables.size, WIDTH):
-        store(out, tables.gradient + i, 0.0)
-        store(out, tables.diagonal + i, 0.0)
-    squares = nll = 0.0
-    for m in range(len(tables.gaussians)):
-        i, shape = tables.gaussians[m], tables.gaussian_shapes[m]
-        offset = (work.known[i] - shape[0]) * shape[1] - centres[m]
-        side = shape[2 + (offset < 0)]
+        store(out, tables.at.gradient + i, 0.0)
+        store(out, tables.at.diagonal + i, 0.0)
+    gaussians, squares, nll = tables.gaussians, 0.0, 0.0
+    for m in range(len(tables.gaussians.slot)):
+        i, per_width, asymmetry = gaussians.slot[m], gaussians.per_width[m], gaussians.asymmetry[m]
+        offset = _deviation(tables, work, m) - centres[m]
+        side = asymmetry if offset < 0 else 1.0
         squares += side * offset * offset
-        out[tables.gradient + i], out[tables.diagonal + i] = side * shape[1] * offset, side * shape[1] ** 2
+        out[tables.at.gradient + i], out[tables.at.diagonal + i] = (
+            side * per_width * offset,
+            side * per_width**2,
+        )
     for k in range(len(tables.poissons)):
         i, tau, count = tables.poissons[k], tables.taus[k], counts[stride + k]
         mean = tau * work.known[i]
         nll += mean - count * math.log(mean + FLOOR) if count > 0 else mean
         inverse = tau / (mean + FLOOR) if count > 0 else 0.0
-        out[tables.gradient + i], out[tables.diagonal + i] = tau - count * inverse, count * inverse * inverse
+        out[tables.at.gradient + i], out[tables.at.diagonal + i] = (
+            tau - count * inverse,
+            count * inverse * inverse,
+        )
     return nll + squares / 2
 
 
 @inlined
 def _add_gradient_of_bins(tables: Tables, work: Scratch, out: Floats) -> None:
     for i in range(0, tables.stride, WIDTH):
-        sums = load(out, tables.gradient + i)
+        sums = load(out, tables.at.gradient + i)
         for b in range(tables.bins):
-            sums += work.residuals[b] * load(out, tables.jacobian + b * tables.stride + i)
-        store(out, tables.gradient + i, sums)
+            sums += work.by_bin.residual[b] * load(out, tables.at.jacobian + b * tables.stride + i)
+        store(out, tables.at.gradient + i, sums)
     for i in range(tables.wide, tables.size):
-        out[tables.gradient + i] += work.residuals[tables.owner[i]] * out[tables.slopes + i]
+        out[tables.at.gradient + i] += work.by_bin.residual[tables.owner[i]] * out[tables.at.slopes + i]
 
 
 @inlined
@@ -206,18 +222,18 @@ def _add_formulas(kernel: int, tables: Tables, terms: FormulaTerms, out: Floats)
     if kernel == _MEANS:
         channels, slopes = _channels(tables, terms), terms.channels + terms.measurements
         for c in range(terms.channels):
-            out[c], out[channels + terms.measurements + len(tables.gaussians) + c] = (
+            out[c], out[channels + terms.measurements + len(tables.gaussians.slot) + c] = (
                 theirs[c],
                 theirs[slopes + c],
             )
         for m in range(terms.measurements):
             out[channels + m] = theirs[terms.channels + m]
         return
-    out[0] += theirs[0]
+    out[NLL] += theirs[NLL]
     if kernel == _VALUE:
-        out[1] += theirs[1]
+        out[GENERATING_NLL] += theirs[GENERATING_NLL]
         return
-    for i in range(tables.gradient, tables.gradient + terms.dense):
+    for i in range(tables.at.gradient, tables.at.gradient + terms.dense):
         out[i] += theirs[i]
     for i in range(terms.block, terms.block + terms.dense * terms.dense):
         out[i] = theirs[i]
@@ -226,7 +242,7 @@ def _add_formulas(kernel: int, tables: Tables, terms: FormulaTerms, out: Floats)
 @inlined
 def _outputs(kernel: int, stride: int, tables: Tables, work: Scratch, terms: FormulaTerms) -> int:
     if kernel == _MEANS:
-        return 2 * _channels(tables, terms) + terms.measurements + len(tables.gaussians)
+        return 2 * _channels(tables, terms) + terms.measurements + len(tables.gaussians.slot)
     return len(work.out) if kernel == _FIT else 2 if kernel == _VALUE else 2 * stride
 
 
@@ -250,7 +266,7 @@ def evaluate(
     if kernel == _MEANS:
         _measurements(tables, work, terms, results)
     else:
-        own_centres = reals_at(centres + 8 * terms.measurements, len(tables.gaussians))
+        own_centres = reals_at(centres + 8 * terms.measurements, len(tables.gaussians.slot))
         own_counts = reals_at(counts + 8 * terms.channels * stride, stride + len(tables.poissons))
         _evaluate(kernel, own_centres, own_counts, stride, results, tables, work)
     if kernel <= _MEANS and terms.kernels[kernel]:

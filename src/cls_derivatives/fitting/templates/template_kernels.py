@@ -34,7 +34,8 @@ class TemplateKernels:
 
     def __init__(self, tables: Tables, known: Floats, layout: Layout, formulas: Likelihood) -> None:
         self.layout, self._tables, self._known = layout, tables, known
-        self.template_cost = 15 * len(tables.log_normals) + 3 * len(tables.morphs) + 30 * len(tables.nominal)
+        self.template_cost = 15 * len(tables.log_normals.basis) + 6 * len(tables.morphs.basis)
+        self.template_cost += 30 * len(tables.nominal)
         self._channels, self._measurements = (
             len(channels_of(formulas)),
             len(formulas.constraints.measurements),
