@@ -35,8 +35,9 @@ _PRECISION = Precision(0.01, 0.03)
 #: Configs whose `models` are configs with `models`, and so on.
 _MOST_NESTED = 8
 _EARLIER_BOUNDS = (
-    "The stored toys were made within the format's default bounds, and with a simplified likelihood's "
-    "backgrounds free to go below zero. This run goes on with that model; --fresh starts anew without it."
+    "The stored toys were made with an earlier version's model: within the format's default bounds, with a "
+    "simplified likelihood's backgrounds free to go below zero, and with a coupling's deficits cut off at "
+    "zero. This run goes on with that model; --fresh starts anew without it."
 )
 
 
@@ -109,7 +110,9 @@ class ReadModels:
         stored = ToyFile.fingerprint_in(resumed / FILE_NAME) if resumed and self.config.model else None
         if stored and difference(stored, stored | experiment.fingerprint()):
             with contextlib.suppress(InputError, FitError):
-                earlier = experiment_of(within_defaults(self.likelihood), self.config.ensemble).below_bound()
+                earlier = experiment_of(
+                    within_defaults(self.likelihood), self.config.ensemble, may_continue=False
+                ).below_bound()
                 if not difference(stored, stored | earlier.fingerprint()):
                     return earlier, replace(metadata, warnings=[_EARLIER_BOUNDS])
         return experiment, metadata

@@ -7,21 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from ...likelihood import POI, Likelihood, with_poi
-from ...likelihood.continuation import continued
+from ...likelihood.continuation import can_be_continued, continued
 from ..compiled import CompiledEngine
 from .expectation import Expectation
 from .experiment import Experiment
 from .response import has_negative_side, is_linear
 
 
-def experiment_of(likelihood: Likelihood, ensemble: str, any_origin: bool = False) -> Experiment:
+def experiment_of(
+    likelihood: Likelihood, ensemble: str, any_origin: bool = False, may_continue: bool = True
+) -> Experiment:
     """With `any_origin`, the parameter of interest need not be a signal strength."""
     if likelihood.external:
         return Experiment(likelihood.external.engine(likelihood), ensemble, any_origin=any_origin)
     engine = CompiledEngine(likelihood)
     if likelihood.templates and not any_origin:
         engine = _lifted(engine)
-    if any_origin or not likelihood.channels or has_deficits(engine):
+    if any_origin or not (may_continue and can_be_continued(engine.likelihood)) or has_deficits(engine):
         return Experiment(engine, ensemble, any_origin=any_origin)
     return _continued(engine, ensemble)
 
@@ -62,7 +64,7 @@ def _continued(engine: CompiledEngine, ensemble: str) -> Experiment:
         likelihood = replace(likelihood, notes=[*likelihood.notes, note])
     for _ in range(2):
         both_sides = CompiledEngine(continued(likelihood, float(f"{step:.2g}"), defined))
-        # Templates are not continued. Their own negative side must take signal away.
+        # A parameter of interest that also morphs a template is not continued there.
         if likelihood.templates and not has_deficits(both_sides):
             return Experiment(engine.with_lowest_s(0.0), ensemble)
         experiment = Experiment(both_sides, ensemble, continued=True)

@@ -24,7 +24,7 @@ from .tables import (
 
 # Where a log-normal's polynomial has its coefficients, after those of ODD and EVEN.
 A1, A2, A3, A4, A5, A6, _SIZES = range(2 * WIDTH, 9 * WIDTH, WIDTH)
-_CONSTANT, _ADD, _MULTIPLY, _POWER, _INVERSE, _SQRT, _EXP, _LOG, _ABS = range(len(OPERATIONS))
+_CONSTANT, _ADD, _MULTIPLY, _POWER, _INVERSE, _SQRT, _EXP, _LOG, _LESS, _ABS = range(len(OPERATIONS))
 
 
 @inlined
@@ -87,6 +87,8 @@ def _operate(operation: int, a: float, b: float) -> tuple[float, float, float]:
         return math.exp(a), math.exp(a), 0.0
     if operation == _LOG:
         return math.log(a), 1 / a, 0.0
+    if operation == _LESS:
+        return 1.0 if a < b else 0.0, 0.0, 0.0
     return abs(a), -1.0 if a < 0 else 1.0, 0.0
 
 

@@ -27,7 +27,7 @@ ODD, EVEN, ODD_SLOPE, EVEN_SLOPE, EVEN_BEND, INNER, INSIDE, PUSH, BEND, BASIS = 
 NIL, UNIT = 0, 1
 SEEN = 1021
 #: The operations that factors may use. The routine knows each by its index here.
-OPERATIONS = ("constant", "add", "mul", "pow", "inverse", "sqrt", "exp", "log", "abs")
+OPERATIONS = ("constant", "add", "mul", "pow", "inverse", "sqrt", "exp", "log", "less", "abs")
 
 
 class Operations(NamedTuple):
