@@ -34,12 +34,14 @@ from .native import (
     Meshes,
     ParameterArrays,
 )
-from .spec import Fit, Toys, ToySpec, fit_only, stream_key
+from .spec import FEW_PARAMETERS, Fit, Toys, ToySpec, fit_only, stream_key
 from .templates import template_kernels
 from .workspace import Workspace
 
 #: A fit ends when a full step would gain less NLL than this, and that gain is then added.
 TOLERANCE, PRECISE_TOLERANCE = 6e-4, 1e-9
+#: Near a turning point the NLL can have a shoulder, on which a fit of the usual tolerance would end.
+_TURNING_TOLERANCE = 2e-5
 #: Batches keep eight toys in memory, so larger ones are made one by one.
 _BATCH_EVENTS = 300_000
 #: With more, single precision is not even tried.
@@ -253,6 +255,8 @@ class CompiledEngine(Engine):
         channels, points = range(len(self.channels)), [interleaved(grid.points) for grid in self._grids]
         width, typical = stride_for(max(map(len, points))), [grid.typical for grid in self._grids]
         limits, touch = self.parameters, np.array([grid.touch for grid in self._grids])
+        small = len(setup.start) <= FEW_PARAMETERS
+        rough = _TURNING_TOLERANCE if small and self.needs_both_sides else TOLERANCE
         start = setup.start + self._retreat * self._to_own_start
         parameters = ParameterArrays(*np.array([limits.lower, limits.upper, setup.steps, start]))
         return CompiledModel(
@@ -277,7 +281,7 @@ class CompiledEngine(Engine):
             safe=0.6 * setup.s_min,
             signed=setup.signed,
             linear=setup.linear,
-            tolerance=PRECISE_TOLERANCE if precise else TOLERANCE,
+            tolerance=PRECISE_TOLERANCE if precise else rough,
             starts=setup.starts,
         )
 
