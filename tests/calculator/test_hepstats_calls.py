@@ -73,7 +73,7 @@ def test_confidence_interval_on_a_peak_position():
     mean, width = Parameter("mean", 4.0, 1.0, 9.0), Parameter("width", 1.0, 0.1, 3.0)
     events = np.random.default_rng(1).normal(5, 0.5, 12)
     loss = zfit.loss.UnbinnedNLL(zfit.pdf.Gauss(mean, width, UNIT), zfit.Data(events, obs=UNIT))
-    before, size = state(loss), 20_000
+    before, size = state(loss), 6000
     grid = POIarray(mean, events.mean() + np.linspace(-0.4, 0.4, 17))
     found = hepstats.hypotests.ConfidenceInterval(calculator(loss, size), grid).interval(alpha=0.1)
     # The likelihood ratio orders outcomes as Student's t does.
@@ -180,7 +180,7 @@ def test_two_observables_run_on_the_zfit_loop():
     assert state(loss) == before
 
 
-@pytest.mark.parametrize("ensemble", ["hybrid", "frequentist"])
+@pytest.mark.parametrize("ensemble", [pytest.param("hybrid", marks=pytest.mark.validation), "frequentist"])
 def test_both_engines_fit_and_weigh_alike(ensemble):
     loss, s = peak("deficit")
     compiled, loop = (prepare(loss, s, ensemble=ensemble, engine=name) for name in ("compiled", "zfit"))

@@ -56,7 +56,7 @@ def test_bin_counts_are_poisson(mean):
     assert stats.chisquare(seen, size * np.diff(np.r_[0, stats.poisson.cdf(edges, mean), 1])).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("statistic", ["R", "Q", "q", "qtilde"])
+@pytest.mark.parametrize("statistic", ["R", "Q", pytest.param("q", marks=pytest.mark.validation), "qtilde"])
 def test_ties_count(statistic):
     result = scanned(*counting(3, 3.0), statistic)
     assert agrees(result.limit(), 5.3954)
@@ -69,7 +69,7 @@ def test_ties_count(statistic):
         assert within(limit.value, exact, limit.error, 2e-4)
 
 
-@pytest.mark.parametrize("unit", [2e-10, 1e6])
+@pytest.mark.parametrize("unit", [2e-10, pytest.param(1e6, marks=pytest.mark.validation)])
 def test_any_unit(unit):
     plain, scaled = (scanned(*counting(3, 3.0, u)).limit() for u in (1.0, unit))
     assert agrees(scaled, 5.3954 * unit)
@@ -107,7 +107,13 @@ def on_off(form, start=3.0):
 @pytest.mark.filterwarnings("ignore::cls_derivatives.ClsWarning")
 @pytest.mark.parametrize(
     ("form", "start"),
-    [("constraint", 3.0), ("constraint", 30.0), ("channel", 3.0), ("zfit", 3.0), ("by hand", 3.0)],
+    [
+        ("constraint", 3.0),
+        ("constraint", 30.0),
+        ("channel", 3.0),
+        pytest.param("zfit", 3.0, marks=pytest.mark.validation),
+        pytest.param("by hand", 3.0, marks=pytest.mark.validation),
+    ],
 )
 def test_control_region_fluctuates(form, start):
     loss, s = on_off(form, start)

@@ -19,7 +19,8 @@ def bump(mean, background, events, width=0.2):
 
 
 @pytest.mark.parametrize(
-    ("statistic", "known_background"), [("R", True), ("qtilde", True), ("qtilde", False)]
+    ("statistic", "known_background"),
+    [("R", True), pytest.param("qtilde", True, marks=pytest.mark.validation), ("qtilde", False)],
 )
 def test_no_events_where_thirty_are_expected(statistic, known_background):
     loss, s = peak(systematics=False)

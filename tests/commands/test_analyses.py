@@ -113,7 +113,7 @@ def test_no_events_in_the_window(tmp_path):
     assert limit.error < 0.1
 
 
-@pytest.mark.parametrize("ensemble", ["hybrid", "frequentist"])
+@pytest.mark.parametrize("ensemble", [pytest.param("hybrid", marks=pytest.mark.validation), "frequentist"])
 def test_a_blind_analysis_never_opens_the_data(tmp_path, ensemble):
     keys = ["blind=true", "data.file=absent.root", f"ensemble={ensemble}", "cross_checks=[asymptotic]"]
     # The asymptotic formulae know nothing of a constraint's skew.
@@ -152,11 +152,10 @@ def test_templates_agree_with_combine(shared):
     assert analysis.toys["retried"] < 30
 
 
-@pytest.mark.parametrize("toys", [2000, pytest.param(40_000, marks=pytest.mark.validation)])
-def test_ten_thousand_events_agree_with_the_asymptotic_limit(shared, toys):
-    result = run(TESTS / "configs" / "diphoton.yaml", toys=toys, overrides=["cross_checks=[asymptotic]"])[
-        "qtilde"
-    ]
+@pytest.mark.validation
+def test_ten_thousand_events_agree_with_the_asymptotic_limit(shared):
+    config = TESTS / "configs" / "diphoton.yaml"
+    result = run(config, toys=40_000, overrides=["cross_checks=[asymptotic]"])["qtilde"]
     for formula in result.cross_checks["asymptotic"].limits:
         if formula.cl == 0.95 and formula.band in (None, 0):
             limit = result.limit(band=formula.band)
@@ -165,7 +164,15 @@ def test_ten_thousand_events_agree_with_the_asymptotic_limit(shared, toys):
             assert abs(limit.value - formula.value) < 3 * limit.error + formula.value / np.sqrt(1000)
 
 
-@pytest.mark.parametrize("name", ["dimuon_rntuple", "four_muons", "z_flat_tree", "z_jagged_tree"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "dimuon_rntuple",
+        "four_muons",
+        pytest.param("z_flat_tree", marks=pytest.mark.validation),
+        pytest.param("z_jagged_tree", marks=pytest.mark.validation),
+    ],
+)
 def test_public_samples_feed_a_run(shared, tmp_path, name):
     config, toys = TESTS / "configs" / f"{name}.yaml", 4000
     analysis = run(config, tmp_path, toys=toys, write=lambda *_: None)

@@ -109,6 +109,7 @@ def test_the_worked_example(script):
     )
 
 
+@pytest.mark.validation
 def test_flavio_gives_back_the_limit(tmp_path):
     flavio = pytest.importorskip("flavio")
     (path,) = export(counting(3, 3), tmp_path, "flavio", observable="BR(Bs->tautau)", unit=1e-9)

@@ -59,9 +59,11 @@ def test_deficits_stay_in_order_beside_an_empty_bin(analyse, n):
     ("signal", "inverse", "keys", "n", "b"),
     [
         ("s^2", np.sqrt, {"min": 0}, 1, 3),
-        ("s^2", np.sqrt, {}, 0, 10),
+        pytest.param("s^2", np.sqrt, {}, 0, 10, marks=pytest.mark.validation),
         ("sqrt(s)", np.square, {"min": 0}, 5, 3),
-        ("(s / 1e-9)^4", lambda y: 1e-9 * y**0.25, {"min": 0}, 2, 4),
+        pytest.param(
+            "(s / 1e-9)^4", lambda y: 1e-9 * y**0.25, {"min": 0}, 2, 4, marks=pytest.mark.validation
+        ),
         ("40 * s / (1 + s)", lambda y: y / (40 - y), {}, 3, 3),
     ],
 )
@@ -178,7 +180,11 @@ def test_a_systematic_error_far_above_the_counting_error(analyse):
 
 
 @pytest.mark.parametrize(
-    ("signal", "unit"), [("20 * s^2 * exp(-s)", 1), ("2e25 * s^2 * exp(-1e12 * s)", 1e-12)]
+    ("signal", "unit"),
+    [
+        ("20 * s^2 * exp(-s)", 1),
+        pytest.param("2e25 * s^2 * exp(-1e12 * s)", 1e-12, marks=pytest.mark.validation),
+    ],
 )
 def test_a_signal_that_falls_again_gives_an_excluded_range(analyse, tmp_path, signal, unit):
     model = region(0, signal=part(signal), background=part(0.5))
@@ -246,7 +252,7 @@ def test_a_deficit_leaves_the_efficiency_of_the_bands_alone(analyse):
     assert not any("More toys" in text for text in found[0].warnings)
 
 
-@pytest.mark.parametrize(("dip", "n"), [(4, 20), (0.5, 10)])
+@pytest.mark.parametrize(("dip", "n"), [(4, 20), pytest.param(0.5, 10, marks=pytest.mark.validation)])
 def test_destructive_interference(analyse, dip, n):
     model = region(n, signal=part(f"s^2 - {dip} * s"), background=part(10))
     analysis = analyse(model, 30_000, statistics=ALL, parameters={"s": {"value": 5, "min": 0}})

@@ -97,7 +97,7 @@ def test_parameters_can_be_changed_and_wrong_options_are_refused(card):
     ("name", "toys"),
     [
         ("displaced", 10_000),
-        ("sbottom_A", 3000),
+        pytest.param("sbottom_A", 3000, marks=pytest.mark.validation),
         pytest.param("stau", None, marks=SLOW),
         pytest.param("sleptons", None, marks=SLOW),
     ],

@@ -77,8 +77,11 @@ def test_toys_added_to_an_older_plan_keep_its_local_fits():
     assert not Plan.unpack(facts, arrays).spec_for_counting.thorough
 
 
-@pytest.mark.parametrize("efficiency", [0.25, 0.3, 0.4])
-@pytest.mark.parametrize("ensemble", ["hybrid", "frequentist"])
+@pytest.mark.parametrize(
+    "efficiency",
+    [pytest.param(0.25, marks=pytest.mark.validation), 0.3, pytest.param(0.4, marks=pytest.mark.validation)],
+)
+@pytest.mark.parametrize("ensemble", ["hybrid", pytest.param("frequentist", marks=pytest.mark.validation)])
 def test_the_scan_ends_where_a_deficit_and_an_uncertain_efficiency_level_the_profile(efficiency, ensemble):
     model = uncertain(efficiency=efficiency, signal=-14, ensemble=ensemble)
     plan = make_plan(model, Request())

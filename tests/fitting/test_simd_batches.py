@@ -17,7 +17,7 @@ from cls_derivatives.toys.plan import Request, make_plan
 from cls_derivatives.toys.scan import ToyScan
 from cls_derivatives.toys.statistics import STATISTICS, UNIFIED
 
-QUICK = ("excess", "deficit", "hybrid", "bounded", "two peaks", "parabola", "fraction", "bins beside events")
+QUICK = ("excess", "hybrid", "bounded", "parabola", "bins beside events")
 ALL = [name if name in QUICK else pytest.param(name, marks=pytest.mark.validation) for name in MODELS]
 #: Two fits of the usual tolerance may differ by this much in a statistic.
 FIT_TOLERANCE = 2e-3
@@ -81,7 +81,7 @@ def test_single_precision_is_used_only_where_it_changes_nothing(name, is_single)
     assert np.quantile(np.abs(plan.values("R", ours) - plan.values("R", theirs)), 0.99) < FIT_TOLERANCE
 
 
-@pytest.mark.parametrize("name", ["excess", "bounded"])
+@pytest.mark.parametrize("name", ["excess", pytest.param("bounded", marks=pytest.mark.validation)])
 def test_a_toy_that_is_taken_as_the_data_is_fitted_in_full(name):
     """That is the hardest case for the refit criterion, at every s and for either kind of toy."""
     (engine, plan), exact = planned(name), precise_toys(name)

@@ -174,7 +174,7 @@ BINNED = {
 BASES = {"BaseBinnedFunctorPDF", "BaseBinnedPDF", "BaseFunctor", "BasePDF", "RecursivePolynomial"}
 #: In test_several_observables.py, and as a count in tests/calculator.
 ELSEWHERE = {"ConditionalPDFV1", "Poisson"}
-QUICK = {"FFTConvPDFV1", "SimplePDF", "StudentT", "Voigt"}
+QUICK = {"FFTConvPDFV1", "SimplePDF", "StudentT"}
 
 
 def test_no_pdf_is_left_out():
