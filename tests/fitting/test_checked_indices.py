@@ -190,8 +190,7 @@ def test_no_kind_of_model_leaves_its_arrays(name, monkeypatch):
     assert np.quantile(np.abs(ours.toys["R"] - theirs.toys["R"]), 0.9) < 1e-3
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3, 5])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5])
 def test_no_kind_of_modifier_leaves_its_tables(seed):
-    """Seed 1 is left out since the fit to its data fails, with or without the checks."""
     engine, spec = ready(generated(seed), ("frequentist", "hybrid")[seed % 2])
     assert toys_of(engine, spec, 21).succeeded.mean() > 0.5

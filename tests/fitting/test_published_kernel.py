@@ -266,6 +266,14 @@ def test_copies_and_threads_make_the_same_toys(ensemble):
             np.testing.assert_equal(tuple(theirs), tuple(ours))
 
 
+def test_a_free_fit_gets_past_a_clipped_bin():
+    """The profile falls steeply beyond the last tested s, where an empty bin's mean has just reached zero."""
+    engine = Experiment(CompiledEngine(likelihood_of(regularised(generated(1)))), "hybrid").engine
+    scanned = engine.fit(np.linspace(0, 6, 25)).record.profile.min()
+    record = engine.fit(1.5 * engine.setup.steps[0] * np.array([1e-4, 1.0001, 2.0002])).record
+    assert record.succeeded.all() and scanned - 0.1 < record.nll_best[0] <= scanned
+
+
 def test_asimov_data_are_fitted_by_their_truth():
     engine, spec = ready(generated(6))
     truth = spec.truth[2]

@@ -287,11 +287,19 @@ def _look_for_lower_minimum(
             and model.parameters.lower[POI] <= tested[k] <= model.parameters.upper[POI]
         ):
             lowest, values = toys.profile[t, k], toy.path[k]
-    if lowest < toys.nll_best[t] - 10 * model.tolerance or math.isnan(toys.nll_best[t]):
-        copy(values, toy.values.best)
-        toys.nll_best[t] = _fit(
-            model, data, memory, toy, toys, t, toy.values.best, model.free, WARM, math.inf
-        )
+    if not (lowest < toys.nll_best[t] - 10 * model.tolerance or math.isnan(toys.nll_best[t])):
+        return
+    best = toy.values.best
+    copy(values, best)
+    toys.nll_best[t] = _fit(model, data, memory, toy, toys, t, best, model.free, WARM, math.inf)
+    if math.isnan(toys.nll_best[t]):
+        # Free steps can stall on a kink, as where a bin is clipped. Fits at fixed s get past it.
+        copy(values, best)
+        if math.isfinite(minimise(model, data, memory, best, model.nuisances, WARM, math.inf)):
+            slope = memory.state.slope_in_s / model.parameters.scale[POI]
+            _follow_valley(model, data, memory, best, toy.guess, slope)
+            nll = minimise(model, data, memory, best, model.free, WARM, math.inf)
+            toys.nll_best[t] = nll if nll < lowest + 10 * model.tolerance else math.nan
 
 
 @routine
