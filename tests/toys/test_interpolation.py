@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import poisson
 
 from cls_derivatives.results.curves.curve import Curve
-from cls_derivatives.toys.estimate.curves import with_midpoints
+from cls_derivatives.toys.estimate.interpolation import with_midpoints
 
 
 @pytest.mark.parametrize(("n", "spacing"), [(0, 0.5), (1, 0.5), (3, 0.5), (10, 0.65), (30, 0.65)])

@@ -114,7 +114,8 @@ class ToyScan:
         ratios = [0.0]
         for name in self.plan.statistics:
             try:
-                result = Estimate(self.plan, self.tally, name, estimator).result(expected=self.plan.blind)
+                estimate = Estimate(self.plan, self.tally, name, estimator, noise_only=True)
+                result = estimate.result(expected=self.plan.blind)
                 posterior = result.expected() if self.plan.blind else result.phi
             except InputError:
                 return np.inf
@@ -135,7 +136,7 @@ class ToyScan:
         """δ of R has the goal of any δ. While toys are cheap, so has the rise of its χ²."""
         affordable = math.sqrt(_CHEAP_BLOCKS * self.plan.block / self.tally.total)
         wanted = (self.plan.r_for_chi2 or affordable > 1) and goal.delta < np.inf and not self.plan.blind
-        if not (wanted and (result := self._result_of_r(estimator))):
+        if not (wanted and (result := self._result_of_r(estimator, noise_only=True))):
             return []
         return [_error_of_delta(result) / goal.delta, min(_error_of_rise(result) / goal.delta, affordable)]
 
@@ -175,12 +176,12 @@ class ToyScan:
                 chi2 = chi2.per_signal_event(*self.plan.response[:2])
         return {name: with_chi2(result, chi2) for name, result in results.items()}
 
-    def _result_of_r(self, estimator: str) -> Result | None:
+    def _result_of_r(self, estimator: str, noise_only: bool = False) -> Result | None:
         """None for toys that were stored without R, or are too few."""
         if "R" not in self.plan.edges:
             return None
         try:
-            return Estimate(self.plan, self.tally, "R", estimator).result(expected=False)
+            return Estimate(self.plan, self.tally, "R", estimator, noise_only).result(expected=False)
         except TooFewToys:
             return None
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.interpolate import CubicSpline
 
 from ...arrays import Floats
 from ...errors import InputError
@@ -20,6 +20,7 @@ from ..plan import Plan
 from ..statistics import depends_on_s
 from . import bands
 from .axis import SignalAxis
+from .interpolation import matched_slopes, scatter_of, with_midpoints
 from .regression import regressed
 
 #: A point whose ln CL is less certain than this ends the measured part of a curve.
@@ -28,6 +29,8 @@ _TOO_UNCERTAIN = 0.5
 _UNDERFLOW = 650.0
 #: One toy gives δ with an error of once or twice its peak. From this many times, a regression does better.
 _NOISY_SLOPES = 5.0
+#: With fewer effective toys than this, the jackknife's own error covers the outcomes that they missed.
+_FEW_PASSING = 30
 
 
 class TooFewToys(InputError):
@@ -37,10 +40,13 @@ class TooFewToys(InputError):
 class Estimate:
     """One statistic's curves. Arrays have a row for all toys, then one without each group.
 
-    Slopes are with respect to the signal's size; see `SignalAxis`.
+    Slopes are with respect to the signal's size; see `SignalAxis`. With `noise_only` the errors are the
+    jackknife's alone, which fall as the root of the toys, and so tell how many more are needed.
     """
 
-    def __init__(self, plan: Plan, tally: Tally, statistic: str, estimator: str = "pooled") -> None:
+    def __init__(
+        self, plan: Plan, tally: Tally, statistic: str, estimator: str = "pooled", noise_only: bool = False
+    ) -> None:
         self._plan, self._statistic, self._moving = plan, statistic, depends_on_s(statistic)
         self._total, self._estimator, self._axis = tally.total, estimator, SignalAxis(plan)
         used = tally.sums[counts.FITS][:, 0] > 0
@@ -52,6 +58,9 @@ class Estimate:
             self.minus_log, self._slope, self._clb, self._p0 = (
                 self._plain() if estimator == "plain" else self._pooled()
             )
+        self._added_inflation = 0.0 if noise_only else self._inflation
+        if self._added_inflation and estimator == "pooled" and not plan.blind:
+            self._allow_for_missed_outcomes()
         # The pooled estimate of a statistic that ignores s is a smooth function, however few the toys.
         self._analytic = not self._moving and estimator == "pooled"
         self._steps_in_s = plan.discrete and self._moving and estimator == "pooled"
@@ -138,6 +147,20 @@ class Estimate:
             slope = -np.gradient(passing / total, s, axis=1) * total / passing
         return np.log1p(failing / passing), slope, clb, ((sums[:, TIED] + failing) / total)[:, zero]
 
+    def _allow_for_missed_outcomes(self) -> None:
+        """Adds an error of 1/N of ln CLs, where N effective toys pass at s = 0.
+
+        After a deep deficit they may all have the same count. Their noise then cancels in CLs, which looks
+        precise, though outcomes with a share of 1/N may be missing, whose weights go otherwise with s.
+        """
+        zero = self._plan.zero
+        share = np.fmin(self.error(self.minus_log[:, zero]) ** 2, 1 / _FEW_PASSING)
+        shift = scatter_of(np.array([share]), len(self._sums), self._inflation)[1:]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            height = self.minus_log[0] + np.log(self._clb[0])
+        for values, size in ((self.minus_log, height), (self._slope, self._slope[0])):
+            values[1:, zero:] += shift * np.where(np.isfinite(size), size, 0.0)[zero:]
+
     def _plain(self) -> tuple[Floats, Floats, Floats, Floats]:
         """The paper's estimator: each point's own toys, and central differences."""
         made, zero = self._points[:, counts.MADE], self._plan.zero
@@ -196,9 +219,9 @@ class Estimate:
         if self._needs_regression:
             knots, heights, slopes = regressed(knots, heights, slopes, self._inflation)
         elif self._continuous:
-            slopes = matched_slopes(knots, heights, slopes)
+            slopes = matched_slopes(knots, heights, slopes, self._added_inflation)
         if self._analytic:
-            knots, heights, slopes = with_midpoints(knots, heights, slopes)
+            knots, heights, slopes = with_midpoints(knots, heights, slopes, self._added_inflation)
         clsb = self._axis.curves(knots, heights, slopes, self._plan.lower)
         if not self._moving:
             return [*clsb], [curve.from_zero() for curve in clsb]
@@ -299,46 +322,6 @@ class Estimate:
         return TooFewToys(
             f"{self._total:,} toys are too few to measure the curves of {self._statistic}. Ask for more."
         )
-
-
-def with_midpoints(s: Floats, heights: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats]:
-    """Knots halfway, from quintics. Cubics alone would leave δ off by a thousandth of its peak."""
-    width, rise = np.diff(s), np.diff(heights)
-    left, right = slopes[:, :-1], slopes[:, 1:]
-    bend = _curvatures(s, slopes)
-    height = heights[:, :-1] + rise / 2 + width / 8 * (left - right)
-    slope = 1.5 * rise / width - (left + right) / 4
-    more_height = width / 32 * (left - right) + width**2 / 64 * (bend[:, :-1] + bend[:, 1:])
-    more_slope = 3 / 8 * rise / width - 3 / 16 * (left + right) + width / 32 * np.diff(bend)
-    # In a tail that falls by orders of magnitude from point to point, the higher order is no better.
-    mild = (np.abs(more_height[0]) < 0.03 * rise[0]) & (np.abs(more_slope[0]) < 0.06 * slope[0])
-    height = np.clip(
-        height + mild * more_height, heights[:, :-1], np.maximum(heights[:, 1:], heights[:, :-1])
-    )
-    between = np.arange(1, len(s))
-    return (
-        np.insert(s, between, s[:-1] + width / 2),
-        np.insert(heights, between, height, axis=1),
-        np.insert(slopes, between, slope + mild * more_slope, axis=1),
-    )
-
-
-def _curvatures(s: Floats, slopes: Floats) -> Floats:
-    """Two close points enclose a step of the slope, across which one spline would ring."""
-    width = np.diff(s)
-    steps = np.flatnonzero(4 * width[1:-1] < np.minimum(width[:-2], width[2:])) + 2
-    pieces = zip(np.split(s, steps), np.split(slopes, steps, axis=1), strict=True)
-    return np.hstack([CubicSpline(x, y, axis=1)(x, 1) for x, y in pieces])
-
-
-def matched_slopes(s: Floats, heights: Floats, slopes: Floats) -> Floats:
-    """Slopes that add up to the rise between the points.
-
-    Differences for a moving threshold are biased by a percent or so, and the heights are not. A curve
-    through both would make up for that in the middle of each cell, and δ would have ripples.
-    """
-    summed = PchipInterpolator(s, slopes, axis=1).antiderivative()(s)
-    return slopes + np.gradient(heights - summed, s, axis=1)
 
 
 def _jackknife(by_group: Floats) -> Floats:
