@@ -1,12 +1,17 @@
 """Searches on which the survey once found a fault, written out so that they outlive the seeds."""
 
+import numpy as np
 import pytest
 
-from .comparison import judge
+from .comparison import judge, run_form
+from .enumeration import exact
+from .forms import forms
 from .searches import Nuisance, Search
 
 SAME_SIDE = Nuisance("variation", up=0.882, down=0.882, interpolation="normsys")
 CASE_38 = Nuisance("variation", up=0.9, down=0.9, interpolation="lnN", written="variations")
+UNEVEN = Nuisance("variation", up=0.9393, down=0.9816, interpolation="normsys", written="variations")
+CORRELATED = Nuisance("correlated", 0.12, correlation=0.3)
 FOUND = {
     "a yield that goes as the root of the parameter": (
         Search((90,), (1.0,), (100.0,), law="root", minimum=0.0),
@@ -32,6 +37,14 @@ FOUND = {
         Search((3,), (1.0,), (0.5,), (1.35,), Nuisance("poisson"), ensemble="frequentist"),
         "datacard",
     ),
+    "a kink just below zero, which biased the slope at zero": (
+        Search((0,), (1.0,), (0.0,), (0.6,), CORRELATED, None, "frequentist", ("qtilde",), start=0.0053),
+        "datacard",
+    ),
+    "a kink at zero, whose ripples moved the mode": (
+        Search((143,), (1.0,), (0.0,), (150.0,), UNEVEN, None, "frequentist", ("R", "Q"), start=4900.0),
+        "workspace",
+    ),
 }
 
 
@@ -41,3 +54,22 @@ def test_a_search_that_once_disagreed(name):
     search, form = FOUND[name]
     verdict = judge(search, through=[form])
     assert verdict.word == "agrees", verdict.message
+
+
+@pytest.mark.validation
+def test_the_error_of_cls_covers_an_outcome_that_half_of_all_runs_miss():
+    """One event and a high measured background make 4% of CLs. The jackknife alone gives an rms of 2.4."""
+    search = Search((0,), (1.0,), (0.0,), (7.81,), Nuisance("lognormal", 0.242), ensemble="frequentist")
+    form, pulls = forms(search)["datacard"], []
+    answer = next(iter(exact(search)["R"].values()))
+    for seed in range(1, 21):
+        cls = run_form(form, seed=seed)[0]["R"].cls
+        poi = form.search.poi(5.0)
+        pulls.append((cls(poi) - answer.levels(5.0)["cls"].value) / cls.error(poi))
+    assert np.mean(np.square(pulls)) ** 0.5 < 1 + 3 / np.sqrt(2 * len(pulls))
+
+
+def test_toys_with_events_are_fitted_at_once_where_the_data_put_the_background_at_zero():
+    search = Search((0,), (1.0,), (0.0,), (4.64,), Nuisance("gaussian", 0.988), statistics=("q",))
+    _, notes = run_form(forms(search)["workspace"], 2000)
+    assert not [note for note in notes if "failed" in note]

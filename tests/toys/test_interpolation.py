@@ -5,7 +5,8 @@ import pytest
 from scipy.stats import poisson
 
 from cls_derivatives.results.curves.curve import Curve
-from cls_derivatives.toys.estimate.interpolation import with_midpoints
+from cls_derivatives.results.posterior import Posterior, Replicated
+from cls_derivatives.toys.estimate.interpolation import matched_slopes, with_midpoints
 
 
 @pytest.mark.parametrize(("n", "spacing"), [(0, 0.5), (1, 0.5), (3, 0.5), (10, 0.65), (30, 0.65)])
@@ -18,3 +19,30 @@ def test_delta_between_points(n, spacing):
     error = np.abs(Curve(s, heights[0], slopes[0]).density(x) - poisson.pmf(n, x)).max()
     # A hundred million toys give δ to 4e-4 of its peak.
     assert error < 4e-4 * poisson.pmf(n, n)
+
+
+def _delta(s, heights, slopes):
+    best, *replicas = (Curve(s, *row) for row in zip(heights, slopes, strict=True))
+    return Posterior(Replicated(best, replicas, 8.0))
+
+
+def _kinked(s, at, size):
+    """-ln CL and its slope, for all toys and for 65 replicas without noise."""
+    beyond = np.maximum(s - at, 0.0)
+    return np.tile(s + s**2 / 8 + size * beyond**2 / 2, (66, 1)), np.tile(1 + s / 4 + size * beyond, (66, 1))
+
+
+@pytest.mark.parametrize("at", [1.1, 1.25, 1.4])
+def test_the_error_of_delta_shows_a_kink_between_points(at):
+    s, x = np.arange(9) / 2, np.linspace(0, 4, 401)
+    delta = _delta(*with_midpoints(s, *_kinked(s, at, 0.5), 8.0))
+    height, slope = (values[0] for values in _kinked(x, at, 0.5))
+    miss = np.abs(delta(x) - slope * np.exp(-height)).max()
+    assert miss / 3 < delta.error(x).max() < 3 * miss
+
+
+def test_a_smooth_curve_gets_no_error_from_its_interpolation():
+    s, x = np.arange(9) / 2, np.linspace(0, 4, 401)
+    heights, slopes = _kinked(s, 0.0, 0.0)
+    assert _delta(*with_midpoints(s, heights, slopes, 8.0)).error(x).max() < 1e-9
+    assert _delta(s, heights, matched_slopes(s, heights, slopes, 8.0)).error(x).max() < 1e-9

@@ -51,6 +51,8 @@ RETRY, WARM, NEAR, COLD = range(4)
 #: From this far below zero, in units of the typical density, the way back is worse than a new start.
 _FAR_BELOW = 0.5
 _PATIENCE = 20
+#: A slope per natural step that only the logarithm of a vanishing yield has.
+_STEEP = 1e6
 
 
 @routine
@@ -120,7 +122,26 @@ def _start(model: CompiledModel, data: Data, memory: FitMemory, evaluated: bool)
         if state.evaluations > 21 or not _restore(model, memory):
             return False
     _accept(model, memory)
+    if _leave_empty_yields(model, memory):
+        violation = state.violation
+        if _try(model, data, memory, False) and memory.out[NLL] < state.nll:
+            state.accepted = 0
+            _accept(model, memory)
+        else:
+            state.violation = violation
+            _return(model, data, memory)
     return True
+
+
+@inlined
+def _leave_empty_yields(model: CompiledModel, memory: FitMemory) -> bool:
+    """Moves the trial values off a yield of zero that has events, where each step would only double it."""
+    structure, vectors, moved = model.structure, memory.vectors, False
+    for i in range(len(structure.order)):
+        if vectors.gradient[i] < -_STEEP and vectors.room_below[i] > -1 / _STEEP:
+            vectors.trial[i] += min(1.0, vectors.room_above[i] / 2) * structure.scale[i]
+            moved = True
+    return moved
 
 
 @inlined

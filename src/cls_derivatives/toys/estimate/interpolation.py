@@ -33,9 +33,11 @@ def with_midpoints(
     mild = (np.abs(more_height[0]) < 0.03 * rise[0]) & (np.abs(more_slope[0]) < 0.06 * slope[0])
     height, slope = height + mild * more_height, slope + mild * more_slope
     if inflation and len(s) > 2:
-        # A kink in the next cell spoils only the quintic from that side, so the nearer one counts.
+        # The median of three: a kink next door spoils the quintic from that side only, and on a smooth
+        # curve the cubic is far worse than any quintic.
         gaps = np.stack([height, slope], axis=1)[:, None] - _from_either_side(s, heights, slopes)
-        error = _beyond_noise(gaps, inflation).min(axis=0)
+        from_cubic = np.stack([more_height, more_slope], axis=1)[:, None]
+        error = np.median(_beyond_noise(np.hstack([gaps, from_cubic]), inflation), axis=0)
         error = np.minimum(error, _LARGEST_SHARE * np.abs([rise[0] / 4, slope[0]]))
         scatter = scatter_of(error, len(heights), inflation)
         height, slope = height + scatter[:, 0], slope + scatter[:, 1]
