@@ -32,13 +32,15 @@ def _kinked(s, at, size):
     return np.tile(s + s**2 / 8 + size * beyond**2 / 2, (66, 1)), np.tile(1 + s / 4 + size * beyond, (66, 1))
 
 
-@pytest.mark.parametrize("at", [1.1, 1.25, 1.4])
-def test_the_error_of_delta_shows_a_kink_between_points(at):
-    s, x = np.arange(9) / 2, np.linspace(0, 4, 401)
-    delta = _delta(*with_midpoints(s, *_kinked(s, at, 0.5), 8.0))
-    height, slope = (values[0] for values in _kinked(x, at, 0.5))
-    miss = np.abs(delta(x) - slope * np.exp(-height)).max()
-    assert miss / 3 < delta.error(x).max() < 3 * miss
+def test_the_error_of_delta_shows_a_kink_between_points():
+    """In the mean square over the kink's place, which the points do not tell."""
+    s, x, misses, errors = np.arange(9) / 2, np.linspace(0, 4, 401), [], []
+    for at in np.linspace(1.0, 1.5, 10, endpoint=False):
+        delta = _delta(*with_midpoints(s, *_kinked(s, at, 0.5), 8.0))
+        height, slope = (values[0] for values in _kinked(x, at, 0.5))
+        misses.append(delta(x) - slope * np.exp(-height))
+        errors.append(delta.error(x))
+    assert 0.5 < np.linalg.norm(misses) / np.linalg.norm(errors) < 2
 
 
 def test_a_smooth_curve_gets_no_error_from_its_interpolation():
