@@ -56,11 +56,11 @@ def test_imports_point_one_way():
 def test_earlier_import_paths_work():
     from cls_derivatives.posteriors.chi2 import Chi2
     from cls_derivatives.published.models import read_model
+    from cls_derivatives.published.models.binned import BinnedModel, Constraint, Parameters
 
     assert Chi2 is cls_derivatives.Chi2
-    assert (
-        read_model(
-            {"data": [1], "background_yields": [1], "signal_yields": [2], "absolute_uncertainties": [1]}
-        ).poi
-        == 0
+    model = read_model(
+        {"data": [1], "background_yields": [1], "signal_yields": [2], "absolute_uncertainties": [1]}
     )
+    assert isinstance(model, BinnedModel) and isinstance(model.parameters, Parameters)
+    assert model.parameters.constraint.tolist() == [Constraint.NONE, Constraint.GAUSSIAN]

@@ -1,6 +1,7 @@
 """Joint fits of models of any kinds, against calculations that share no code with the package."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -180,6 +181,50 @@ def test_free_parameters_and_those_of_bins_stay_apart_unless_renamed(folder):
     assert names(rename={"k": "k"}) == common | {"k"}
 
 
+def test_models_whose_numbered_names_would_clash_keep_their_free_parameters(folder):
+    files = ["a.txt", "a.card", "a_1.txt"]
+    for name in files:
+        (folder / name).write_text(CARD + "k rateParam B b 1\n")
+    names = load_model(read_config(files, [], None)).likelihood.parameters.names
+    assert [name for name in names if name.startswith("k")] == ["k@a_1", "k@a_2", "k@a_1_3"]
+
+
+def test_a_free_parameter_takes_the_constraint_that_it_is_renamed_to(folder):
+    plain = CARD.partition("theory")[0]
+    (folder / "free.txt").write_text(plain + "j rateParam B b 1\n")
+    (folder / "measured.txt").write_text(plain.replace("57", "45") + "k rateParam B b 1\nk param 1 0.2\n")
+
+    def nll(k, mu):
+        return 2 * (12 * mu + 50 * k[0]) - (57 + 45) * np.log(12 * mu + 50 * k[0]) + (k[0] - 1) ** 2 / 0.08
+
+    s = [0.0, 1.0, 3.0]
+    exact = np.array([minimize(nll, [1.0], (mu,), bounds=[(0.1, 2)], tol=1e-12).fun for mu in s])
+    found = profile({"models": [{"file": "free.txt", "rename": {"j": "k"}}, {"file": "measured.txt"}]}, s)
+    assert found - found[0] == pytest.approx(exact - exact[0], abs=1e-6)
+
+    with pytest.raises(cd.InputError, match="'j' of free starts at 1, but would become a parameter of cms"):
+        experiment({"models": [{"file": "free.txt", "rename": {"j": "lumi"}}, {"file": "cms.txt"}]})
+
+
+def test_inputs_that_hold_arrays_can_be_joined(folder):
+    lists = [SIMPLIFIED, SIMPLIFIED | {"data": [4, 6]}]
+    arrays = [{key: np.array(value) for key, value in one.items()} for one in lists]
+    likelihoods = [load_model(read_config(one, [], None)).likelihood for one in lists]
+    s = [0.0, 1.0, 2.0]
+    apart = sum(profile(one, s) for one in lists)
+    for given in (arrays, likelihoods):
+        found = profile(given, s)
+        assert found - found[0] == pytest.approx(apart - apart[0], abs=1e-6)
+
+
+def test_the_provenance_names_the_files_that_joined_configs_read(folder):
+    (folder / "outer.yaml").write_text("models: [{file: lhcb.yaml}, {file: cms.txt}]\n")
+    model = load_model(read_config(["atlas.json", "outer.yaml"], [], None))
+    assert model.likelihood.poi == "mu"
+    names = [Path(file["path"]).name for file in model.metadata.provenance["files"]]
+    assert names == ["atlas.json", "outer.yaml", "lhcb.yaml", "cms.txt", "events.root"]
+
+
 def test_likelihoods_can_be_added_and_parameters_fixed(folder):
     a, b = (load_model(read_config(name, [], None)).likelihood for name in ("atlas.json", "cms.txt"))
     s = [0.0, 1.0, 2.0]
@@ -221,6 +266,18 @@ def test_several_masses_are_scanned_for_the_card(folder):
             "'lumi' is a Gaussian, 0.5 ± 1 in model 1, but a Gaussian, 0 ± 1 in cms",
         ),
         (["cms.txt", "cms.txt"], {}, "given twice"),
+        ({"models": [{"file": "cms.txt"}, {"file": "./cms.txt"}]}, {}, "given twice"),
+        (["atlas.json", "cms.txt"], {"overrides": ["poi=fakes"]}, "it is a nuisance parameter of cms"),
+        (
+            {"models": [{"file": "atlas.json"}, {"file": "cms.txt", "rename": {"fakes": "mu"}}]},
+            {},
+            "'fakes' of cms cannot become 'mu'",
+        ),
+        (
+            {"models": [{"file": "atlas.json"}, {"file": "cms.txt", "rename": {"r": "r_cms"}}]},
+            {},
+            "'r' of cms cannot become 'r_cms'",
+        ),
         (
             {"models": [{"file": "cms.txt", "rename": {"lumy": "x"}}]},
             {},

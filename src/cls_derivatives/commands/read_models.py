@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -51,6 +51,8 @@ class ReadModels:
     progress: bool = False
     #: How many configs lie above this one.
     depth: int = 0
+    #: The data files of the configs among the models, noted as they are read.
+    _data_files: list[dict[str, str]] = field(default_factory=list)
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -67,9 +69,10 @@ class ReadModels:
     def metadata(self) -> RunMetadata:
         config = self.config
         files = [config.folder / name for entry in config.sources for name in (entry.file, *entry.patch)]
+        listed = [{"path": str(file), "sha256": checksum(file)} for file in files if file.is_file()]
         provenance = {
             "config": config.model_dump(mode="json", exclude_none=True),
-            "files": [{"path": str(file), "sha256": checksum(file)} for file in files if file.is_file()],
+            "files": listed + [file for file in self._data_files if file not in listed],
         }
         title = " + ".join(Path(entry.file).name for entry in config.sources)
         return RunMetadata(config.title or title, provenance=provenance)
@@ -124,8 +127,9 @@ class ReadModels:
             raise InputError(
                 f"models: {config.path} includes itself, or lies over {_MOST_NESTED} configs deep."
             )
-        if twice := [entry for n, entry in enumerate(entries) if entry in entries[:n]]:
-            raise InputError(f"{twice[0].file} is given twice, so its events would count twice.")
+        keys = [entry.model_dump() | {"file": (config.folder / entry.file).resolve()} for entry in entries]
+        if twice := [entries[n].file for n, key in enumerate(keys) if key in keys[:n]]:
+            raise InputError(f"{twice[0]} is given twice, so its events would count twice.")
         sources, blind = [source_of(config, entry) for entry in entries], _is_blind(config)
         # Published models come first, so that a fault in one is found before TensorFlow is loaded.
         read = {n: self._read(entries[n], one, blind) for n, one in enumerate(sources) if not is_config(one)}
@@ -169,21 +173,21 @@ class ReadModels:
                 "measurement or mass."
             )
         if config.sources:
-            return ReadModels(config, depth=self.depth + 1).likelihood, entry.rename
+            nested = ReadModels(config, depth=self.depth + 1)
+            likelihood = nested.likelihood
+            self._data_files.extend(nested.metadata.provenance["files"])
+            return likelihood, entry.rename
         model = own_model(config)
+        self._data_files.extend(model.metadata.provenance["files"])
         if model.built.has_weights:
             raise InputError(
                 f"{entry.file} has weighted events, for which no toys can stand, so it cannot be joined."
             )
         # A log-normal's θ goes by the name of its constraint, as a datacard's does.
-        likelihood, names = (
-            model.likelihood,
-            {f"{name}_theta": name for name, one in config.constraints.items() if one.type == "lognormal"},
-        )
-        parameters = likelihood.parameters.renamed(names)
-        return replace(likelihood, parameters=parameters), {
-            names.get(old, old): new for old, new in entry.rename.items()
-        }
+        names = {f"{name}_theta": name for name, one in config.constraints.items() if one.type == "lognormal"}
+        likelihood = model.likelihood
+        rename = {names.get(old, old): new for old, new in entry.rename.items()}
+        return replace(likelihood, parameters=likelihood.parameters.renamed(names)), rename
 
 
 def _prepared_at(config: Config, resumed: Path | None) -> tuple[Experiment, RunMetadata]:
@@ -205,7 +209,9 @@ def _names(entries: list[PublishedModel]) -> list[str]:
     """The files' names without their endings, numbered where they repeat."""
     stems = [Path(entry.file).name.partition(".")[0] for entry in entries]
     counts = Counter(stems)
-    return [stem if counts[stem] == 1 else f"{stem}_{n}" for n, stem in enumerate(stems, 1)]
+    names = [stem if counts[stem] == 1 else f"{stem}_{n}" for n, stem in enumerate(stems, 1)]
+    # Two models of one name would share their free parameters.
+    return names if len(set(names)) == len(names) else [f"{stem}_{n}" for n, stem in enumerate(stems, 1)]
 
 
 def _hypotheses(config: Config) -> list[tuple[GridPoint, Config]]:

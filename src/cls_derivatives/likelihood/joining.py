@@ -16,6 +16,7 @@ from .likelihood import Likelihood
 from .parameters import Parameters
 
 _MOST_LISTED = 30
+_UNIT_GAUSSIAN = OwnConstraint(False, 0.0)
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ def joined(members: Sequence[Member], poi: str = "") -> Likelihood:
         raise InputError("Either all of the models that are joined are blind, or none is.")
     first = members[0]
     poi = poi or first.rename.get(first.likelihood.poi, first.likelihood.poi)
+    _check_poi(members, poi)
     names, apart = _joint_names(members, poi)
     parameters = _joint_parameters(members, names)
     index = {name: i for i, name in enumerate(parameters.names)}
@@ -51,12 +53,14 @@ def joined(members: Sequence[Member], poi: str = "") -> Likelihood:
             moved.append(member.likelihood.in_terms_of(parameters, values))
         except InputError as error:
             raise InputError(f"{member.name}: {error}") from None
+    constraints = [_by_parameter(one.constraints) for one in moved]
+    _check_pulls(members, [[index[name] for name in own] for own in names], constraints)
     prefixes = [f"{member.name}: " if len(members) > 1 else "" for member in members]
     pairs = list(zip(prefixes, moved, strict=True))
     return Likelihood(
         parameters,
         [term for one in moved for term in one.terms],
-        _once_each(members, moved),
+        _once_each(members, moved, constraints),
         poi,
         [replace(part, prefix=prefix + part.prefix) for prefix, one in pairs for part in one.parts],
         [
@@ -65,6 +69,25 @@ def joined(members: Sequence[Member], poi: str = "") -> Likelihood:
         ],
         [prefix + note for prefix, one in pairs for note in one.frequentist_notes],
     )
+
+
+def _check_poi(members: Sequence[Member], poi: str) -> None:
+    """The joint parameter of interest is always the members' own. No name may suggest anything else."""
+    is_new = all(member.likelihood.poi != poi for member in members)
+    for member in members:
+        own = member.likelihood.poi
+        if is_new and poi in member.likelihood.parameters.names and poi not in member.rename:
+            raise InputError(
+                f"'{poi}' cannot name the joint parameter of interest: it is a nuisance parameter of "
+                f"{member.name}. To make it the parameter of interest, join a config with that model "
+                f"and 'poi: {poi}'."
+            )
+        for old, new in member.rename.items():
+            if (old == own) != (new == poi):
+                raise InputError(
+                    f"rename: '{old}' of {member.name} cannot become '{new}'. The models' parameters of "
+                    f"interest, and no others, become the joint one, '{poi}'."
+                )
 
 
 def _joint_names(members: Sequence[Member], poi: str) -> tuple[list[list[str]], list[str]]:
@@ -132,11 +155,33 @@ def _joint_parameters(members: Sequence[Member], names: list[list[str]]) -> Para
     )
 
 
-def _once_each(members: Sequence[Member], moved: list[Likelihood]) -> Constraints:
+def _check_pulls(
+    members: Sequence[Member], indices: list[list[int]], constraints: list[dict[int, Any]]
+) -> None:
+    """A log-normal's parameter is the θ of κ^θ. A free factor that was joined to it would be near zero."""
+    pulls = {
+        i: member.name
+        for member, own in zip(members, constraints, strict=True)
+        for i, constraint in own.items()
+        if isinstance(constraint, OwnConstraint) and constraint.matches(_UNIT_GAUSSIAN)
+    }
+    for member, joint, own in zip(members, indices, constraints, strict=True):
+        given = member.likelihood.parameters
+        for name, start, i in zip(given.names, given.start, joint, strict=True):
+            if i in pulls and i not in own and start != 0:
+                raise InputError(
+                    f"rename: '{name}' of {member.name} starts at {start:g}, but would become a parameter of "
+                    f"{pulls[i]} that is 0 ± 1, as the θ of a log-normal's κ^θ is. Give {member.name} that "
+                    f"log-normal too; or, if '{name}' is such a θ, start it at 0."
+                )
+
+
+def _once_each(
+    members: Sequence[Member], moved: list[Likelihood], constraints: list[dict[int, Any]]
+) -> Constraints:
     """All constraints, but that of a shared parameter only once: it stands for one measurement."""
     total, known = Constraints(), dict[int, tuple[str, Any]]()
-    for member, one in zip(members, moved, strict=True):
-        own = _by_parameter(one.constraints)
+    for member, one, own in zip(members, moved, constraints, strict=True):
         shared = own.keys() & known.keys()
         for i in sorted(shared):
             (other, theirs), ours = known[i], own[i]
