@@ -13,7 +13,7 @@ from cls_derivatives.likelihood import formula as f
 INF = np.inf
 
 
-class Search:
+class ModelBuilder:
     """Collects the parameters and their Gaussian constraints. The first one is s."""
 
     def __init__(self, s=1.0, lowest=-INF, highest=INF):
@@ -54,14 +54,14 @@ def events(background, signal=0):
 
 
 def peak(ensemble="frequentist", b=40, signal=8, lowest=-INF):
-    m = Search(lowest=lowest)
+    m = ModelBuilder(lowest=lowest)
     s, n = m.s * m.measured(1.0, 0.1), m.measured(b, 0.2 * b)
     shape = s * gauss(m.measured(0.5, 0.01), m.measured(0.08, 0.01, 0.01)) + n * falling(m.free(-0.5, -9, 9))
     return m.experiment(ensemble, Channel("x", shape, events(b, signal), (0.0, 1.0), s + n))
 
 
 def two_peaks():
-    m = Search()
+    m = ModelBuilder()
     n, width = m.free(50.0, 0.0), m.measured(0.04, 0.004, 0.01)
     shape = m.s * 0.5 * (gauss(0.3, width) + gauss(0.7, width)) + n * falling(m.measured(-0.1, 0.5, -INF))
     return m.experiment("frequentist", Channel("x", shape, events(50, 2), (0.0, 1.0), m.s + n))
@@ -69,7 +69,7 @@ def two_peaks():
 
 def parabola():
     """The background can turn negative by itself."""
-    m = Search()
+    m = ModelBuilder()
     n, tilt, bend, u = m.free(40.0, 0.0), m.free(0.1), m.free(0.1), 2.0 * f.X - 1.0
     shape = m.s * gauss(0.5, 0.05) + n * (1.0 + tilt * u + bend * (1.5 * (u * u) - 0.5))
     return m.experiment("frequentist", Channel("x", shape, events(40, 3), (0.0, 1.0), m.s + n))
@@ -77,14 +77,14 @@ def parabola():
 
 def cancelling():
     """A tilt that is a small difference of large numbers."""
-    m = Search()
+    m = ModelBuilder()
     n, u = m.free(40.0, 0.0), ((f.X + 1e5) * (f.X + 1e5) - (1e10 + 1e5 + 1 / 3)) * 1e-5
     shape = m.s * gauss(0.5, 0.05) + n * (1.0 + m.measured(0.5, 0.1) * u)
     return m.experiment("frequentist", Channel("x", shape, events(40, 3), (0.0, 1.0), m.s + n))
 
 
 def fraction():
-    m = Search(0.05, highest=1.0)
+    m = ModelBuilder(0.05, highest=1.0)
     shape = 60.0 * (
         m.s * gauss(0.5, m.measured(0.06, 0.005, 0.01)) + (1.0 - m.s) * falling(m.free(-0.5, -9, 9))
     )
@@ -92,7 +92,7 @@ def fraction():
 
 
 def bins_beside_events():
-    m = Search()
+    m = ModelBuilder()
     n, other = m.free(30.0, 0.0), m.measured(1.0, 0.1)
     unbinned = Channel("x", m.s * gauss(0.5, 0.07) + n, events(30, 3), (0.0, 1.0), m.s + n)
     means = [m.s * 0.5 + other * 20.0, m.s * 0.2 + other * 4.0, other * 9.0]
@@ -101,7 +101,7 @@ def bins_beside_events():
 
 def clean_tail():
     """The signal reaches where there is next to no background."""
-    m = Search()
+    m = ModelBuilder()
     n = m.free(30.0, 0.0)
     shape = m.s * gauss(0.7, m.measured(0.1, 0.01, 0.01)) + n * gauss(0.0, m.free(0.2, 0.02, 2.0))
     return m.experiment("frequentist", Channel("x", shape, events(30) ** 1.5 / 2, (0.0, 1.0), m.s + n))
@@ -109,7 +109,7 @@ def clean_tail():
 
 def uncertain(position=0.002, efficiency=0.1, log_normal=False, signal=0, ensemble="frequentist"):
     """A narrow peak, with these errors on its position and its efficiency."""
-    m = Search()
+    m = ModelBuilder()
     factor = (
         f.apply("exp", m.measured(0.0, efficiency, -INF)) if log_normal else m.measured(1.0, efficiency, -INF)
     )

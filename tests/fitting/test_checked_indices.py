@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from test_published_kernel import generated, ready, toys_of
 from test_structured_fits import templates
-from unbinned_models import MODELS, Search, events, peak
+from unbinned_models import MODELS, ModelBuilder, events, peak
 
 from cls_derivatives.compiler.jit import Entry, Packed, address, call, inlined, part, reals_at, routine
 from cls_derivatives.compiler.jit.checks import VARIABLE
@@ -136,7 +136,7 @@ def test_a_routine_that_is_called_by_address_stops_its_caller_and_no_other_threa
 
 
 def several_observables(count):
-    m = Search()
+    m = ModelBuilder()
     n, x = m.free(30.0, 0.0), f.coordinates(count)
     shape = m.s * functools.reduce(lambda a, b: a * b, [2.0 * one for one in x]) + n
     data = np.random.default_rng(1).random((33, count))
@@ -148,7 +148,7 @@ def several_observables(count):
 
 def coupling():
     """The density is not linear in s."""
-    m = Search(lowest=0.0)
+    m = ModelBuilder(lowest=0.0)
     s, n = m.s * m.s, m.measured(20.0, 3.0)
     return m.experiment("frequentist", Channel("x", s * 2.0 * f.X + n, events(21), (0.0, 1.0), s + n))
 

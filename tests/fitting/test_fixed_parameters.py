@@ -25,7 +25,7 @@ def held_off_centre(name):
     make, which = CASES[name]
     experiment = make()
     setup = experiment.engine.setup
-    values = (setup.start + 0.7 * setup.steps)[which]
+    values = (setup.start + 0.7 * setup.scales)[which]
     return experiment.holding(dict(zip(which, values, strict=True))), which, values
 
 

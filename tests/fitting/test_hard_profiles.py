@@ -26,7 +26,7 @@ def fitted(engine, spec, precise=False):
 
 def lowest_from_many_starts(engine, s=None):
     """By SciPy, with the density kept positive."""
-    start, steps = engine.setup.start, engine.setup.steps
+    start, steps = engine.setup.start, engine.setup.scales
     free, found = np.arange(len(start)) >= (s is not None), []
     for signal in (-3.0, 3.0) if s is None else (s,):
         for position in engine.setup.start[3] + 0.03 * np.arange(-2.5, 3):

@@ -66,7 +66,7 @@ def generated(seed):
     # (a - 2 - b)², by way of every operation that the routine has.
     square = Expression("sqrt(log(1 / exp(-abs(a - (2 + b))))) ^ 4").formula({"a": a, "b": b})
     return binned.BinnedModel(
-        binned.Channels(tuple("abc"), first_bin, (None,) * 3),
+        binned.ChannelTable(tuple("abc"), first_bin, (None,) * 3),
         binned.Samples(
             tuple("uvwxyz"),
             channel,
@@ -159,7 +159,7 @@ def toys_of(engine, spec, count, precise=False):
 
 
 def scipy_minimum(engine, start, s=None):
-    steps, lower, upper = engine.setup.steps, engine.parameters.lower.copy(), engine.parameters.upper.copy()
+    steps, lower, upper = engine.setup.scales, engine.parameters.lower.copy(), engine.parameters.upper.copy()
     if s is not None:
         start, lower[0], upper[0] = np.r_[s, start[1:]], s, s
 
@@ -228,7 +228,7 @@ def test_case_49_simplified_toys_stop_where_a_background_is_zero(request, tmp_pa
         else published(request.getfixturevalue("shared"), "simplified")
     )
     engine, spec = ready(model)
-    toys, start, steps = toys_of(engine, spec, 30), engine.setup.start, engine.setup.steps
+    toys, start, steps = toys_of(engine, spec, 30), engine.setup.start, engine.setup.scales
     means, slopes = engine.cells(start), engine.jacobian(start) * steps
     of_background = slopes * (np.arange(len(start)) > 0)
 
@@ -270,7 +270,7 @@ def test_a_free_fit_gets_past_a_clipped_bin():
     """The profile falls steeply beyond the last tested s, where an empty bin's mean has just reached zero."""
     engine = Experiment(CompiledEngine(likelihood_of(regularised(generated(1)))), "hybrid").engine
     scanned = engine.fit(np.linspace(0, 6, 25)).record.profile.min()
-    record = engine.fit(1.5 * engine.setup.steps[0] * np.array([1e-4, 1.0001, 2.0002])).record
+    record = engine.fit(1.5 * engine.setup.scales[0] * np.array([1e-4, 1.0001, 2.0002])).record
     assert record.succeeded.all() and scanned - 0.1 < record.nll_best[0] <= scanned
 
 
@@ -278,7 +278,7 @@ def test_asimov_data_are_fitted_by_their_truth():
     engine, spec = ready(generated(6))
     truth = spec.truth[2]
     best = engine.with_asimov_data(truth).fit(np.zeros(0)).best
-    assert np.abs((best - truth) / engine.setup.steps).max() < 1e-2
+    assert np.abs((best - truth) / engine.setup.scales).max() < 1e-2
 
 
 def test_only_a_wild_sample_is_regularised():

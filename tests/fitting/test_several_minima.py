@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 from scipy.stats import poisson
-from unbinned_models import INF, MODELS, Search, events, falling, gauss, uncertain
+from unbinned_models import INF, MODELS, ModelBuilder, events, falling, gauss, uncertain
 
 from cls_derivatives import run
 from cls_derivatives.commands.loading import load_model
@@ -119,14 +119,14 @@ def test_a_large_model_is_screened_and_still_gets_the_lowest_minimum(tmp_path):
 
 def counting(factor, free=False, ensemble="frequentist"):
     """Two bins, whose background is multiplied by `factor` of one parameter."""
-    m = Search()
+    m = ModelBuilder()
     x = m.free(0.0) if free else m.measured(0.0, 1.0, -INF)
     means = [m.s * 3.0 + 20.0 * factor(x), m.s * 0.5 + 30.0 * factor(x)]
     return m.experiment(ensemble, Channel("bins", means, np.array([22.0, 27.0])))
 
 
 def unbinned():
-    m = Search()
+    m = ModelBuilder()
     x = m.measured(0.0, 1.0, -INF)
     n = 40.0 * (1.0 + 0.2 * x * x)
     shape = m.s * gauss(0.5, 0.08) + n * falling(m.free(-0.5, -9, 9))
@@ -152,7 +152,7 @@ def test_toys_of_a_formula_get_the_lowest_minimum(name):
 
 def test_asimov_fits_leave_a_stationary_point():
     """With the truth at the top of the bump, only a move to one side can make room for a signal."""
-    m = Search()
+    m = ModelBuilder()
     x = m.measured(0.0, 1.0, -INF)
     n = 100.0 * f.apply("exp", -0.2 * x * x)
     channel = Channel("x", m.s + n, (np.arange(100) + 0.5) / 100, (0.0, 1.0), m.s + n)
@@ -217,7 +217,7 @@ def test_a_signal_that_empties_a_bin_before_any_limit_is_named(tmp_path):
 
 
 def test_a_negative_signal_that_is_not_linear_ends_the_scan_where_no_events_are_left():
-    m = Search(lowest=0.0)
+    m = ModelBuilder(lowest=0.0)
     experiment = m.experiment("frequentist", Channel("bins", [5.0 - m.s * m.s], np.array([6.0])))
     assert 1.9 < make_plan(experiment, Request()).s[-1] < np.sqrt(5)
 
@@ -283,8 +283,8 @@ def test_the_zfit_loop_looks_on_both_sides(tmp_path):
 
 
 def test_a_parameter_whose_effect_levels_off_gets_a_step_of_its_own_size():
-    m = Search()
+    m = ModelBuilder()
     width = m.free(1.0, 0.0)
     means = [m.s + 100.0, 100.0 + 14.0 * width / (1.0 + width)]
     experiment = m.experiment("frequentist", Channel("bins", means, np.array([100.0, 107.0])))
-    assert 0.1 < experiment.engine.setup.steps[1] < 100
+    assert 0.1 < experiment.engine.setup.scales[1] < 100

@@ -126,7 +126,7 @@ def _analysis(built: BuiltModel) -> Analysis:
 
 def _scanned(profile: WeightedProfile) -> Floats:
     top = max(profile.best[POI], 0.0) + 4 * profile.step
-    top = top if top > 0 else profile.engine.setup.steps[POI]
+    top = top if top > 0 else profile.engine.setup.scales[POI]
     for _ in range(20):
         end = np.array([min(top, profile.upper)])
         if top >= profile.upper or min(deviation(profile, end)[0], separation(profile, end)[0] - 2) > _REACH:

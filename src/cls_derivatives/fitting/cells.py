@@ -93,7 +93,7 @@ class Grid(NamedTuple):
         nodes = _nodes(channel, cells, density, setup.samples)
         points = nodes.rule[0] if isinstance(nodes, Mesh) else nodes
         value, slope = density(setup.start, points)
-        mean = max(np.abs(value).mean(), np.abs(slope).mean() * setup.steps[POI]) or 1.0
+        mean = max(np.abs(value).mean(), np.abs(slope).mean() * setup.scales[POI]) or 1.0
         typical = np.maximum(value, 1e-6 * mean)
         lowest = np.argmax(slope / typical)
         return cls(nodes, points, typical, float(lowest if channel.axes else points[lowest]))

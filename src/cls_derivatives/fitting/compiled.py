@@ -245,7 +245,7 @@ class CompiledEngine(Engine):
         with np.errstate(all="ignore"):
             if not np.any(events < 1e-6 * self.cells(self.setup.start + self._to_own_start)):
                 return 0.0
-        return 1 / max(10 * float(np.max(np.abs(self._to_own_start) / self.setup.steps)), 1.0)
+        return 1 / max(10 * float(np.max(np.abs(self._to_own_start) / self.setup.scales)), 1.0)
 
     def _use_grids(self, grids: list[Grid]) -> None:
         self._grids, self._meshes = grids, meshes([grid.nodes for grid in grids])
@@ -258,7 +258,7 @@ class CompiledEngine(Engine):
         small = len(setup.start) <= FEW_PARAMETERS
         rough = _TURNING_TOLERANCE if small and self.needs_both_sides else TOLERANCE
         start = setup.start + self._retreat * self._to_own_start
-        parameters = ParameterArrays(*np.array([limits.lower, limits.upper, setup.steps, start]))
+        parameters = ParameterArrays(*np.array([limits.lower, limits.upper, setup.scales, start]))
         return CompiledModel(
             fit=address("fit"),
             value=address("value"),
@@ -299,7 +299,7 @@ class CompiledEngine(Engine):
         if spec.reweight and not spec.linear and not len(spec.priors.drawn):
             span = spanning(
                 spec,
-                setup.steps[POI],
+                setup.scales[POI],
                 [functools.partial(self._parts_in_cells, self.batch_program, c) for c in unbinned],
             )
         visits = schedule(spec.tested, setup, interpolate=len(spec.thresholds) > 0)

@@ -14,7 +14,7 @@ from ..likelihood import POI, Likelihood, with_poi
 from ..likelihood.quantiles import DEVIATES
 from .spec import Fit, Starts, Toys, ToySpec
 
-#: With less Fisher information than this, in its own step, nothing determines a parameter.
+#: With less Fisher information than this, in units of its scale, nothing determines a parameter.
 NO_INFORMATION = 1e-9
 
 
@@ -24,8 +24,8 @@ class FitSetup:
 
     start: Floats
     #: The change of each parameter that moves the expectation by one standard deviation.
-    steps: Floats
-    #: The Fisher information, in those steps.
+    scales: Floats
+    #: The Fisher information, with each parameter in units of its scale.
     information: Floats
     #: Where the density first touches zero.
     s_min: float
@@ -34,7 +34,7 @@ class FitSetup:
     signed: bool
     #: Parameter values like those that toys will be drawn from.
     samples: list[Floats]
-    #: The start values and steps, as two rows, around which the model's fingerprint is taken.
+    #: The start values and scales, as two rows, around which the model's fingerprint is taken.
     anchor: Floats
     #: Where fits look for other minima: see `experiment.minima`.
     starts: Starts = Starts()  # noqa: RUF009  it is immutable

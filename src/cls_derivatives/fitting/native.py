@@ -176,7 +176,7 @@ class Probes(NamedTuple):
 
     #: A row an observable: the dips' nodes of the grid, and then the vertices of the parabolas around them.
     points: Floats
-    count: Array
+    size: Array
     #: For each dip: the index of that node, 1 / the typical density there, and the density in that unit.
     node: Array
     unit: Floats

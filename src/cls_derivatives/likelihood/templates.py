@@ -26,7 +26,7 @@ class Interpolation(IntEnum):
     SMOOTH_KAPPA = 1  # Combine's
 
 
-class Channels(NamedTuple):
+class ChannelTable(NamedTuple):
     """Channel c has the bins `first_bin[c]` up to `first_bin[c + 1]`, and its `edges` where known."""
 
     name: tuple[str, ...]
@@ -139,7 +139,7 @@ class BinnedModel:
     `poi` indexes the parameters. It is unconstrained; its bounds are a workspace's, or else 0 and infinity.
     """
 
-    channels: Channels
+    channels: ChannelTable
     samples: Samples
     parameters: ParameterTable
     poi: int

@@ -39,7 +39,7 @@ def fit_result(profile: ProfileLikelihood, shown: Likelihood | None) -> FitResul
         warnings=notes + remarks,
     )
     try:
-        yields = fitted_yields(shown, profile.best, covariance, profile.engine.setup.steps)
+        yields = fitted_yields(shown, profile.best, covariance, profile.engine.setup.scales)
         return replace(result, yields=yields, spectra=shown.spectra(profile.best))
     except Exception as error:  # users' own PDFs may raise anything, and a plot must not cost the result
         result.warnings.append(f"The yields and the plot are missing: {type(error).__name__}: {error}")

@@ -56,10 +56,10 @@ class WeightedProfile(ProfileLikelihood):
         for _ in range(12):
             self._setup = self.expectation.setup(start, linear, [])
             start = self._fit(start, self._nuisances)[1]
-            if np.all(np.abs(start - self._setup.start) <= 0.01 * self._setup.steps):
+            if np.all(np.abs(start - self._setup.start) <= 0.01 * self._setup.scales):
                 break
         # The scale of s is that of unit weights, so with small ones it may lead beyond what is possible.
-        signals = self._setup.steps[POI] * np.array([0.01, 1.0, 5.0])
+        signals = self._setup.scales[POI] * np.array([0.01, 1.0, 5.0])
         others = [with_poi(start, s) for s in np.minimum(signals, engine.parameters.upper[POI])]
         starts = [start, *(values for values in others if np.isfinite(self._weighted_nll(values)))]
         fits = [self._fit(values, [POI, *self._nuisances]) for values in starts]
@@ -78,7 +78,7 @@ class WeightedProfile(ProfileLikelihood):
         return self._scales(s)
 
     def covariance(self) -> tuple[Floats, list[str]]:
-        return np.outer(self._setup.steps, self._setup.steps) * self._covariances(self.best)[1], []
+        return np.outer(self._setup.scales, self._setup.scales) * self._covariances(self.best)[1], []
 
     def holding(self, indices: list[int]) -> ProfileLikelihood:
         held = copy.copy(self)
@@ -126,7 +126,7 @@ class WeightedProfile(ProfileLikelihood):
     def _fit(self, start: Floats, free: list[int]) -> tuple[float, Floats]:
         offset = self._weighted_nll(start)
         nll, values = self.expectation.lowest(
-            lambda v: self._weighted_nll(v) - offset, start, self._setup.steps, free, self._setup.starts
+            lambda v: self._weighted_nll(v) - offset, start, self._setup.scales, free, self._setup.starts
         )
         if not abs(nll) < 1e29:
             raise FitError("The fit to the weighted events failed. Check the start values and limits.")
@@ -134,7 +134,7 @@ class WeightedProfile(ProfileLikelihood):
 
     def _covariances(self, values: Floats) -> tuple[Floats, Floats]:
         """Of the estimates, in their scales: as the curvature alone would have it, and corrected."""
-        steps, upper = self._setup.steps, self.engine.parameters.upper
+        steps, upper = self._setup.scales, self.engine.parameters.upper
         unseen = np.zeros(len(self.engine.cells(values)))
         curvature = self.expectation.information(values, steps, unseen) + 1e-10 * np.eye(len(steps))
         scatter = curvature.copy()

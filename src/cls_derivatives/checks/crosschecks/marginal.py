@@ -17,7 +17,7 @@ _MOST_STEPS, _MOST_NUMBERS = 40_000, 4e7
 
 def marginal_posterior(experiment: Experiment, seed: int) -> CrossCheck:
     """Constraints act as priors; a parameter without one has a flat prior within its limits."""
-    engine, steps = experiment.engine, experiment.engine.setup.steps
+    engine, steps = experiment.engine, experiment.engine.setup.scales
     lower, upper = with_poi(engine.parameters.lower, 0.0), engine.parameters.upper
 
     def log_posterior(pulls: Floats) -> Floats:

@@ -102,7 +102,7 @@ def _asymptotic_limit(near: float, variant: Experiment) -> _Found:
 def _away_from_limit(experiment: Experiment, i: int, value: float) -> float:
     """How far a parameter can go from its nearer limit until the profile NLL has risen by a half."""
     below, above = value - experiment.parameters.lower[i], experiment.parameters.upper[i] - value
-    distance = experiment.engine.setup.steps[i]
+    distance = experiment.engine.setup.scales[i]
     if experiment.blind:
         # The visible data are not at hand here; the parameter's scale is about one σ of all expected data.
         return float(distance)

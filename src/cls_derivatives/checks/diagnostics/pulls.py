@@ -39,7 +39,7 @@ def _before_fit(experiment: Experiment, values: Floats) -> tuple[Floats, Floats]
 
     Both are NaN where they leave it open, as they do if only a combination is constrained.
     """
-    constraints, steps = experiment.constraints, experiment.engine.setup.steps
+    constraints, steps = experiment.constraints, experiment.engine.setup.scales
     means = Evaluator([m.mean for m in constraints.measurements] + [mean for mean, _ in constraints.counts])
     if not (constraints.measurements or constraints.counts):
         return np.full(len(values), np.nan), np.full(len(values), np.nan)

@@ -6,12 +6,12 @@ import numpy as np
 
 from ...arrays import Floats
 from ...fitting.experiment import Experiment
-from ...fitting.experiment.expectation import moved
+from ...likelihood import with_poi
 
 
 def with_signal(experiment: Experiment, s: float) -> Floats:
     """The parameter values of the signal `s` on top of a typical background."""
-    return moved(experiment.typical_values, 0, s)
+    return with_poi(experiment.typical_values, s)
 
 
 def expecting_signal(experiment: Experiment, s: float) -> Experiment:

@@ -78,7 +78,8 @@ def batch_setup(
 def no_batch_setup() -> BatchSetup:
     """For toys that are made one by one. It only gives the toy loop a single form to compile."""
     layout, none = Layout.all_dense(1), np.zeros(0, dtype=np.int64)
-    probes = Probes(0, none, zeros(0), *zeros(4, 0, AXES), vectors(0, 0), *vectors(3, 0))
+    start, reach, lowest, highest = zeros(4, 0, AXES)
+    probes = Probes(0, none, zeros(0), start, reach, lowest, highest, vectors(0, 0), *vectors(3, 0))
     weights = Hermite(*zeros(2, 0, 0))
     schedule = Schedule(none, none, none[None], weights, weights, none, 0, 1)
     return BatchSetup(0, 0, layout, layout.offsets.end, 0, zeros(0, 0, 0), probes, _no_basis(), schedule)
@@ -150,7 +151,10 @@ def _probes(model: CompiledModel, function: int, grids: list[Floats | Mesh], out
             reach = (x[j + 1] - x[j - 1]) / (2 * STRIDE) if 0 < j < len(x) - 1 else 0.0
             setting[:, p, axis] = x[j], reach, x[0] + reach, x[-1] - reach
     out = vectors(outputs)[: len(channels) * (SLOPES + size)].reshape(len(channels), SLOPES + size)
-    return Probes(function, channels, per_typical, *setting, out, *vectors(3, len(channels)))
+    start, reach, lowest, highest = setting
+    return Probes(
+        function, channels, per_typical, start, reach, lowest, highest, out, *vectors(3, len(channels))
+    )
 
 
 def _basis(
@@ -180,7 +184,7 @@ def _expected_factors(model: CompiledModel) -> Floats:
     """As `cholesky.factorise` leaves them."""
     steps, size = model.parameters.scale, len(model.information)
     factors, information = np.zeros((2, size, size)), model.information.copy()
-    for i in np.flatnonzero(model.free == 0):
+    for i in np.flatnonzero(model.free == 0).tolist():
         decouple(information, i)
     for first in range(2):
         # Rounding may leave a flat direction slightly negative.

@@ -21,7 +21,7 @@ _NEIGHBOURS = 4
 
 
 def schedule(tested: Floats, setup: FitSetup, interpolate: bool) -> Schedule:
-    s, step = np.r_[tested, 0.0], setup.steps[POI]
+    s, step = np.r_[tested, 0.0], setup.scales[POI]
     positive, negative = np.flatnonzero(s > 0), np.flatnonzero(s < 0)[::-1].copy()
     pole, top = float(np.clip(-setup.s_min, 0.05 * step, 100 * step)), s.max()
     u = np.log1p(np.maximum(s, 0.0) / pole)

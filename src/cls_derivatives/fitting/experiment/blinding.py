@@ -31,14 +31,14 @@ def start_blind(
     settled = False
     for _ in range(_ROUNDS + 1):
         engine = engine.on(setup := expectation.setup(start, linear, []))
-        information = expectation.information(start, setup.steps, 1 - hidden)
+        information = expectation.information(start, setup.scales, 1 - hidden)
         if settled:
             break
         seen = np.diag(information)
         free = [i for i in setup.nuisances if seen[i] > 1e-12]
-        steps = setup.steps / np.sqrt(np.clip(seen, 1e-6, 1.0))
-        start = expectation.lowest(offset_nll(visible_nll, start), start, steps, free, setup.starts)[1]
-        settled = bool(np.all(np.abs(start - setup.start) <= 1e-3 * steps))
+        scales = setup.scales / np.sqrt(np.clip(seen, 1e-6, 1.0))
+        start = expectation.lowest(offset_nll(visible_nll, start), start, scales, free, setup.starts)[1]
+        settled = bool(np.all(np.abs(start - setup.start) <= 1e-3 * scales))
     else:
         raise failed_fit(names[POI])
     if not np.isfinite(visible_nll(start)):
@@ -60,7 +60,7 @@ def _hidden_shares(engine: Engine) -> Floats:
 
 def _undetermined(engine: Engine, expectation: Expectation, information: Floats, hidden: Floats) -> list[str]:
     """Parameters that are known far less well than unblinding will know them, and hardly at all."""
-    start, steps, names = engine.setup.start, engine.setup.steps, engine.parameters.names
+    start, scales, names = engine.setup.start, engine.setup.scales, engine.parameters.names
     variances = np.zeros(len(start))
     variances[NUISANCES] = np.diag(
         np.linalg.inv(information[NUISANCES, NUISANCES] + 1e-8 * np.eye(len(start) - 1))
@@ -70,8 +70,8 @@ def _undetermined(engine: Engine, expectation: Expectation, information: Floats,
     def is_open(i: int) -> bool:
         if variances[i] > _UNKNOWN or i in expectation.constrained:
             return bool(variances[i] > _UNKNOWN)
-        error = steps[i] * np.sqrt(variances[i])
-        nudge = 1e-4 * steps[i] * (1 if start[i] + 1e-4 * steps[i] <= engine.parameters.upper[i] else -1)
+        error = scales[i] * np.sqrt(variances[i])
+        nudge = 1e-4 * scales[i] * (1 if start[i] + 1e-4 * scales[i] <= engine.parameters.upper[i] else -1)
         slopes = (engine.cells(moved(start, i, start[i] + nudge)) - here) / nudge
         return bool(2 * error > abs(start[i]) or 2 * error * (hidden @ np.abs(slopes)) > hidden @ here)
 
@@ -79,7 +79,7 @@ def _undetermined(engine: Engine, expectation: Expectation, information: Floats,
     if not unknown:
         return []
     used = ", ".join(
-        f"{names[i]} = {start[i] if abs(start[i]) > 1e-9 * steps[i] else 0:.6g}" for i in unknown
+        f"{names[i]} = {start[i] if abs(start[i]) > 1e-9 * scales[i] else 0:.6g}" for i in unknown
     )
     what, it = ("this parameter", "it") if len(unknown) == 1 else ("these", "them")
     return [
@@ -89,7 +89,7 @@ def _undetermined(engine: Engine, expectation: Expectation, information: Floats,
 
 
 def _visible_signal(engine: Engine, hidden: Floats) -> list[str]:
-    start, step = engine.setup.start, engine.setup.steps[POI]
+    start, step = engine.setup.start, engine.setup.scales[POI]
     signal = np.abs(engine.cells(with_poi(start, start[POI] + step)) - engine.cells(start))
     if not (1 - hidden) @ signal > _VISIBLE_SIGNAL * signal.sum():
         return []

@@ -13,14 +13,14 @@ _BOTH = ("The best fit", "The fit without signal")
 
 def held_by_limits(engine: Engine, fits: list[Floats], titles: tuple[str, ...] = _BOTH) -> list[str]:
     """A limit that holds a nuisance parameter back pushes the signal to make up for it."""
-    parameters, steps, warnings = engine.parameters, engine.setup.steps, []
+    parameters, scales, warnings = engine.parameters, engine.setup.scales, []
     for side, key, limits in (("lower", "min", parameters.lower), ("upper", "max", parameters.upper)):
-        held = np.abs(np.array(fits) - limits) < 1e-4 * steps
+        held = np.abs(np.array(fits) - limits) < 1e-4 * scales
         # Without signal, a parameter of the signal's shape merely stays where it started.
         held[np.ix_([values[POI] == 0 for values in fits], engine.setup.loose)] = False
         held[:, POI] = False
         for i in np.flatnonzero(held.any(axis=0)):
-            name, is_zero = parameters.names[i], abs(limits[i]) <= 1e-6 * steps[i]
+            name, is_zero = parameters.names[i], abs(limits[i]) <= 1e-6 * scales[i]
             automatic = (name, side) in parameters.automatic
             # Whoever wrote a limit of zero meant it.
             if is_zero and not automatic:

@@ -146,18 +146,18 @@ class Expectation:
             low, high = (low, middle) if distance(middle) >= goal else (middle, high)
         return float(high) if goal > 0 else step
 
-    def information(self, values: Floats, steps: Floats, seen: Floats | None = None) -> Floats:
-        """The Fisher information, in `steps`; from the share `seen` of each cell, if given."""
-        slopes = self._slopes(values, steps)
+    def information(self, values: Floats, scales: Floats, seen: Floats | None = None) -> Floats:
+        """The Fisher information, in `scales`; from the share `seen` of each cell, if given."""
+        slopes = self._slopes(values, scales)
         shares = np.ones(slopes.shape[1])
         if seen is not None:
             shares[: len(seen)] = seen
         return np.nan_to_num((slopes * shares) @ slopes.T)
 
-    def _slopes(self, values: Floats, steps: Floats) -> Floats:
+    def _slopes(self, values: Floats, scales: Floats) -> Floats:
         """Of `position`, with a row a parameter."""
         here, slopes = self.position(values), []
-        for i, step in enumerate(steps):
+        for i, step in enumerate(scales):
             nudge = 1e-4 if values[i] + 1e-4 * step <= self.parameters.upper[i] else -1e-4
             slopes.append((self.position(moved(values, i, values[i] + nudge * step)) - here) / nudge)
         return np.array(slopes)
@@ -201,74 +201,76 @@ class Expectation:
         s_step = self.step(start, POI) if linear or start[POI] else self.signal_step(start)
         # The signal's shape parameters matter only where there is a signal.
         with_signal = with_poi(start, min(start[POI] + 2 * s_step, upper[POI])) if start[POI] == 0 else start
-        steps = np.array([s_step if i == POI else self.step(with_signal, i) for i in range(len(start))])
-        slopes = self._slopes(start, steps)
+        scales = np.array([s_step if i == POI else self.step(with_signal, i) for i in range(len(start))])
+        slopes = self._slopes(start, scales)
         information = np.nan_to_num(slopes @ slopes.T)
         if not linear and start[POI] == 0:
             # The slope at zero may be nil or infinite; the step itself is what the fit should expect.
             information[POI], information[:, POI], information[POI, POI] = 0.0, 0.0, 1.0
 
         random = np.random.default_rng(0)
-        spread = 0.2 * steps
+        spread = 0.2 * scales
         spread[self.constrained] = [self.step(with_signal, i, data=False) for i in self.constrained]
-        spread = np.minimum(spread, 30 * steps)
+        spread = np.minimum(spread, 30 * scales)
         draws = with_signal + 1.5 * spread * random.normal(size=(12, len(start)))
         draws[:, POI] = start[POI] + s_step * np.resize(
             [0.0, 3.0, 12.0] if linear else [0.0, 1.5, 5.0], len(draws)
         )
         samples = [start, with_signal, *also, *(v for v in draws if np.all((lower <= v) & (v <= upper)))]
         far = np.clip(
-            with_signal + 8 * np.maximum(steps, spread) * random.normal(size=(40, len(start))), lower, upper
+            with_signal + 8 * np.maximum(scales, spread) * random.normal(size=(40, len(start))), lower, upper
         )
         far[:, POI] = (
             np.abs(far[:, POI]) * np.resize([0.0, 1.0], len(far)) if start[POI] == 0 else far[:, POI]
         )
         signed = not all(map(self.is_possible, far))
-        s_min, anchor = self.s_min(start, s_step, linear), np.array([start, steps])
-        setup = FitSetup(start, steps, information, s_min, linear, signed, samples, anchor)
+        s_min, anchor = self.s_min(start, s_step, linear), np.array([start, scales])
+        setup = FitSetup(start, scales, information, s_min, linear, signed, samples, anchor)
         return replace(setup, starts=self._starts(setup, slopes)) if multistart else setup
 
     def _starts(self, setup: FitSetup, slopes: Floats) -> Starts:
         """Takes each constraint's centre and width from its slopes at the start values."""
-        start, steps, here = setup.start, setup.steps, self.position(setup.start, data=False)
+        start, scales, here = setup.start, setup.scales, self.position(setup.start, data=False)
         of_cells, slopes = np.hsplit(np.nan_to_num(slopes), [slopes.shape[1] - len(here)])
         pulls = np.r_[here[: len(here) - len(self._centres)], self._centres / self._widths] - here
         precision = np.sum(slopes**2, axis=1)
         with np.errstate(all="ignore"):
-            centres = start + steps * np.where(precision > 0, slopes @ pulls / precision, 0.0)
-            widths = steps / np.sqrt(precision)
+            centres = start + scales * np.where(precision > 0, slopes @ pulls / precision, 0.0)
+            widths = scales / np.sqrt(precision)
         centres = np.clip(centres, self.parameters.lower, self.parameters.upper)
         return Survey(self.cells, self.parameters, setup, centres, widths, of_cells, self._row_cells).starts()
 
     def following(self, setup: FitSetup, which: Array, values: Floats) -> Floats:
         """The start values with some set to `values`. The others follow, as the expected data tie them."""
-        start, rest, information = setup.start.copy(), setup.nuisances, setup.information
-        push = information[np.ix_(rest, which)] @ ((values - start[which]) / setup.steps[which])
+        start, rest, information = setup.start.copy(), np.array(setup.nuisances, dtype=int), setup.information
+        push = information[np.ix_(rest, which)] @ ((values - start[which]) / setup.scales[which])
         start[which], follow = values, np.zeros(len(start))
         follow[rest] = -np.linalg.solve(information[np.ix_(rest, rest)] + 1e-8 * np.eye(len(rest)), push)
         limits = self.parameters.lower, self.parameters.upper
-        guesses = [np.clip(start + share * follow * setup.steps, *limits) for share in (1.0, 0.5, 0.0)]
+        guesses = [np.clip(start + share * follow * setup.scales, *limits) for share in (1.0, 0.5, 0.0)]
         return next(filter(self.is_possible, guesses), guesses[-1])
 
     def lowest(
-        self, nll: Callable[[Floats], float], start: Floats, steps: Floats, free: list[int], starts: Starts
+        self, nll: Callable[[Floats], float], start: Floats, scales: Floats, free: list[int], starts: Starts
     ) -> tuple[float, Floats]:
         """`minimised`, with multi-starts."""
 
         def fit(values: Floats) -> tuple[float, Floats]:
-            return self.minimised(nll, values, steps, free)
+            return self.minimised(nll, values, scales, free)
 
         return lowest_in_python(starts, free, nll, fit, *fit(start))
 
     def minimised(
-        self, nll: Callable[[Floats], float], start: Floats, steps: Floats, free: list[int]
+        self, nll: Callable[[Floats], float], start: Floats, scales: Floats, free: list[int]
     ) -> tuple[float, Floats]:
         """For the few fits that the engines cannot make. Slow, as it knows no derivatives."""
-        bounds = np.c_[self.parameters.lower - start, self.parameters.upper - start][free] / steps[free, None]
+        bounds = (
+            np.c_[self.parameters.lower - start, self.parameters.upper - start][free] / scales[free, None]
+        )
 
         def values_at(pulls: Floats) -> Floats:
             values = start.copy()
-            values[free] += pulls * steps[free]
+            values[free] += pulls * scales[free]
             return np.clip(values, np.minimum(self.parameters.lower, start), self.parameters.upper)
 
         def finite(pulls: Floats) -> float:
@@ -292,12 +294,12 @@ class Expectation:
             return float(deviance.sum() + self.penalty(values, centres)[0])
 
         record, free = Toys.empty(fit_only(truth, tested), np.zeros(1)), setup.nuisances
-        lowest, values = self.minimised(nll, truth, setup.steps, free)
+        lowest, values = self.minimised(nll, truth, setup.scales, free)
         record.best_fit[0], record.score[0] = truth[POI], 0.0
         record.nll_best[0] = record.nll_zero[0] = lowest
         path = np.empty((len(tested), len(truth)))
         for k, s in enumerate(tested):
             values = with_poi(values, s)
-            record.profile[0, k], values = self.lowest(nll, values, setup.steps, free, setup.starts)
+            record.profile[0, k], values = self.lowest(nll, values, setup.scales, free, setup.starts)
             path[k] = values
         return Fit(record, truth, truth, path)

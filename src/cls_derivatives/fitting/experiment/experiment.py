@@ -70,7 +70,7 @@ class Experiment:
     @property
     def step(self) -> float:
         """The signal that makes a one standard deviation change, with the nuisance parameters fixed."""
-        return float(self.engine.setup.steps[POI])
+        return float(self.engine.setup.scales[POI])
 
     @cached_property
     def profile_step(self) -> float:
@@ -136,7 +136,7 @@ class Experiment:
         setup, lower, upper = self.engine.setup, self.parameters.lower, self.parameters.upper
         which, changed = np.array(list(held)), copy.copy(self)
         # Just inside the limits: with no background at all, data could be impossible without signal.
-        widths = _NARROW * setup.steps[which]
+        widths = _NARROW * setup.scales[which]
         values = np.clip(list(held.values()), lower[which] + 9 * widths, upper[which] - 9 * widths)
         changed.priors = conditional(self.priors, which, values, widths)
         setup = replace(setup, fixed=(*setup.fixed, *held))
@@ -193,7 +193,7 @@ class Experiment:
     def _along_path(self, here: Floats, one: Floats, two: Floats) -> tuple[Floats, Floats]:
         """A fit and its first difference within one minimum, from three evenly spaced fits."""
         differences = np.array([one - here, two - one, (two - here) / 2])
-        sizes = np.linalg.norm(differences / self.engine.setup.steps, axis=2)
+        sizes = np.linalg.norm(differences / self.engine.setup.scales, axis=2)
         least = differences[sizes.argmin(axis=0), np.arange(len(here))]
         jumps = sizes.max(axis=0) > 5 * sizes.min(axis=0) + 0.05
         # Where only the first fit lies elsewhere, the slope of the other two is not its own.
@@ -210,9 +210,9 @@ class Experiment:
         """
         if self.blind or not self.profiled:
             return True
-        limits, steps = np.array([self.parameters.lower, self.parameters.upper]), self.engine.setup.steps
+        limits, scales = np.array([self.parameters.lower, self.parameters.upper]), self.engine.setup.scales
         for ours, typical in zip(self._path(s), self.expecting()._path(s), strict=True):
-            held, room = (np.abs(limits - values).min(axis=0) / steps for values in (ours, typical))
+            held, room = (np.abs(limits - values).min(axis=0) / scales for values in (ours, typical))
             seen, expected = (self.expectation.counts(values) for values in (ours, typical))
             lost = np.maximum(expected - 2 * seen, 0.0)[seen < _FEW_EVENTS].sum()
             if lost > 0.05 or np.any(((held < 1e-4) & (room > 0.05))[NUISANCES]):
@@ -284,7 +284,7 @@ class Experiment:
 
     def fingerprint(self) -> dict[str, Any]:
         """Exact facts, and numbers that any change of the model would move."""
-        parameters, (start, steps) = self.engine.parameters, self.engine.setup.anchor
+        parameters, (start, scales) = self.engine.parameters, self.engine.setup.anchor
         datasets = [data for data, _ in self.likelihood.datasets]
         data = hashlib.sha256(
             b"".join(np.sort(d, axis=0).tobytes() if d.ndim > 1 else d.tobytes() for d in datasets)
@@ -293,7 +293,7 @@ class Experiment:
         random = np.random.default_rng(1)
         probes: list[float] = []
         for _ in range(3):
-            values = start + steps * np.insert(random.uniform(-1, 1, len(start) - 1), POI, 2.0)
+            values = start + scales * np.insert(random.uniform(-1, 1, len(start) - 1), POI, 2.0)
             values = np.clip(values, parameters.lower, parameters.upper)
             position = self.expectation.position(values)
             waves = np.cos(np.outer([0, 1, 3, 7, 20, 50], np.linspace(0, np.pi, len(position))))

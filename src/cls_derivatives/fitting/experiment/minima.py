@@ -54,7 +54,7 @@ class Survey:
     """Moves one parameter at a time.
 
     `centres` and `widths` are the constraints', with an infinite width for a free parameter.
-    `slopes` are those of twice the cells' roots, in steps. `row_cells` is the engine's.
+    `slopes` are those of twice the cells' roots, in scales. `row_cells` is the engine's.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class Survey:
     ) -> None:
         self._cells, self._lower, self._upper = cells, parameters.lower, parameters.upper
         self._setup, self._centres, self._widths, self._row_cells = setup, centres, widths, row_cells
-        start, step = setup.start, setup.steps[POI]
+        start, step = setup.start, setup.scales[POI]
         self._background = cells(start)
         self._unit = 1 / np.sqrt(np.abs(self._background) + 1 / len(self._background))
         self._outside_rows = np.isin(np.arange(len(self._unit)), row_cells, invert=True)
@@ -121,15 +121,17 @@ class Survey:
         return values[(self._lower[i] < values) & (values < self._upper[i])]
 
     def _movers(self) -> list[_Candidate]:
-        start, steps = self._setup.start, self._setup.steps
+        start, scales = self._setup.start, self._setup.scales
         if not self._setup.linear or start[POI]:
             return []
         known = np.diag(self._setup.information)
-        errors = {i: steps[i] / np.sqrt(known[i]) for i in self._setup.nuisances if known[i] > NO_INFORMATION}
+        errors = {
+            i: scales[i] / np.sqrt(known[i]) for i in self._setup.nuisances if known[i] > NO_INFORMATION
+        }
 
         def signal(i: int, shift: float) -> Floats:
             value = np.clip(start[i] + shift, self._lower[i], self._upper[i])
-            return (self._at(steps[POI], i, value) - self._at(0.0, i, value)) * self._unit
+            return (self._at(scales[POI], i, value) - self._at(0.0, i, value)) * self._unit
 
         usual = signal(POI, 0.0)
 
@@ -200,12 +202,12 @@ class Survey:
         return found
 
     def _scale(self, i: int) -> float:
-        return float(self._widths[i] if np.isfinite(self._widths[i]) else self._setup.steps[i])
+        return float(self._widths[i] if np.isfinite(self._widths[i]) else self._setup.scales[i])
 
     def _path(self, i: int) -> tuple[Floats, Floats]:
         """Up to five values of a parameter, and the expectation at each, in standard deviations."""
         centre, scale, start = self._centres[i], self._scale(i), self._setup.start[i]
-        # A free parameter that enters as its square turns at zero, however many steps away that is.
+        # A free parameter that enters as its square turns at zero, however many scales away that is.
         far = 3 * scale if np.isfinite(self._widths[i]) else max(3 * scale, 2.5 * abs(centre))
         room = 0.95 * (self._lower[i] - centre), 0.95 * (self._upper[i] - centre)
         x = centre + np.unique(np.clip([-far, -scale, 0.0, scale, far], *room))

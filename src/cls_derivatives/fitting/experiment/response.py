@@ -70,7 +70,7 @@ class Response:
     """The signal's size in events, in which every curve is as smooth as for a plain yield."""
 
     def __init__(self, expectation: Expectation, setup: FitSetup) -> None:
-        self._expectation, self._start, self._step = expectation, setup.start, float(setup.steps[POI])
+        self._expectation, self._start, self._step = expectation, setup.start, float(setup.scales[POI])
         self._linear, self._upper = setup.linear, float(expectation.parameters.upper[POI])
         self._setup, self._background = setup, expectation.cells(setup.start)
         #: Up to this s the signal only takes events away, and counts as none.
@@ -99,7 +99,7 @@ class Response:
 
         No outcome has a lower CLs than e to the minus this. Empty if the signal also takes events away.
         """
-        cells, start, steps = self._expectation.cells, self._start, self._setup.steps
+        cells, start, scales = self._expectation.cells, self._start, self._setup.scales
 
         def signal(values: Floats, at: float) -> Floats:
             return cells(with_poi(values, at)) - cells(with_poi(values, 0.0))
@@ -109,9 +109,9 @@ class Response:
         if not np.all(totals >= np.abs(signals).sum(axis=1) * (1 - 1e-6)):
             return np.zeros(0)
         at, upper = s[np.argmax(totals)], self._expectation.parameters.upper
-        nudges = np.where(start + 1e-3 * steps <= upper, 1e-3, -1e-3)
+        nudges = np.where(start + 1e-3 * scales <= upper, 1e-3, -1e-3)
         free = self._setup.nuisances
-        sizes = [signal(start + shift, at).sum() for shift in np.diag(nudges * steps)[free]]
+        sizes = [signal(start + shift, at).sum() for shift in np.diag(nudges * scales)[free]]
         slopes = (np.array(sizes) / totals.max() - 1) / nudges[free]
         covariance = np.linalg.pinv(self._setup.information[np.ix_(free, free)], hermitian=True)
         return totals * (1 + np.sqrt(max(slopes @ covariance @ slopes, 0.0)))

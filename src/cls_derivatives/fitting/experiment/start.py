@@ -16,7 +16,7 @@ from ..spec import FAILED, Fit
 from .bounds import held_by_limits
 from .expectation import Expectation
 
-#: A fit that moves by more steps than this was made with steps that do not suit where it ends.
+#: A fit that moves by more parameter scales than this was made with scales that do not suit where it ends.
 _FAR = 30.0
 _ROUNDS = 12
 #: In the NLL.
@@ -87,18 +87,18 @@ def _about_fit(engine: Engine, used: Fit, best: Fit, loose: list[int]) -> list[s
 def _approach(
     engine: Engine, expectation: Expectation, start: Floats, linear: bool, at_zero: bool
 ) -> tuple[Engine, Fit]:
-    """Fits, and fits again with new steps, until a fit ends near where it began."""
+    """Fits, and fits again with new scales, until a fit ends near where it began."""
     for _ in range(_ROUNDS):
         engine = engine.on(expectation.setup(start, linear, [], multistart=False))
-        fit, steps = engine.fit(_NOTHING), engine.setup.steps
+        fit, scales = engine.fit(_NOTHING), engine.setup.scales
         if _failed(fit):
             nll = offset_nll(lambda values, on=engine: float(on.nll(values)[0]), start)  # type: ignore[misc]
             found = expectation.minimised(
-                nll, start, steps, engine.setup.nuisances if at_zero else list(range(len(start)))
+                nll, start, scales, engine.setup.nuisances if at_zero else list(range(len(start)))
             )[1]
         else:
             found = fit.zero if at_zero else fit.best
-        if not np.any(np.abs(found - start) > (1e-3 if _failed(fit) else _FAR) * steps):
+        if not np.any(np.abs(found - start) > (1e-3 if _failed(fit) else _FAR) * scales):
             break
         start = found.copy()
     return engine, fit
@@ -133,7 +133,7 @@ def _scattered_fits(engine: Engine, first: Fit, loose: list[int]) -> list[Fit]:
     lower, upper = engine.parameters.lower, engine.parameters.upper
     tries = (64 if loose else 8) if engine.fast else 8 * bool(loose)
     for n in range(tries if len(setup.start) > 1 else 0):
-        start = first.zero + 2 * setup.steps * random.normal(size=len(setup.start))
+        start = first.zero + 2 * setup.scales * random.normal(size=len(setup.start))
         # A peak of unknown position may be anywhere between its limits.
         for place, i in enumerate(i for i in loose if np.isfinite(upper[i] - lower[i])):
             start[i] = lower[i] + (upper[i] - lower[i]) * (random.random() if place else (n + 0.5) / tries)

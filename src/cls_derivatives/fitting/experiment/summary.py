@@ -31,40 +31,40 @@ def fit_summary(experiment: Experiment) -> FitSummary:
 def fit_covariance(experiment: Experiment, values: Floats) -> Floats:
     """From the curvature of the NLL. NaN for a parameter at a limit, and for all if the fit ends at s_min."""
     engine, inside = experiment.engine, _inside(experiment, values)
-    steps, covariance = _SHIFT * engine.setup.steps, np.full((len(values), len(values)), np.nan)
+    scales, covariance = _SHIFT * engine.setup.scales, np.full((len(values), len(values)), np.nan)
     if (
         not experiment.blind
         and len(inside)
-        and engine.cells(with_poi(values, values[POI] - steps[POI])).min() >= 0
+        and engine.cells(with_poi(values, values[POI] - scales[POI])).min() >= 0
     ):
-        curvature = _curvature(engine, values, np.diag(steps)[inside])
+        curvature = _curvature(engine, values, np.diag(scales)[inside])
         if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 1e-10:
             covariance[np.ix_(inside, inside)] = np.linalg.inv(curvature)
-    return covariance * np.outer(steps, steps)
+    return covariance * np.outer(scales, scales)
 
 
 def expected_covariance(experiment: Experiment, values: Floats) -> Floats:
     """From the Fisher information, for where the NLL has no curvature to go by. NaN if undetermined."""
-    steps, s = experiment.engine.setup.steps, max(values[POI], 0.0)
+    scales, s = experiment.engine.setup.scales, max(values[POI], 0.0)
     if not experiment.linear and s == 0:
         # The slope in s may be nil or infinite there; the direction of a finite signal is neither.
-        s = min(0.1 * steps[POI], experiment.parameters.upper[POI])
-    information = experiment.expectation.information(with_poi(values, s), steps)
-    covariance = np.linalg.inv(information + 1e-10 * np.eye(len(steps)))
+        s = min(0.1 * scales[POI], experiment.parameters.upper[POI])
+    information = experiment.expectation.information(with_poi(values, s), scales)
+    covariance = np.linalg.inv(information + 1e-10 * np.eye(len(scales)))
     known = (np.diag(covariance) > 0) & (np.diag(covariance) < 1e8) & ~is_at_limit(experiment, values)
-    return np.where(np.outer(known, known), covariance * np.outer(steps, steps), np.nan)
+    return np.where(np.outer(known, known), covariance * np.outer(scales, scales), np.nan)
 
 
 def is_at_limit(experiment: Experiment, values: Floats) -> Array:
     """By parameter: whether it is so near a limit that curvature says nothing of its error."""
     parameters = experiment.engine.parameters
     room = np.minimum(values - parameters.lower, parameters.upper - values)
-    return np.asarray(room < 0.05 * experiment.engine.setup.steps)
+    return np.asarray(room < 0.05 * experiment.engine.setup.scales)
 
 
 def _inside(experiment: Experiment, values: Floats) -> Array:
     """The parameters that have room for the differences that give the curvature."""
-    parameters, room = experiment.engine.parameters, 2 * _SHIFT * experiment.engine.setup.steps
+    parameters, room = experiment.engine.parameters, 2 * _SHIFT * experiment.engine.setup.scales
     lower = with_poi(parameters.lower, 0.0) if experiment.continued else parameters.lower
     return np.flatnonzero((values - room > lower) & (values + room < parameters.upper))
 

@@ -83,7 +83,7 @@ def _constrain_channel(model: CompiledModel, memory: FitMemory, values: Floats, 
             found = _find_dips(
                 model.grid[c], model.per_typical[c], rows[VALUE], points, model.touch[c], probes
             )
-        evaluate_at(model, model.slopes[c], values, probes.points, probes.count, 0, rows)
+        evaluate_at(model, model.slopes[c], values, probes.points, probes.size, 0, rows)
         points = PROBES
     else:
         evaluate_at(model, model.slopes[c], values, model.grid[c], model.grid_size, c, rows)

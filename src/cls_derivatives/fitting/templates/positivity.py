@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array
-from ...likelihood.templates import BinnedModel, Channels, Samples, Shifts
+from ...likelihood.templates import BinnedModel, ChannelTable, Samples, Shifts
 
 #: No fit that matters moves a cell by this many of its standard deviations.
 _OUT_OF_REACH = 10.0
@@ -39,7 +39,7 @@ def _with_copies(model: BinnedModel, cells: Array) -> BinnedModel:
     count, size, moves = len(cells), len(model.nominal), np.isin(shifts.cell, cells)
     return replace(
         model,
-        channels=Channels(
+        channels=ChannelTable(
             (*channels.name, ""),
             np.r_[channels.first_bin, len(model.observed) + count],
             (*channels.edges, None),

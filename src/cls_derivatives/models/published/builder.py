@@ -143,7 +143,7 @@ class Builder:
         sizes = [len(count) for count in counts]
         samples = _table(binned.Samples, self._samples)
         return BinnedModel(
-            channels=binned.Channels(names, np.cumsum([0, *sizes]), edges),
+            channels=binned.ChannelTable(names, np.cumsum([0, *sizes]), edges),
             samples=samples._replace(first_cell=np.append(samples.first_cell, self._cells)),
             parameters=_table(binned.ParameterTable, self.parameters),
             poi=poi,

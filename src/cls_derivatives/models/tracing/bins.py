@@ -12,6 +12,7 @@ import zfit
 from zfit.models.tobinned import BinnedFromUnbinnedPDF
 
 from ...arrays import Floats
+from ...likelihood import POI
 from ...likelihood import formula as f
 from ...likelihood.formula import Evaluator, Formula, NotCompilable, Table, X
 from ..building.channels import over_cells
@@ -122,7 +123,7 @@ def _over_bins(shape: Formula, edges: list[Floats], numbers: list[Formula], reac
 def _order(shape: Formula, edges: list[Floats], axis: int, reach: Reach) -> int:
     """Of the shortest Gauss rule that has converged along one axis, wherever a fit may go."""
     # The signal alone as well, for at the start it may be a tiny part of the whole.
-    evaluate = Evaluator([shape, shape - f.substitute(shape, f.parameter(0), f.ZERO)])
+    evaluate = Evaluator([shape, shape - f.substitute(shape, f.parameter(POI), f.ZERO)])
     low, width = edges[axis][:-1], np.diff(edges[axis])
 
     def integrals(values: Floats, order: int) -> Floats:
@@ -143,7 +144,7 @@ def _order(shape: Formula, edges: list[Floats], axis: int, reach: Reach) -> int:
         return next((n for n in _ORDERS if fewest <= n <= most and error(values, n, best) <= tolerance), most)
 
     start, *others = reach.samples(shape, 12)
-    start[0] = start[0] or 1.0
+    start[POI] = start[POI] or 1.0
     tight, first = 1e-6 if len(edges) == 1 else 1e-5, integrals(start, 256)
     if not first.any():
         # Its yield starts at zero, which says nothing of its shape.

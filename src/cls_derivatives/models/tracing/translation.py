@@ -16,7 +16,7 @@ from ... import __version__
 from ...arrays import Floats
 from ...compiler.cache import cached
 from ...errors import InputError, available
-from ...likelihood import Channel, External, Likelihood, Parameters
+from ...likelihood import POI, Channel, External, Likelihood, Parameters
 from ...likelihood import formula as f
 from ...likelihood.formula import Evaluator, Formula, NotCompilable
 from ...likelihood.points import spread_points
@@ -98,7 +98,7 @@ class Translation:
         """Refuses events where neither signal nor background is expected."""
         start, lower, upper = self.parameters.start, self.parameters.lower, self.parameters.upper
         values = np.where(start <= lower, np.minimum(start + 1e-3, (start + upper) / 2), start)
-        values[0] = values[0] if values[0] > 0 else min(1.0, upper[0])
+        values[POI] = values[POI] if values[POI] > 0 else min(1.0, upper[POI])
         with self.at(values), _eagerly():
             for c, (model, data) in enumerate(zip(self.loss.model, self.data, strict=True)):
                 if not data.size:

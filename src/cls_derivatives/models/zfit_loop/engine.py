@@ -68,10 +68,10 @@ class ZfitLoop(Engine):
 
     def on(self, setup: FitSetup) -> Self:
         engine = super().on(setup)
-        inside = np.clip(setup.start + 0.7 * setup.steps, self.parameters.lower, self.parameters.upper)
+        inside = np.clip(setup.start + 0.7 * setup.scales, self.parameters.lower, self.parameters.upper)
         with self._restoring():
             self._toy.load(self._data, self._centres)
-            engine._tuning = self._toy.tuned(setup.start, (setup.start + inside) / 2, setup.steps)
+            engine._tuning = self._toy.tuned(setup.start, (setup.start + inside) / 2, setup.scales)
         return engine
 
     def with_lowest_s(self, lowest: float) -> Self:
@@ -126,7 +126,7 @@ class ZfitLoop(Engine):
         return usable
 
     def _packed(self) -> bytes:
-        translation, values = self._translation, self.setup.start + 0.1 * self.setup.steps
+        translation, values = self._translation, self.setup.start + 0.1 * self.setup.scales
         known = (self._data, self._centres, values, self.nll(values))
         copy_of = functools.partial(
             _copy, translation.loss, translation.floating[POI], self._minimizer, *known
@@ -245,7 +245,7 @@ class ZfitLoop(Engine):
         toys.score[t] = -float(self._toy.objective(zero)[1][0, POI])
         if origin[POI] == 0 and not self.setup.linear:
             # The slope at zero may be nil or infinite, as for a coupling; the rise over a short way is not.
-            probe = min(0.1 * self.setup.steps[POI], self.parameters.upper[POI])
+            probe = min(0.1 * self.setup.scales[POI], self.parameters.upper[POI])
             toys.score[t] = (toys.nll_zero[t] - self._toy.objective(with_poi(zero, probe))[0][0]) / probe
         for order in (np.flatnonzero(tested >= origin[POI]), np.flatnonzero(tested < origin[POI])[::-1]):
             before = zero
@@ -259,7 +259,7 @@ class ZfitLoop(Engine):
         candidates = np.r_[toys.nll_zero[t], np.where(inside, toys.profile[t], np.inf)]
         start = np.r_[zero[None], path][np.argmin(np.nan_to_num(candidates, nan=np.inf))].copy()
         if start[POI] == 0 and not self.setup.linear:
-            start[POI] = min(self.setup.steps[POI], self.parameters.upper[POI])
+            start[POI] = min(self.setup.scales[POI], self.parameters.upper[POI])
         toys.nll_best[t], best = fit(start, [POI, *nuisances])
         toys.best_fit[t] = best[POI]
         return best, zero, path
@@ -279,24 +279,24 @@ class ZfitLoop(Engine):
 
     def _slsqp(self, start: Floats, free: list[int]) -> tuple[float, Floats]:
         """The NLL is infinite where no values keep the density positive, and NaN if the fit failed."""
-        steps = self.setup.steps[free]
+        scales = self.setup.scales[free]
 
         def values_at(pulls: Floats) -> Floats:
             values = start.copy()
-            values[free] += steps * pulls
+            values[free] += scales * pulls
             return values
 
         @functools.lru_cache(maxsize=2)
         def evaluated(pulls: bytes) -> tuple[Floats, Floats]:
             values, slopes = self._toy.objective(values_at(np.frombuffer(pulls)))
-            slopes = np.where(np.isfinite(slopes), slopes, 0.0)[:, free] * steps
+            slopes = np.where(np.isfinite(slopes), slopes, 0.0)[:, free] * scales
             # SciPy's SLSQP misreads a gradient that is not contiguous.
             return np.where(np.isfinite(values), values, 1e10), np.ascontiguousarray(slopes)
 
-        pulls, converged = np.zeros(len(steps)), True
-        if len(steps):
+        pulls, converged = np.zeros(len(scales)), True
+        if len(scales):
             bounds = (
-                np.c_[self.parameters.lower - start, self.parameters.upper - start][free] / steps[:, None]
+                np.c_[self.parameters.lower - start, self.parameters.upper - start][free] / scales[:, None]
             )
             positivity = {
                 "type": "ineq",
@@ -332,7 +332,7 @@ class ZfitLoop(Engine):
 
     def _with_zfit(self, start: Floats, free: list[int]) -> Floats | None:
         floating, values = [self._toy.floating[i] for i in free], start.copy()
-        with self._translation.at(start, self.setup.steps / 10), warnings.catch_warnings():
+        with self._translation.at(start, self.setup.scales / 10), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
                 result = self._minimizer.minimize(

@@ -72,7 +72,7 @@ class BackgroundToys:
         return {self._seed: found}
 
     def _prepared(self, experiment: Experiment) -> tuple[Engine, ToySpec]:
-        spec, steps = _spec(experiment), experiment.engine.setup.steps
+        spec, steps = _spec(experiment), experiment.engine.setup.scales
         own = spec.truth[0]
         # Fits without signal agree only to their tolerance, and that would change a toy now and then.
         common = np.array([self._truth.get(name, np.nan) for name in experiment.parameters.names])

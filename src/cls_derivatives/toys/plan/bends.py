@@ -18,7 +18,7 @@ def find_bends(experiment: Experiment, bottom: float, top: float) -> list[float]
 
 def _of_path(experiment: Experiment, top: float) -> list[float]:
     """Where the fit to the data meets a limit, or crosses the mode of an asymmetric constraint."""
-    s, steps = np.linspace(0, top, 121), experiment.engine.setup.steps
+    s, steps = np.linspace(0, top, 121), experiment.engine.setup.scales
     fit = experiment.fit(s)
     turn = np.diff(fit.path[:, NUISANCES] / steps[NUISANCES], 2, axis=0) * steps[POI] / s[1]
     # A bend shows in two neighbouring differences, over the smooth curvature beside them.

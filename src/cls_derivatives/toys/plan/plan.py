@@ -48,7 +48,7 @@ class Plan:
     poi: str
     #: Its generating points: any for importance sampling, those of the curves, and any Asimov points.
     spec: ToySpec
-    #: The natural step of s, and the lowest value that it can take.
+    #: The scale of s, and the lowest value that it can take.
     step: float
     lower: float
     #: Whether the scan ends at the upper limit of the parameter of interest.
