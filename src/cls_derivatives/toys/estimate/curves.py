@@ -267,7 +267,9 @@ class Estimate:
         """Whether the toys show that CLs, observed or of this band, rises again beyond its lowest point."""
         with np.errstate(divide="ignore", invalid="ignore"):
             heights = self.minus_log + np.log(self._clb) if band is None else self._bands[band][0]
-            heights = heights[:, self._plan.zero : self._axis.rising]
+            # At the upper bound of s all excesses tie, which lifts CLs there and nowhere else.
+            end = min(self._axis.rising, len(self._plan.s) - self._plan.bounded)
+            heights = heights[:, self._plan.zero : end]
             known = np.flatnonzero(np.logical_and.accumulate(self.error(heights) < _TOO_UNCERTAIN))
         if not len(known):
             return False
