@@ -51,7 +51,7 @@ RETRY, WARM, NEAR, COLD = range(4)
 #: From this far below zero, in units of the typical density, the way back is worse than a new start.
 _FAR_BELOW = 0.5
 _PATIENCE = 20
-#: A slope per natural step that only the logarithm of a vanishing yield has.
+#: A scaled slope that only the logarithm of a vanishing yield has.
 _STEEP = 1e6
 
 
