@@ -11,6 +11,7 @@ from .searches import Nuisance, Search
 SAME_SIDE = Nuisance("variation", up=0.882, down=0.882, interpolation="normsys")
 CASE_38 = Nuisance("variation", up=0.9, down=0.9, interpolation="lnN", written="variations")
 UNEVEN = Nuisance("variation", up=0.9393, down=0.9816, interpolation="normsys", written="variations")
+BOTH_DOWN = Nuisance("variation", up=0.9431, down=0.9301, interpolation="lnN", written="variations")
 CORRELATED = Nuisance("correlated", 0.12, correlation=0.3)
 FOUND = {
     "a yield that goes as the root of the parameter": (
@@ -44,6 +45,12 @@ FOUND = {
     "a kink at zero, whose ripples moved the mode": (
         Search((143,), (1.0,), (0.0,), (150.0,), UNEVEN, None, "frequentist", ("R", "Q"), start=4900.0),
         "workspace",
+    ),
+    "a change of minimum at a small coupling": (
+        Search(
+            (152,), (1.0,), (0.0,), (150.0,), BOTH_DOWN, None, "frequentist", ("q",), "square", minimum=0.0
+        ),
+        "config",
     ),
 }
 

@@ -64,9 +64,10 @@ def matched_slopes(s: Floats, heights: Floats, slopes: Floats, inflation: float 
     width = np.diff(s)
     secant, share = np.diff(heights) / width, width[1:] / (width[:-1] + width[1:])
     smooth = share * (3 * secant[:, :-1] - slopes[:, :-2]) + (1 - share) * (3 * secant[:, 1:] - slopes[:, 2:])
-    # A kink in one cell also makes the two cells beside a point ask for different corrections.
-    gaps = np.stack([slopes[:, 1:-1] - smooth / 2, np.diff(np.diff(heights - summed) / width) / 2], axis=1)
-    error = np.pad(_beyond_noise(gaps, inflation).max(axis=0), 1, mode="edge")
+    error = np.pad(_beyond_noise(slopes[:, 1:-1] - smooth / 2, inflation), 1, mode="edge")
+    # A kink also makes the cells beside a point ask for different corrections. At the ends none confirms it.
+    corrections = np.pad(np.diff(heights - summed) / width, ((0, 0), (1, 1)))
+    error = np.maximum(error, _beyond_noise(np.diff(corrections) / 2, inflation))
     return slopes + scatter_of(np.minimum(error, _LARGEST_SHARE * np.abs(slopes[0])), len(slopes), inflation)
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import median_filter
 
+from ...arrays import Floats
 from ...fitting.experiment import Experiment
 from ...likelihood import NUISANCES, POI
 
@@ -40,7 +42,7 @@ def _of_profile(experiment: Experiment, bottom: float, top: float) -> list[float
 
     The path cannot tell: it also jumps between minima that mirror each other, which changes nothing.
     """
-    s = np.linspace(bottom, top, 241)
+    s = _evenly_in_events(experiment, np.linspace(bottom, top, 241))
     record = experiment.fit(s).record
     rise = record.profile[0] - record.nll_best[0]
     change = np.abs(np.diff(np.where(np.isfinite(rise), rise, 1e6), 3))
@@ -53,3 +55,13 @@ def _of_profile(experiment: Experiment, bottom: float, top: float) -> list[float
         bends.append(float(np.average(middle[near], weights=change[near])))
         change[max(k - 8, 0) : k + 9] = 0
     return bends
+
+
+def _evenly_in_events(experiment: Experiment, s: Floats) -> Floats:
+    """Against a coupling the curvature grows so fast that it would hide a jump at a small signal."""
+    for _ in range(0 if experiment.linear else 4):
+        events = experiment.response.events(s)
+        if not np.all(np.diff(events) > 0):
+            break
+        s = np.r_[s[0], PchipInterpolator(events, s)(np.linspace(events[0], events[-1], len(s))[1:-1]), s[-1]]
+    return s
