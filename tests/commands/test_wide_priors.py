@@ -25,7 +25,7 @@ SLOW = pytest.mark.validation
     [
         ("frequentist", "qtilde", 2e9, 1.02, 0.75, 30_000),
         ("hybrid", "R", 2e9, 1.02, 0.75, 100_000),
-        pytest.param("hybrid", "qtilde", 2e9, 1.02, 0.75, 200_000, marks=SLOW),
+        pytest.param("hybrid", "qtilde", 2e9, 1.02, 0.75, 500_000, marks=SLOW),
         pytest.param("hybrid", "R", 1e6, 1.3, -1.0, 400_000, marks=SLOW),
         pytest.param("hybrid", "R", 1e6, 1.05, 4.5, 400_000, marks=SLOW),
     ],

@@ -195,7 +195,9 @@ class Estimate:
             if self._continuous:
                 # A threshold whose motion all but halts the fall bends the curve as much.
                 width = np.diff(self._axis.size[: self._plan.zero + 1])
-                least += 0.2 * width * np.fmax(self._smooth_slope[0, 1 : self._plan.zero + 1], 0.0)
+                # Under a wide prior the slopes are mostly noise, so only their certain part counts.
+                slopes = self._smooth_slope[:, 1 : self._plan.zero + 1]
+                least += 0.2 * width * np.fmax(slopes[0] - 3 * self.error(slopes), 0.0)
             rising = np.flatnonzero(~(drop[0] >= least - 3 * self.error(drop)))
         return int(rising[-1]) + 1 if len(rising) else 0
 
