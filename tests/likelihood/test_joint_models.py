@@ -139,7 +139,7 @@ def test_a_workspace_a_card_and_an_unbinned_config_have_the_right_profile(folder
     assert profile({"models": entries}, s) == pytest.approx(exact, abs=1e-4)
 
 
-@pytest.mark.parametrize("ensemble", ["frequentist", "hybrid"])
+@pytest.mark.parametrize("ensemble", ["frequentist", pytest.param("hybrid", marks=pytest.mark.validation)])
 def test_toys_of_a_config_and_a_card_are_those_of_one_model(folder, ensemble):
     """A peak as flat as its background makes the events one count, which a card can hold too."""
     flat = PEAK | {

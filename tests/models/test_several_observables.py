@@ -126,6 +126,7 @@ def test_a_kde_and_a_histogram_as_fixed_factors(kind):
     check(loss, s, *by_zfit(loss, s))
 
 
+@pytest.mark.validation
 def test_a_kde_and_a_histogram_as_factors_in_a_config(tmp_path):
     with uproot.recreate(tmp_path / "a.root") as file:
         for name, columns in (("data", {"x": EVENTS[:, 0], "y": EVENTS[:, 1]}), ("signal", {"y": SIMULATED})):

@@ -12,6 +12,7 @@ from cls_derivatives.models.zfit_loop import processes
 from cls_derivatives.toys.make import Workers, make_toys
 
 
+@pytest.mark.validation
 def test_two_processes_make_the_toys_that_one_makes(monkeypatch):
     experiment = prepare(*counting(3, 3.0), engine="zfit")
     engine, points = experiment.engine, np.array([0.0, 4.0])

@@ -4,7 +4,7 @@ import pytest
 from cls_derivatives import count
 
 
-@pytest.mark.parametrize("numbers", [(1, 0.5), (4, 3, 1, 0.2)])
+@pytest.mark.parametrize("numbers", [(1, 0.5), pytest.param((4, 3, 1, 0.2), marks=pytest.mark.validation)])
 def test_toys_agree_with_the_sums(numbers):
     toys, exact = count(*numbers, toys=20_000), count(*numbers)
     for ours, true in zip(toys.limits(), exact.limits(), strict=True):
