@@ -99,9 +99,15 @@ def of_chi2(search, chi2, answer):
     top, origin = answer.delta(peak), search.poi(peak)
     for y in (y for y in yields if y != peak):
         poi, here = search.poi(y), answer.delta(y)
-        found = Value(chi2(poi) - chi2(origin), np.hypot(chi2.error(poi), chi2.error(origin)))
+        found = _difference(chi2, poi, origin)
         error = 2 * np.linalg.norm([here.error / here.value, top.error / top.value, 1e-3])
         yield Check("chi2", y, found, Value(-2 * np.log(here.value / top.value), error), source="R")
+
+
+def _difference(chi2, poi, origin):
+    """With the error of the difference itself: those of two values across the peak are anticorrelated."""
+    error = chi2.curves.error_of(lambda curve: np.diff(chi2.of(curve, np.array([origin, poi])))[0])
+    return Value(chi2(poi) - chi2(origin), error)
 
 
 def exact_profile(search, extent):
