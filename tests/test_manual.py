@@ -40,7 +40,7 @@ def counting_recipe(names):
 
 
 def joint_models_recipe(_):
-    assert "The models share the parameter of interest and signal_theory." in load("both").warnings
+    assert "share these parameters by name: signal_theory." in " ".join(load("both").warnings)
     assert any("signal_theory" in text and "jet_energy" in text for text in load("joint").warnings)
 
 

@@ -237,3 +237,12 @@ def test_a_signal_s_own_poisson_constraint_does_not_move_the_map(tmp_path):
     patch = written(tmp_path / "set.json", {"metadata": metadata, "patches": patches, "version": "1.0.0"})
     scan = run(written(tmp_path / "model.json", workspace), patch=patch, toys=2000)
     assert scan.chi2(1.0, 0.0) == pytest.approx(scan.chi2(2.0, 0.0), abs=1e-3)
+
+
+def test_the_profile_reaches_a_best_fit_below_the_scan():
+    """With no events, a fit raises the background to make room for a more negative signal."""
+    model = {"data": [0], "background_yields": [3], "signal_yields": [1], "absolute_uncertainties": [1]}
+    analysis = cd.run(model, toys=2000, workers=1)
+    # The mean stays at zero, and the background of -s costs (s + 3)².
+    assert analysis["qtilde"].details["scanned"][0] > -2.1
+    assert analysis.chi2_profile([-4.0, -3.0, -2.5]) == pytest.approx([1, 0, 0.25], abs=0.02)

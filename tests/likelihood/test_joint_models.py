@@ -101,7 +101,7 @@ def agree(one, other):
 def test_case_53_a_workspace_and_a_card_share_their_systematics(folder):
     joint = cd.run(["atlas.json", "cms.txt"], "out", toys=5000, **QUIET)
     assert asymptotic_limit(joint) == pytest.approx(1.526, abs=1e-3)
-    assert "The models share the parameter of interest and theory, lumi." in joint.warnings
+    assert "share these parameters by name: theory, lumi." in " ".join(joint.warnings)
     assert [one.channel for one in joint.fit.spectra] == ["atlas: A", "cms: B"]
     assert (
         cd.run(["atlas.json", "cms.txt"], "out", toys=5000, **QUIET)["qtilde"].limit()

@@ -222,7 +222,8 @@ def _about(members: Sequence[Member], names: list[list[str]], apart: list[str], 
         name for name, count in Counter(n for own in names for n in own).items() if count > 1 and name != poi
     ]
     notes = [
-        f"The models share the parameter of interest and {_listed(shared)}."
+        f"Beside the parameter of interest, the models share these parameters by name: {_listed(shared)}. "
+        "To keep one apart, rename it in a config's 'models'."
         if shared
         else "The models share only the parameter of interest: no constrained parameter has one name in "
         "two of them."

@@ -118,7 +118,15 @@ def chi2_figure(results: Sequence[Result]) -> Figure:
     list(_lines(axes, results, ("chi2_delta", "chi2_phi"), span))
     if chi2 := results[0].recommended:
         s = np.linspace(max(span[0], chi2.lower), span[1], 300)
-        axes.plot(s, chi2(s), color="black", lw=6, alpha=0.3, label="Recommended", zorder=1)
+        axes.plot(
+            s,
+            chi2(s),
+            color="black",
+            lw=6,
+            alpha=0.3,
+            label=f"Recommended ({chi2.source})" if chi2.source in ("R", "profile") else "Recommended",
+            zorder=1,
+        )
         if chi2.profile:
             axes.plot(s, chi2.profile(s), color="black", ls=":", lw=2, label="Profile likelihood")
     for level in (1, 4, 9):

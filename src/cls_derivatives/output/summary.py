@@ -62,9 +62,9 @@ def _chi2_rows(chi2: dict[str, Any]) -> dict[str, str]:
     source = "the profile likelihood" if chi2["from"] == PROFILE else f"{density} of {chi2['from']}"
     rows = {"χ² for global fits": f"{chi2['table']}, from {source}"}
     if at_zero["chi2"] is not None:
-        rows["  without signal"] = measured(round(at_zero["chi2"], 4), at_zero["chi2_error"])
+        rows["  χ² without signal"] = measured(round(at_zero["chi2"], 4), at_zero["chi2_error"])
     if at_zero["chi2_profile"] is not None:
-        rows["  by the profile likelihood"] = measured(round(at_zero["chi2_profile"], 3))
+        rows["  the same by the profile likelihood"] = measured(round(at_zero["chi2_profile"], 3))
     return rows
 
 
@@ -132,6 +132,8 @@ def _other_rows(result: dict[str, Any]) -> dict[str, str]:
         rows[name] = measured(mode, result["mode_error"])
         ends = [{"value": interval[end]} for end in ("low", "high")]
         text = " to ".join(_limit(end, digits=4) for end in ends)
+        if interval["low"] is None and interval["high"] is None:
+            text = "none: too much of the density lies below the scan"
         rows["  shortest 68.3% interval"] = text + (" (extrapolated)" if interval["extrapolated"] else "")
     if result["p0"] is not None:
         sigmas = "" if result["significance"] is None else f" ({result['significance']:.2f}σ)"

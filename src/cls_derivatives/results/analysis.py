@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..errors import ClsWarning, InputError
+from ..errors import ClsWarning, InputError, available
 from ..likelihood import Spectrum as Spectrum
 from .agreement import fallback_warnings
 from .diagnostics import Diagnostics
@@ -38,6 +38,8 @@ class Findings(Mapping[str, Result]):
         return list(dict.fromkeys(self.warnings + own + self.diagnostics.warnings))
 
     def __getitem__(self, name: str) -> Result:
+        if name not in self.results:
+            raise KeyError(f"There is no result {name!r}. {available(str(name), self.results)}")
         return self.results[name]
 
     def __iter__(self) -> Iterator[str]:

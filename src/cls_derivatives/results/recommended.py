@@ -82,6 +82,7 @@ class RecommendedChi2:
         with np.errstate(invalid="ignore"):
             rise = self.profile(s) - self.profile(nearest)
         follows = np.isfinite(rise)
+        rise = np.where(s < self.curves.best.lower, np.maximum(rise, 0.0), rise)
         return np.maximum(curve.chi2(np.where(follows, nearest, s)) + np.where(follows, rise, 0.0), 0.0)
 
     def of_profile_likelihood(self, s: ArrayLike) -> Any:

@@ -242,8 +242,9 @@ class ToyScan:
                 found.append(str(error))
         if not self.plan.blind and (below := result.delta.mass_outside[0]) > 0.05 and self.plan.lower < 0:
             found.append(
-                f"δ from {result.name} leaves {below:.0%} of its mass below {self.plan.poi} = "
-                f"{self.plan.s[0]:.4g}, where the scan ends because the signal can go no lower."
+                f"δ from {result.name} leaves {below:.0%} of its area below {self.plan.poi} = "
+                f"{self.plan.s[0]:.4g}, where the scan ends because toys with less signal would have a "
+                "negative density. The CLs limits are not affected."
             )
         return found
 

@@ -152,7 +152,12 @@ class ExperimentProfile(ProfileLikelihood):
         upper = np.inf if experiment.linear else self.upper
         below = -far_beyond(-scanned[0]) if scanned[0] < 0 else scanned[:0]
         s = np.r_[scanned, self.best[POI], below, far_beyond(scanned[-1]), self.response.non_monotonic_grid]
-        s = np.unique(np.clip(s, max(min(0.999 * lower, scanned[0]), s.min()), upper))
+        least = min(0.999 * lower, scanned[0])
+        if self.best[POI] < least:
+            # Below the s_min of a typical toy, a fit can still raise the backgrounds to make room.
+            s = np.r_[s, self.best[POI] - self.stride * np.linspace(0.5, 4, 8)]
+            least = self.lower
+        s = np.unique(np.clip(s, least, upper))
         profile = Profile.sampled(self.nll, s, halvings=8 if engine.fast else 0)
         if profile is None:
             return None
