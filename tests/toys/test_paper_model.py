@@ -85,7 +85,8 @@ def test_default_run_is_precise():
     assert 3 * result.delta.error(result.grid()).max() < 0.01 * result.delta(result.mode)
 
 
-@pytest.mark.parametrize("ensemble", ["frequentist", pytest.param("hybrid", marks=pytest.mark.validation)])
+@pytest.mark.validation
+@pytest.mark.parametrize("ensemble", ["frequentist", "hybrid"])
 def test_delta_follows_the_bend_at_the_mode_of_an_asymmetric_constraint(ensemble):
     """The fit to the data crosses the mode of N_b's split normal near s = 7.6."""
     model, s = experiment("sys", f"ensemble={ensemble}"), np.arange(5.0, 12.1, 0.5)
@@ -234,6 +235,7 @@ def minuit_minima(x):
     return zero, best, s
 
 
+@pytest.mark.validation
 def test_minima_match_minuit_on_a_thousand_toys():
     model = experiment()
     names, key = model.parameters.names, stream_key(7)
