@@ -173,3 +173,8 @@ def test_hybrid_toys_warn_of_correlated_backgrounds_near_zero(tmp_path, ensemble
     model = {"data": [2, 2], "background_yields": [2, 2], "signal_yields": [1, 1]}
     path = saved(tmp_path, model | {"covariance_matrix": [[4, 1], [1, 4]]})
     assert ("whole Gaussian" in fitted(path, f"ensemble={ensemble}")[1]) == warned
+
+
+def test_a_background_that_stops_at_zero_is_no_cause_for_a_warning(tmp_path):
+    values, said = fitted(saved(tmp_path, WIDE))
+    assert values["background[0]"] == pytest.approx(-0.5) and "limit of" not in said

@@ -27,6 +27,8 @@ class Parameters:
     per_bin: frozenset[str] = frozenset()
     #: The default bounds of the file's format, where `lower` and `upper` are wider.
     defaults: dict[str, tuple[float, float]] = field(default_factory=dict)
+    #: The limits at which a background reaches zero, in the form of `automatic`. The engine finds them.
+    physical: frozenset[tuple[str, str]] = frozenset()
 
     def index(self, name: str) -> int:
         if name not in self.names:

@@ -143,7 +143,7 @@ def _other_rows(result: dict[str, Any]) -> dict[str, str]:
     for check in result["cross_checks"].values():
         for limit in check["limits"]:
             if limit["cl"] == 0.95 and not limit.get("band"):
-                kind = ", expected" if "band" in limit else ""
+                kind = ", expected" if "band" in limit and "expected" not in check["label"] else ""
                 rows[f"{plain_label(check['label'])}{kind}, 95%"] = _limit(limit)
     return rows
 

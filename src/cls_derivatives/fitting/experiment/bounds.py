@@ -23,7 +23,7 @@ def held_by_limits(engine: Engine, fits: list[Floats], titles: tuple[str, ...] =
             name, is_zero = parameters.names[i], abs(limits[i]) <= 1e-6 * scales[i]
             automatic = (name, side) in parameters.automatic
             # Whoever wrote a limit of zero meant it.
-            if is_zero and not automatic:
+            if (is_zero and not automatic) or (name, side) in parameters.physical:
                 continue
             first, *others = (title for title, stops in zip(titles, held[:, i], strict=True) if stops)
             subject = f"{first}, like {others[0].lower()}," if others else first

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Floats
 from ...compiler.jit import Packed
 from ...compiler.machine import MachineCode, compiled
-from ...likelihood import Constraints, Likelihood
+from ...likelihood import Constraints, Likelihood, Parameters
 from ...likelihood import formula as f
 from ...likelihood.templates import Constraint
 from ..channels import ChannelData
@@ -99,7 +99,7 @@ def template_kernels(likelihood: Likelihood) -> tuple[Likelihood, list[ChannelDa
     ordered = replace(likelihood, constraints=Constraints()).of_only(floating.tolist())
     ordered = replace(
         ordered,
-        parameters=replace(ordered.parameters, lower=rows.lower[floating], upper=rows.upper[floating]),
+        parameters=_narrowed(ordered.parameters, rows.lower[floating], rows.upper[floating]),
         constraints=formulas.constraints + Constraints.of(in_order),
     )
 
@@ -111,6 +111,13 @@ def template_kernels(likelihood: Likelihood) -> tuple[Likelihood, list[ChannelDa
         channels.append(ChannelData(AUXILIARY, (0.0, 0.0), rows.centre[counted], -1))
     tables = tables_of(model, order, layout, bins)
     return ordered, channels, TemplateKernels(tables, known_values(model, order), layout, formulas)
+
+
+def _narrowed(parameters: Parameters, lower: Floats, upper: Floats) -> Parameters:
+    """With the limits that keep the templates positive."""
+    sides = {"lower": lower > parameters.lower, "upper": upper < parameters.upper}
+    physical = [(parameters.names[i], side) for side, moved in sides.items() for i in np.flatnonzero(moved)]
+    return replace(parameters, lower=lower, upper=upper, physical=frozenset(physical))
 
 
 def _parameters_of(formulas: Likelihood) -> list[int]:
