@@ -142,7 +142,7 @@ def test_case_53_a_joint_fit_shares_its_parameters(shared):
     inputs = [shared.parent / "cases" / name for name in ("joint_workspace.json", "joint_card.txt")]
     for result in (cd.fit(*inputs), cd.fit(inputs)):
         assert result.asymptotic.limit == pytest.approx(1.526, abs=1e-3)
-        assert has_warning(result, "share the parameter of interest and theory, lumi")
+        assert has_warning(result, "share these parameters by name: theory, lumi")
 
 
 def test_a_blind_fit_does_not_depend_on_the_hidden_count():
