@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 from cls_derivatives import run
+from cls_derivatives.commands.loading import load_model
+from cls_derivatives.commands.settings import read_config
 
 CARD = """imax 1
 jmax 1
@@ -50,3 +52,12 @@ def test_case_40(tmp_path, ensemble, statistic, background, kappa, pull, toys):
     assert abs(result.p0 - prior.sf(n)) < 3 * result.p0_error < prior.sf(n)
     assert len(result.expected_limits([0.95])) == 5
     assert not result.warnings
+
+
+def test_a_toy_without_events_is_fitted_though_a_million_are_expected(tmp_path):
+    """Its best fit cancels the nominal background, and has an NLL of zero."""
+    (tmp_path / "card.txt").write_text(CARD.format(n=769_231, signal=6559, background=1e6, kappa=1.3))
+    engine = load_model(read_config(tmp_path / "card.txt", ["ensemble=hybrid"], None)).experiment.engine
+    record = engine.with_data([np.zeros(1)]).fit(np.zeros(0)).record
+    # A fit along a curved valley ends when under 0.01 is left to gain.
+    assert record.succeeded.all() and record.nll_best[0] == pytest.approx(0, abs=0.01)

@@ -120,16 +120,20 @@ def _follow_valley(
 
     With millions of events and a wide prior, the valley is too narrow and curved for free steps.
     """
-    scale, bracketed = model.parameters.scale[POI], False
+    scale, bracketed, height = model.parameters.scale[POI], False, math.inf
     move = -math.copysign(scale, slope)
     for _ in range(30):
         copy(values, trial)
         trial[POI] = min(max(values[POI] + move, model.parameters.lower[POI]), model.parameters.upper[POI])
         move = trial[POI] - values[POI]
-        if move == 0 or not math.isfinite(
-            minimise(model, data, memory, trial, model.nuisances, WARM, math.inf)
-        ):
+        nll = minimise(model, data, memory, trial, model.nuisances, WARM, math.inf) if move else math.nan
+        if not math.isfinite(nll):
             return
+        if nll > height + 0.01 and slope * memory.state.slope_in_s > 0:
+            # Where a bin's mean is held at zero, the slope never turns. The heights then lead the way.
+            move *= -0.3
+            continue
+        height = nll
         copy(trial, values)
         before, slope = slope, memory.state.slope_in_s / scale
         bracketed |= before * slope <= 0
