@@ -207,7 +207,7 @@ class Outcomes:
         if not self.profiled:
             typical, scatter = search.spread()
             excess = np.ceil(typical + 2 * scatter * np.sign(search.signal)).clip(0)
-            self.highest = max(self.highest, _beyond(fitted(search, np.c_[excess]), 3.0))
+            self.highest = max(self.highest, _beyond(fitted(search, np.c_[excess]), 3.5))
 
         yields = [extent.lowest, extent.lowest / 2, *np.linspace(0, self.highest, 9).tolist()]
         self._choose_counts(yields)
