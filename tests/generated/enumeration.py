@@ -213,6 +213,9 @@ class Outcomes:
         self._choose_counts(yields)
         thetas = np.array([self.data.profile(y)[1][0] for y in yields])
         density = 16 if len(self.axes) == 1 else 4
+        if search.efficiency and search.varies and len(self.axes) == 1:
+            # If the efficiency peaks beside the observed centre, only a narrow range of centres beats that.
+            density = 128
         self.centres = self.constraint.centres(thetas, density) if self.fluctuates else self.data.centres
         counts = np.array([axis[index] for axis, index in zip(self.axes, self.index, strict=True)])
         self.fits = fitted(search, counts, self.centres)
