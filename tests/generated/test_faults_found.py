@@ -12,6 +12,8 @@ SAME_SIDE = Nuisance("variation", up=0.882, down=0.882, interpolation="normsys")
 CASE_38 = Nuisance("variation", up=0.9, down=0.9, interpolation="lnN", written="variations")
 UNEVEN = Nuisance("variation", up=0.9393, down=0.9816, interpolation="normsys", written="variations")
 BOTH_DOWN = Nuisance("variation", up=0.9431, down=0.9301, interpolation="lnN", written="variations")
+BOTH_UP = Nuisance("variation", up=1.139, down=1.139, interpolation="lnN", written="variations")
+PEAKED = Nuisance("variation", up=0.952, down=0.9234, interpolation="lnN", written="variations")
 CORRELATED = Nuisance("correlated", 0.12, correlation=0.3)
 FOUND = {
     "a yield that goes as the root of the parameter": (
@@ -51,6 +53,14 @@ FOUND = {
             (152,), (1.0,), (0.0,), (150.0,), BOTH_DOWN, None, "frequentist", ("q",), "square", minimum=0.0
         ),
         "config",
+    ),
+    "a step in δ at its peak, where the error between two points was too small": (
+        Search((103,), (1.0,), (0.0,), (150.0,), BOTH_UP, None, "frequentist", ("qtilde",), start=7600.0),
+        "datacard",
+    ),
+    "an efficiency that peaks beside its centre, which the enumeration stepped over": (
+        Search((1,), (1.0,), (4.4,), efficiency=PEAKED, ensemble="frequentist", statistics=("Q",)),
+        "datacard",
     ),
 }
 

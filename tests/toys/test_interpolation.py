@@ -43,6 +43,14 @@ def test_the_error_of_delta_shows_a_kink_between_points():
     assert 0.5 < np.linalg.norm(misses) / np.linalg.norm(errors) < 2
 
 
+def test_the_error_of_delta_shows_a_step_between_points():
+    s, at = np.array([0.0, 0.5, 0.8, 1.0, 1.1, 1.3, 1.6, 2.1]), 1.04
+    heights, slopes = s + 0.4 * np.maximum(s - at, 0.0), 1 + 0.4 * (s > at)
+    delta = _delta(*with_midpoints(s, np.tile(heights, (66, 1)), np.tile(slopes, (66, 1)), 8.0))
+    miss = delta(1.05) - 1.4 * np.exp(-1.05 - 0.4 * 0.01)
+    assert 0.4 < abs(miss) / delta.error(1.05) < 1.5
+
+
 def test_a_smooth_curve_gets_no_error_from_its_interpolation():
     s, x = np.arange(9) / 2, np.linspace(0, 4, 401)
     heights, slopes = _kinked(s, 0.0, 0.0)

@@ -16,6 +16,8 @@ from ...arrays import Floats
 _NOISE = 2.0
 #: In a steep tail polynomials disagree wildly, while a monotone curve has little freedom.
 _LARGEST_SHARE = 0.25
+#: A slope has a step where it changes this many times as much, and as fast, as in the cells on both sides.
+_STEP = 4.0
 
 
 def with_midpoints(
@@ -38,6 +40,7 @@ def with_midpoints(
         gaps = np.stack([height, slope], axis=1)[:, None] - _from_either_side(s, heights, slopes)
         from_cubic = np.stack([more_height, more_slope], axis=1)[:, None]
         error = np.median(_beyond_noise(np.hstack([gaps, from_cubic]), inflation), axis=0)
+        error[1] = np.maximum(error[1], _half_steps(s, slopes, inflation))
         error = np.minimum(error, _LARGEST_SHARE * np.abs([rise[0] / 4, slope[0]]))
         scatter = scatter_of(error, len(heights), inflation)
         height, slope = height + scatter[:, 0], slope + scatter[:, 1]
@@ -77,6 +80,18 @@ def _curvatures(s: Floats, slopes: Floats) -> Floats:
     steps = np.flatnonzero(4 * width[1:-1] < np.minimum(width[:-2], width[2:])) + 2
     pieces = zip(np.split(s, steps), np.split(slopes, steps, axis=1), strict=True)
     return np.hstack([CubicSpline(x, y, axis=1)(x, 1) for x, y in pieces])
+
+
+def _half_steps(s: Floats, slopes: Floats, inflation: float) -> Floats:
+    """In a cell that holds a step of the slope, half of that step; elsewhere zero.
+
+    All interpolations agree that the slope in the middle is halfway up, though it is on one side or other.
+    """
+    change = np.diff(slopes)
+    certain = _beyond_noise(change, inflation)
+    sizes = np.abs([change[0], change[0] / np.diff(s)])
+    beside = np.pad(np.maximum(sizes[:, :-2], sizes[:, 2:]), ((0, 0), (1, 1)), constant_values=np.inf)
+    return np.where(np.all(sizes > _STEP * beside, axis=0), certain / 2, 0.0)
 
 
 def _from_either_side(s: Floats, heights: Floats, slopes: Floats) -> Floats:
