@@ -1,5 +1,7 @@
 """Searches on which the survey once found a fault, written out so that they outlive the seeds."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -71,6 +73,26 @@ def test_a_search_that_once_disagreed(name):
     search, form = FOUND[name]
     verdict = judge(search, through=[form])
     assert verdict.word == "agrees", verdict.message
+
+
+@pytest.mark.validation
+def test_the_error_of_a_band_on_a_rare_outcome_covers_the_likely_one_beside_it():
+    one_sided = Nuisance("variation", up=0.852, down=1.0, interpolation="lnN", written="variations")
+    search = Search((1, 0), (1.0, 0.566), (0.0, 2.0), (3.13, 1.0), one_sided, start=850.0)
+    search = replace(search, law="square", unit=1e6, minimum=0.0)
+    verdict = judge(search, seed=50171, through=["config"])
+    assert verdict.word == "agrees", verdict.message
+
+
+@pytest.mark.validation
+def test_deficits_that_change_order_at_zero_make_no_peak_in_delta_of_q():
+    """The jump made δ ten times too high. The rest is a bend before the first point, with its warning."""
+    search = Search((0, 0), (0.83, 0.227), (0.0, 0.0), (0.823, 0.0076), Nuisance("lognormal", 0.385))
+    search = replace(search, ensemble="frequentist", statistics=("q",), start=0.0071)
+    verdict = judge(search, through=["datacard"])
+    assert verdict.word in ("agrees", "warned"), verdict.message
+    failed = [check for check in verdict.checks if check.fails]
+    assert all(check.kind == "delta" and 0.5 < check.run.value / check.exact.value < 2 for check in failed)
 
 
 @pytest.mark.validation

@@ -44,14 +44,30 @@ def expected_levels(signal: Floats, background: Floats, band: float) -> Floats:
     chance = ndtr(-np.abs(edge[0] - level) / noise)
     with np.errstate(invalid="ignore"):
         step = np.nan_to_num(np.subtract(*other) - np.subtract(*found)[:1], posinf=0.0, neginf=0.0)
-    return np.array([*found, stepped * step * np.sqrt(chance * (1 - chance)) * (edge - edge[0]) / noise])
+    error = stepped * step * np.sqrt(chance * (1 - chance))
+    # Nor do replicas move far enough to get from a rare outcome to a likely one beside it.
+    rare = ~stepped & (top[0] % 2 == 1)
+    error = np.where(rare, _step_within_noise(signal[:1], background[:1], level, noise), error)
+    return np.array([*found, error * (edge - edge[0]) / noise])
+
+
+def _step_within_noise(signal: Floats, background: Floats, level: float, noise: Floats) -> Floats:
+    """Half the change of ln CLs across the quantile's noise, if a likely outcome lies at either end."""
+    ends, likely = [], np.zeros((1, len(noise)), dtype=bool)
+    for shifted in np.clip([level - noise, level + noise], 1e-9, 1 - 1e-9):
+        top = np.argmax(background >= shifted, axis=1)
+        likely |= (top % 2 == 1) & (_at(background, top) - _at(background, top - 1) > noise)
+        ends.append(_levels(signal, background, top, ndtri(shifted)))
+    with np.errstate(invalid="ignore"):
+        change = np.subtract(*ends[1]) - np.subtract(*ends[0])
+    return likely * np.nan_to_num(change, posinf=0.0, neginf=0.0) / 2
 
 
 def _at(shares: Floats, bins: Array) -> Floats:
     return np.take_along_axis(shares, bins[:, None], axis=1)[:, 0]
 
 
-def _levels(signal: Floats, background: Floats, top: Array, band: float) -> tuple[Floats, Floats]:
+def _levels(signal: Floats, background: Floats, top: Array, band: Floats | float) -> tuple[Floats, Floats]:
     with np.errstate(divide="ignore", invalid="ignore"):
         low, high = (
             [_at(shares, at) for shares in (signal, background)] for at in (np.maximum(top - 1, 0), top)

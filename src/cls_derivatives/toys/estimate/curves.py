@@ -55,6 +55,7 @@ class Estimate:
         # Whether the threshold moves with s, and does so without steps.
         self._continuous = self._moving and not plan.discrete and estimator == "pooled"
         with np.errstate(divide="ignore", invalid="ignore"):
+            self._jumps_at_zero = estimator == "pooled" and self._is_reordered_at_zero()
             self.minus_log, self._slope, self._clb, self._p0 = (
                 self._plain() if estimator == "plain" else self._pooled()
             )
@@ -142,10 +143,30 @@ class Estimate:
             motion[:, first] = up[:, first]
             slope = slope - motion / passing
             clb = sums[:, BACKGROUND] / total[:, [zero]]
+            if self._jumps_at_zero:
+                # The curves start from their limit from above, where CLs+b is CLb.
+                clb[:, zero] = clb[:, zero + 1]
+                passing[:, zero] = clb[:, zero] * total[:, zero]
+                failing = np.where(s == s[zero], total - passing, failing)
+                slope[:, zero + 1] = self._smooth_slope[:, zero + 1] - up[:, zero + 1] / passing[:, zero + 1]
+                slope[:, zero] = slope[:, zero + 1]
         if drifts_over_limit(self._plan.spec.priors):
             # The weights' slopes miss the toys that drop out. The points are close enough for differences.
             slope = -np.gradient(passing / total, s, axis=1) * total / passing
-        return np.log1p(failing / passing), slope, clb, ((sums[:, TIED] + failing) / total)[:, zero]
+        return np.log1p(failing / passing), slope, clb, ((sums[:, TIED] + sums[:, ABOVE]) / total)[:, zero]
+
+    def _is_reordered_at_zero(self) -> bool:
+        """Whether CLb of q at s = 0 stands apart from that on both sides.
+
+        Only there are deficits granted `Plan.room`. If they have some room of their own, but less, that can
+        put them in another order. The jump that this makes is no part of δ.
+        """
+        plan, zero = self._plan, self._plan.zero
+        if self._statistic != "q" or plan.blind or not zero or plan.lower <= -plan.room * plan.step:
+            return False
+        below, here, above = np.log(self._sums[:, BACKGROUND, zero - 1 : zero + 2]).T
+        jumps = np.c_[here - below, here - above]
+        return bool(jumps[0].prod() > 0 and np.all(np.abs(jumps[0]) > 5 * self.error(jumps) + 0.01))
 
     def _allow_for_missed_outcomes(self) -> None:
         """Adds an error of 1/N of ln CLs, where N effective toys pass at s = 0.
@@ -189,6 +210,8 @@ class Estimate:
 
     def _first(self, minus_log: Floats) -> int:
         """Near s_min CLs+b may rise with s. Such points are left out, lest they bend the curve above zero."""
+        if self._jumps_at_zero:
+            return self._plan.zero
         with np.errstate(invalid="ignore"):
             drop = np.diff(minus_log[:, : self._plan.zero + 1], axis=1)
             least: Floats | float = -1e-3
@@ -291,6 +314,11 @@ class Estimate:
             result.warnings.append(
                 f"CLs+b from {self._statistic} rises with {self._plan.poi} near {s[np.argmax(rising)]:.3g}. "
                 "δ and φ come from the nearest falling curve."
+            )
+        if self._jumps_at_zero:
+            result.warnings.append(
+                f"δ from q changes abruptly between {self._plan.poi} = 0 and {s[self._plan.zero + 1]:.3g}, "
+                "because s_min is close to zero. There it may be off by more than its error."
             )
         if self._continuous and not self._needs_regression:
             result.warnings += self._unresolved(result)
