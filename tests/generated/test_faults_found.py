@@ -16,6 +16,7 @@ UNEVEN = Nuisance("variation", up=0.9393, down=0.9816, interpolation="normsys", 
 BOTH_DOWN = Nuisance("variation", up=0.9431, down=0.9301, interpolation="lnN", written="variations")
 BOTH_UP = Nuisance("variation", up=1.139, down=1.139, interpolation="lnN", written="variations")
 PEAKED = Nuisance("variation", up=0.952, down=0.9234, interpolation="lnN", written="variations")
+COUNTED = Nuisance("poisson", count=73, scale=73)
 CORRELATED = Nuisance("correlated", 0.12, correlation=0.3)
 FOUND = {
     "a yield that goes as the root of the parameter": (
@@ -63,6 +64,10 @@ FOUND = {
     "an efficiency that peaks beside its centre, which the enumeration stepped over": (
         Search((1,), (1.0,), (4.4,), efficiency=PEAKED, ensemble="frequentist", statistics=("Q",)),
         "datacard",
+    ),
+    "a profile likelihood with a cusp at zero, where the yield goes as a root": (
+        Search((5,), (1.0,), (14.1,), efficiency=COUNTED, law="root", start=1400.0, minimum=0.0),
+        "config",
     ),
 }
 

@@ -39,16 +39,19 @@ class Profile:
         if len(s) < 3:
             return None
         middle = (s[:-1] + s[1:]) / 2
-        for _ in range(halvings):
+        for done in range(1, 3 * halvings + 1):
             guess, found = Akima1DInterpolator(s, height)(middle), 2 * nll(middle)
             known = np.isfinite(found)
             rough = middle[known & (np.abs(found - guess) > _TOLERANCE * (1 + found - height.min()))]
             s, order = np.unique(np.r_[s, middle[known]], return_index=True)
             height = np.r_[height, found[known]][order]
-            if not len(rough):
-                break
             at = np.searchsorted(s, rough)
-            middle = np.unique(np.r_[s[at - 1] + rough, rough + s[at + 1]] / 2)
+            if done >= halvings:
+                # Only the interval from zero goes on: a signal that goes as the root of s has a cusp there.
+                at = at[s[at - 1] == 0]
+            if not len(at):
+                break
+            middle = np.unique(np.r_[s[at - 1] + s[at], s[at] + s[at + 1]] / 2)
         return cls(s, height - height.min(), float(height.min()))
 
     def __call__(self, s: ArrayLike) -> Any:
